@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of real inputs, with cases/ and data/ in it."""
+    folder = os.environ.get("JCCOPF_DATA")
+    if not folder or not (Path(folder) / "cases").is_dir():
+        pytest.skip("needs real data: set JCCOPF_DATA to a folder with cases/ and data/")
+    return Path(folder).resolve()
