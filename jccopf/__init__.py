@@ -1,0 +1,30 @@
+"""Chance-constrained optimal gas-power flow, with the errors learned from a forecast history."""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Loaded on first use, so that `jccopf --help` imports neither JAX nor cvxpy.
+_HOMES = {
+    "Case": "case.case",
+    "History": "case.history",
+    "InputError": "errors",
+    "JccopfError": "errors",
+    "JccopfWarning": "errors",
+    "Mixture": "mixture",
+    "NotSolvedError": "errors",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jccopf' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"jccopf.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

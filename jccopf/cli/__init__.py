@@ -1,0 +1,1 @@
+"""The jccopf command."""

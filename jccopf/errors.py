@@ -1,0 +1,78 @@
+"""Faults in the user's input, and the exceptions that jccopf raises."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import islice
+
+MOST_FAULTS_SHOWN = 50
+
+
+class JccopfError(Exception):
+    """The base of every error that jccopf raises on purpose."""
+
+
+class JccopfWarning(UserWarning):
+    """Something that the user should know, although the work goes on."""
+
+
+@dataclass(frozen=True)
+class Fault:
+    """One thing wrong with the input. Rows count as in the user's file."""
+
+    file: str | None
+    row: int | None
+    column: str | None
+    cause: str
+
+    def __str__(self) -> str:
+        row = None if self.row is None else f"row {self.row}"
+        column = None if self.column is None else f"column {self.column}"
+        place = ", ".join(part for part in (self.file, row, column) if part)
+        return f"{place}: {self.cause}" if place else self.cause
+
+
+class InputError(JccopfError, ValueError):
+    """Bad input or usage. `faults` lists all that was found."""
+
+    def __init__(self, faults: str | Fault | Iterable[Fault], subject: str = "The input") -> None:
+        if isinstance(faults, str):
+            faults = Fault(None, None, None, faults)
+        self.faults = (faults,) if isinstance(faults, Fault) else tuple(faults)
+        self.subject = subject
+        super().__init__(self.faults, subject)
+
+    def __str__(self) -> str:
+        count = len(self.faults)
+        if count == 1:
+            return str(self.faults[0])
+        lines = [f"{self.subject} has {count} faults:", *(f"  {fault}" for fault in self.faults[:MOST_FAULTS_SHOWN])]
+        if count > MOST_FAULTS_SHOWN:
+            lines.append(f"  ... and {count - MOST_FAULTS_SHOWN} more.")
+        return "\n".join(lines)
+
+
+class NotSolvedError(JccopfError):
+    """No dispatch was found where one is needed to go on."""
+
+
+def raise_faults(faults: Iterable[Fault], subject: str = "The input") -> None:
+    """Raise one InputError for all the faults, if there are any."""
+    if found := list(faults):
+        raise InputError(found, subject)
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence to end a message with, where a known word is close to the one given."""
+    by_lower = {str(name).lower(): name for name in islice(known, 20_000)}
+    close = difflib.get_close_matches(str(word).lower(), by_lower, n=1)
+    return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
+
+
+def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse an option whose value is not one of its choices."""
+    known = list(choices)
+    if value not in known:
+        raise InputError(f"{name} is {value!r}; it must be one of {', '.join(known)}.{suggest(str(value), known)}")

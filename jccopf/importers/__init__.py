@@ -1,0 +1,1 @@
+"""Cases made from other tools' files."""

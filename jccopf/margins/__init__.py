@@ -1,0 +1,1 @@
+"""What the errors take from each limit."""

@@ -1,0 +1,1 @@
+"""The gas-power flow as cvxpy components that every method shares."""

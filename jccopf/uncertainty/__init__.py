@@ -1,0 +1,1 @@
+"""Error models, learned from a history."""
