@@ -1,0 +1,82 @@
+"""The quantile as a differentiable function: the search gives its value, and F(x) = level its derivatives."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from ._batch import solve
+from ._normal import LOG_SQRT_2PI, normal_cdf
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+    Batch = Float[Array, "*batch"]
+    Components = Float[Array, "*batch K"]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(4, 5))
+def quantile(level: Batch, weights: Components, means: Components, stds: Components, upper: bool, method: str) -> Batch:
+    return solve(level, weights, means, stds, upper, method)
+
+
+@quantile.defjvp
+def _quantile_jvp(
+    upper: bool, method: str, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    level, weights, means, stds = primals
+    x = quantile(level, weights, means, stds, upper, method)
+    by_level, *by_component = _slopes(x, level, weights, means, stds, upper)
+    moves = sum(slope * tangent for slope, tangent in zip(by_component, tangents[1:], strict=True))
+    return x, by_level * tangents[0] + jnp.sum(moves, axis=-1)
+
+
+def _slopes(
+    x: Batch, level: Batch, weights: Components, means: Components, stds: Components, upper: bool
+) -> tuple[Batch, Components, Components, Components]:
+    """dx by level, weights, means and stds. All are 0 where x is infinite or NaN.
+
+    Every masked branch is given harmless operands too, or its NaN would reach the second derivatives.
+    """
+    finite = jnp.isfinite(x)[..., None]
+    x, level = jnp.where(finite, x[..., None], 0), jnp.where(finite, level[..., None], 0.5)
+    weights, means, stds = (jnp.where(finite, a, 1) for a in (weights, means, stds))
+    total = weights.sum(-1, keepdims=True)
+    weights = weights / total
+    flip = level > 0.5
+    tail = jnp.where(flip, 1 - level, level)
+    sign = jnp.where(flip != upper, -1, 1).astype(x.dtype)
+
+    point = stds == 0
+    scales = jnp.where(point, 1, stds)
+    reach = float(jnp.finfo(x.dtype).max) ** 0.125
+    z = jnp.clip(x - means, -reach * scales, reach * scales) / scales
+    masses = jnp.where(point, (sign * (x - means) > 0).astype(x.dtype), normal_cdf(sign * z))
+    below = jnp.sum(weights * masses, -1, keepdims=True)
+
+    # Between far-apart modes the density underflows, so it is kept as a multiple of its largest term.
+    exponent = -0.5 * z * z - jnp.log(scales) - LOG_SQRT_2PI
+    peak = lax.stop_gradient(jnp.where((weights > 0) & ~point, exponent, -jnp.inf).max(-1, keepdims=True))
+    here = point & (means == x)
+    jump = jnp.where(here, weights, 0).sum(-1, keepdims=True)
+    smooth = finite & (jump == 0) & jnp.isfinite(peak)
+    peak = jnp.where(smooth, peak, 0)
+    cap = math.log(jnp.finfo(x.dtype).max) / 3
+    terms = jnp.where(point, 0, weights * jnp.exp(jnp.minimum(exponent - peak, cap)))
+    density = jnp.where(smooth, terms.sum(-1, keepdims=True), 1)
+    sparsity = jnp.where(smooth, jnp.exp(jnp.minimum(-peak, cap)) / density, 0)
+
+    # On a point mass, x moves with it; given a little spread, it would sit at the score of the level's share of it.
+    jump = jnp.where(jump > 0, jump, 1)
+    eps = jnp.finfo(x.dtype).eps
+    score = sign * ndtri(jnp.clip((tail - below) / jump, jnp.finfo(x.dtype).tiny ** 0.25, 1 - eps))
+    shares = jnp.where(smooth, terms / density, jnp.where(here & finite, weights / jump, 0))
+    by_level = -sparsity if upper else sparsity
+    by_weight = -sign * (masses - below) * sparsity / total
+    return by_level[..., 0], by_weight, shares, shares * jnp.where(smooth, z, score)
