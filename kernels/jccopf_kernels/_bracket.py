@@ -34,7 +34,9 @@ class _State(NamedTuple):
     done: Flags
 
 
-def search(level: Rows, weights: Components, means: Components, stds: Components, *, upper: Flags, halley: bool) -> Rows:
+def search(
+    level: Rows, weights: Components, means: Components, stds: Components, *, upper: Flags, halley: bool
+) -> Rows:
     """The quantile of each row, or NaN for an invalid one. Where `upper` is set, `level` is P(X > x)."""
     eps = jnp.finfo(means.dtype).eps
     total = weights.sum(0)
