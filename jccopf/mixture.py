@@ -2,13 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from jccopf.errors import Fault, InputError, raise_faults, suggest
+from jccopf.files.atomic import require_writable_file
+from jccopf.files.documents import read_json, write_json
+from jccopf.files.text import StrPath, as_path, file_error
 
-@dataclass(frozen=True, eq=False)
+MOST_ENTRIES = 250_000_000  # of all covariances together
+_PARTS = ("weights", "means", "covariances")
+# What rounding in a file may do to the sum of the weights, and to a covariance, relative to its largest entry.
+_WEIGHT_ROUNDING, _COVARIANCE_ROUNDING = 1.001e-3, 1e-6
+_LARGEST = 1e30
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Mixture:
     """The errors (actual minus forecast) of each period. A period with fewer components is padded with weight 0."""
 
@@ -24,6 +37,9 @@ class Mixture:
         means, covariances = np.zeros((periods, 1, size)), np.zeros((periods, 1, size, size))
         return cls(tuple(variables), np.ones((periods, 1)), means, covariances)
 
+    def __repr__(self) -> str:
+        return f"<Mixture of {', '.join(map(str, self.variables)) or 'nothing'} over {self.periods} periods>"
+
     @property
     def periods(self) -> int:
         return len(self.weights)
@@ -34,6 +50,146 @@ class Mixture:
 
     def marginal(self, variables: Sequence[str]) -> Mixture:
         """The mixture of these variables, in this order."""
+        for name in variables:
+            if name not in self.variables:
+                raise InputError(f"{name!r} is not a variable of the mixture.{suggest(name, self.variables)}")
         order = np.array([self.variables.index(name) for name in variables], dtype=int)
         covariances = self.covariances[:, :, order[:, None], order]
         return Mixture(tuple(variables), self.weights, self.means[:, :, order], covariances)
+
+    def write(self, path: StrPath) -> None:
+        """Write a mixture file. Only another mixture file is ever replaced."""
+        require_mixture_target(path)
+        valid = checked_mixture(self)
+        periods = [
+            {part: getattr(valid, part)[period, used] for part in _PARTS}
+            for period, used in enumerate(valid.weights > 0)
+        ]
+        write_json({"variables": valid.variables, "periods": periods}, path, indent=None)
+
+
+def require_mixture_target(path: StrPath) -> None:
+    """Refuse to write a mixture over any other kind of file."""
+
+    def is_mixture(existing: Path) -> bool:
+        return {"variables", "periods"} <= read_json(existing).keys()
+
+    require_writable_file(path, "mixture", is_mixture)
+
+
+def _variable_causes(variables: Any) -> Iterator[str]:
+    if not isinstance(variables, list | tuple) or not all(isinstance(name, str) and name for name in variables):
+        yield 'variables must be a list of ids, each in quotes, such as ["wind1", "wind2"].'
+    elif len(set(variables)) < len(variables):
+        yield f"the variable {max(variables, key=variables.count)!r} is listed twice."
+
+
+def _value_causes(weights: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> Iterator[str]:
+    def each(wrong: np.ndarray, cause: str) -> Iterator[str]:
+        for period, component in np.argwhere(wrong)[:20]:
+            yield f"period {period + 1}, component {component + 1}: {cause}"
+
+    finite = (abs(weights) < _LARGEST) & (abs(means) < _LARGEST).all(-1) & (abs(covariances) < _LARGEST).all((-2, -1))
+    yield from each(~finite, "a value is missing, or is not a finite number.")
+    yield from each(weights < 0, "the weight is negative.")
+    total = np.where(finite, weights, 0).sum(-1)
+    for period in np.flatnonzero(finite.all(-1) & (abs(total - 1) > _WEIGHT_ROUNDING))[:20]:
+        yield f"period {period + 1}: the weights sum to {total[period]:.6g}, not 1."
+    covariances = np.where(finite[..., None, None], covariances, 0)
+    rounding = _COVARIANCE_ROUNDING * abs(covariances).max((-2, -1), initial=0)
+    skewed = abs(covariances - covariances.mT).max((-2, -1), initial=0) > rounding
+    yield from each(skewed, "the covariance is not symmetric.")
+    indefinite = np.linalg.eigvalsh(covariances).min(-1, initial=0) < -rounding
+    yield from each(indefinite & ~skewed, "the covariance is not positive semi-definite: some variance is negative.")
+
+
+def _without_rounding(covariances: np.ndarray) -> np.ndarray:
+    covariances = (covariances + covariances.mT) / 2
+    spectrum = np.linalg.eigvalsh(covariances)
+    dip = -spectrum.min(-1, initial=0)
+    lift = np.where(dip > 1e-12 * spectrum.max(-1, initial=0), dip, 0)
+    return covariances + lift[..., None, None] * np.eye(covariances.shape[-1])
+
+
+def checked_mixture(mixture: Mixture, label: str = "the mixture") -> Mixture:
+    """A valid copy, in float64, with weights that sum to 1 and covariances that are symmetric."""
+    variables = mixture.variables.tolist() if hasattr(mixture.variables, "tolist") else mixture.variables
+    raise_faults((Fault(label, None, None, cause) for cause in _variable_causes(variables)), label)
+    try:
+        weights, means, covariances = (np.array(getattr(mixture, part), dtype=float) for part in _PARTS)
+    except (TypeError, ValueError):
+        raise file_error(label, "weights, means and covariances must be arrays of numbers.") from None
+    size = len(variables)
+    shapes = (means.shape, covariances.shape)
+    if weights.ndim != 2 or not weights.size or shapes != ((*weights.shape, size), (*weights.shape, size, size)):
+        raise file_error(
+            label,
+            f"weights, means and covariances have the shapes {weights.shape}, {shapes[0]} and {shapes[1]}. They must "
+            f"be (periods, components), (periods, components, {size}) and (periods, components, {size}, {size}).",
+        )
+    raise_faults((Fault(label, None, None, cause) for cause in _value_causes(weights, means, covariances)), label)
+    total = weights.sum(-1, keepdims=True)
+    weights /= np.where(abs(total - 1) > 1e-12, total, 1)
+    return Mixture(tuple(variables), weights, means, _without_rounding(covariances))
+
+
+def _fields(data: Any, names: Sequence[str]) -> list[Any]:
+    if not isinstance(data, dict):
+        raise ValueError(f"this must be an object with {', '.join(names)}.")
+    given = {key.strip().lower(): value for key, value in data.items()}
+    for name in names:
+        if name not in given:
+            near = [key for key in given if key not in names and suggest(key, [name])]
+            raise ValueError(f"{name} is missing." + (f" Is {near[0]!r} meant for it?" if near else ""))
+    return [given[name] for name in names]
+
+
+def _period_arrays(period: Any, size: int) -> list[np.ndarray]:
+    arrays: list[np.ndarray] = []
+    for depth, (part, given) in enumerate(zip(_PARTS, _fields(period, _PARTS), strict=True)):
+        try:
+            array = np.array(given, dtype=float)
+        except (TypeError, ValueError, OverflowError):
+            raise ValueError(f"{part} must hold only numbers, in lists of equal length.") from None
+        if not depth and (array.ndim != 1 or not array.size):
+            raise ValueError("weights must be a list of numbers, one for each component.")
+        shape = (len(arrays[0] if depth else array), *[size] * depth)
+        if array.shape != shape and not (array.size == 0 == size):
+            raise ValueError(
+                f"{part} has the shape {array.shape}; for {shape[0]} weights and {size} variables it must be {shape}."
+            )
+        arrays.append(array.reshape(shape))
+    return arrays
+
+
+def read_mixture(path: StrPath) -> Mixture:
+    """Read and check a mixture file."""
+    file, data = as_path(path).name, read_json(path)
+    try:
+        variables, periods = _fields(data, ("variables", "periods"))
+    except ValueError as error:
+        raise file_error(file, f"it is no mixture file: {error}") from None
+    causes, read = list(_variable_causes(variables)), []
+    if not isinstance(periods, list) or not periods:
+        causes.append("periods must be a list, with an object for each period.")
+    for number, period in enumerate([] if causes else periods, start=1):
+        try:
+            read.append(_period_arrays(period, len(variables)))
+        except ValueError as error:
+            causes.append(f"period {number}: {error}")
+    raise_faults((Fault(file, None, None, cause) for cause in causes), file)
+    shape, size = (len(read), max(len(weights) for weights, *_ in read)), len(variables)
+    if shape[0] * shape[1] * max(size, 1) ** 2 > MOST_ENTRIES:
+        raise file_error(
+            file, f"its covariances would hold more than {MOST_ENTRIES:,} numbers, the most that are read."
+        )
+    padded = [np.zeros(shape + (size,) * depth) for depth in range(len(_PARTS))]
+    for period, arrays in enumerate(read):
+        for whole, array in zip(padded, arrays, strict=True):
+            whole[period, : len(array)] = array
+    return checked_mixture(Mixture(tuple(variables), *padded), file)
+
+
+def as_mixture(source: Mixture | StrPath) -> Mixture:
+    """A checked mixture, from one in memory or from its file."""
+    return checked_mixture(source) if isinstance(source, Mixture) else read_mixture(source)

@@ -1,0 +1,40 @@
+"""Names as people spell them."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_NOT_A_LETTER = re.compile(r"[\W_]+")
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+
+
+def tidy(text: str) -> str:
+    """Without the spaces around it or invisible marks, and with each accent in one spelling."""
+    return (text if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE))).strip()
+
+
+def squash(name: str) -> str:
+    """What is left of a column's name without case, spaces and signs: `P max (MW)` is `p_max_mw`."""
+    return _NOT_A_LETTER.sub("", name).casefold()
+
+
+def _loose(name: str) -> str:
+    return "_".join(name.casefold().split())
+
+
+def respell(names: Iterable[str], known: Iterable[str]) -> list[str]:
+    """Each name as `known` spells it, where just one differs from it by no more than letter case and spaces."""
+    names, exact = list(names), set(known)
+    if exact.issuperset(filter(None, names)):
+        return names
+    alike: dict[str, str | None] = {}
+    for name in exact:
+        alike[_loose(name)] = None if _loose(name) in alike else name
+    return [name if name in exact else alike.get(_loose(name)) or name for name in names]
+
+
+def shown(text: str) -> str:
+    """A cell, quoted and cut to fit in a message."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
