@@ -16,6 +16,10 @@ _HOMES = {
     "JccopfWarning": "errors",
     "Mixture": "mixture",
     "NotSolvedError": "errors",
+    "make_case": "case.build",
+    "read_case": "case.read",
+    "read_history": "case.history_file",
+    "read_mixture": "mixture",
 }
 __all__ = sorted(_HOMES)
 

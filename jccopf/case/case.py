@@ -12,6 +12,8 @@ import pandas as pd
 
 from jccopf.case.grid import Grid
 from jccopf.case.history import History
+from jccopf.case.schema import TABLES
+from jccopf.files.text import StrPath
 from jccopf.mixture import Mixture
 
 
@@ -51,6 +53,22 @@ class Case:
     history: History | None = None
     holdout: History | None = None
     mixture: Mixture | None = None
+
+    def __repr__(self) -> str:
+        sizes = (f"{len(getattr(self, name))} {name}" for name in TABLES if len(getattr(self, name)))
+        return f"<Case {self.name!r}: {self.periods} periods of {self.period_hours:g} h, {', '.join(sizes)}>"
+
+    def replace(self, **changes: Any) -> Case:
+        """A checked copy with other settings, tables, histories or mixture, given as to `make_case`."""
+        from jccopf.case.build import changed_case
+
+        return changed_case(self, changes)
+
+    def write(self, folder: StrPath) -> None:
+        """Write a case folder that reads back the same. Only a case that jccopf wrote is ever replaced."""
+        from jccopf.case.write import write_case
+
+        write_case(self, folder)
 
     @cached_property
     def _grid(self) -> Grid:

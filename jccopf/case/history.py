@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from jccopf.errors import Fault, raise_faults, suggest
+from jccopf.files.atomic import require_room
+from jccopf.files.names import respell
+from jccopf.files.own_tables import write_table
+from jccopf.files.text import StrPath, as_path, file_error
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class History:
     """Rows of forecasts and actuals, as the file has them: not yet sorted or cleaned. NaN is a blank cell."""
 
@@ -24,6 +32,48 @@ class History:
     def __len__(self) -> int:
         return len(self.time)
 
+    def __repr__(self) -> str:
+        return f"<History of {', '.join(map(str, self.variables))}: {len(self):,} rows>"
+
     @property
     def errors(self) -> np.ndarray:
         return self.actual - self.forecast
+
+    def select(self, rows: slice | np.ndarray) -> History:
+        """Some of the rows: a slice, a mask, or positions from 0."""
+        arrays = {name: getattr(self, name) for name in ("time", "forecast", "actual", "issued", "rows")}
+        chosen = {name: array[rows] for name, array in arrays.items() if array is not None}
+        others = None if self.others is None else self.others.iloc[rows].reset_index(drop=True)
+        return dataclasses.replace(self, others=others, **chosen)
+
+    def marginal(self, variables: Sequence[str]) -> History:
+        """These variables, in this order and spelling."""
+        own = respell(variables, self.variables)
+        raise_faults(
+            Fault(self.source, None, None, f"it has no columns for {name!r}.{suggest(name, self.variables)}")
+            for name in own
+            if name not in self.variables
+        )
+        order = [self.variables.index(name) for name in own]
+        return dataclasses.replace(
+            self, variables=tuple(variables), forecast=self.forecast[:, order], actual=self.actual[:, order]
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """The history laid out as its file."""
+        columns = {"time": self.time} | ({} if self.issued is None else {"issued": self.issued})
+        for place, name in enumerate(self.variables):
+            columns[f"{name}_forecast"], columns[f"{name}_actual"] = self.forecast[:, place], self.actual[:, place]
+        if self.others is not None:
+            columns |= {name: column.to_numpy() for name, column in self.others.items()}
+        return pd.DataFrame(columns)
+
+    def write(self, path: StrPath, overwrite: bool = False) -> None:
+        """Write a CSV file. An existing one may be a user's own record, so replacing it takes `overwrite`."""
+        path = as_path(path)
+        if path.is_dir():
+            raise file_error(str(path), "this is a folder; give the name of the file to write.")
+        if path.exists() and not overwrite:
+            raise file_error(str(path), "it exists, and is left alone. Pass overwrite=True to replace it.")
+        require_room(path)
+        write_table(self.to_frame(), path)

@@ -114,7 +114,7 @@ def _ragged_columns(
 
 def parse_delimited(text: str, file: str, expected: Collection[str]) -> Table:
     if not re.search(r"[^\s,;]", text):
-        return Table(file, {}, np.zeros(0, dtype=int))
+        return Table.empty(file)
     skipped = re.match(r"([ \t,;]*\n)*+", text)
     blank_rows = skipped[0].count("\n") if skipped else 0
     text = text[skipped.end() :] if skipped else text

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,10 @@ class Table:
     header_row: int | None = None
 
     @classmethod
+    def empty(cls, file: str) -> Table:
+        return cls(file, {}, np.zeros(0, dtype=int))
+
+    @classmethod
     def of_frame(cls, frame: pd.DataFrame, label: str) -> Table:
         """Rows count from 1. A named index is a column like the others."""
         require_size(label, *frame.shape)
@@ -103,6 +107,10 @@ class Table:
             if found := next((given for given in self.columns if squash(given) == wanted), None):
                 return found
         return None
+
+    def take(self, positions: np.ndarray) -> Table:
+        columns = {name: cells.take(positions) for name, cells in self.columns.items()}
+        return replace(self, columns=columns, rows=self.rows[positions])
 
     def fault(self, position: int | None, column: str | None, cause: str) -> Fault:
         """A fault at a position counted from 0; with none, in the header."""
@@ -137,11 +145,11 @@ class Table:
             if isinstance(cells, np.ndarray) and cells.dtype.kind != "M":
                 values[name] = cells.astype(float)
             else:
-                plain[name] = plain_numbers(self._strings(name)) if self.decimal == "." else None
+                plain[name] = plain_numbers(self.strings(name)) if self.decimal == "." else None
         if all(column is not None for column in plain.values()):
             values.update({name: np.array(column) for name, column in plain.items()})
             return {name: values[name] for name in names}, []
-        readings = {name: Readings.of(self._strings(name)) for name in plain}
+        readings = {name: Readings.of(self.strings(name)) for name in plain}
         marks = set().union(*(reading.marks for reading in readings.values()))
         faults = []
         for name, reading in readings.items():
@@ -149,7 +157,7 @@ class Table:
             faults += self._number_faults(name, is_text, unsure)
         return {name: values[name] for name in names}, faults
 
-    def _strings(self, name: str) -> pa.Array:
+    def strings(self, name: str) -> pa.Array:
         cells = self.columns[name]
         return pa.array(self.texts(name), pa.string()) if isinstance(cells, np.ndarray) else cells
 

@@ -1,0 +1,123 @@
+"""From tables, wherever they came from, to a checked case."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from jccopf.case.case import Case
+from jccopf.case.checks import all_buses, reference_faults, references, rule_faults
+from jccopf.case.elements import Elements, read_elements, unknown_elements
+from jccopf.case.grid import Grid
+from jccopf.case.history import History
+from jccopf.case.period_tables import read_commitment, read_profiles
+from jccopf.case.schema import TABLES, UNCERTAIN_TABLES
+from jccopf.case.uncertain import respelt, variable_faults
+from jccopf.errors import Fault, InputError
+from jccopf.files.table import Table
+from jccopf.mixture import Mixture
+
+MOST_ELEMENT_PERIODS = 200_000_000
+T = TypeVar("T")
+
+
+@dataclass
+class Draft:
+    """The parts of a case, and the faults found so far. A table that could not be read is None."""
+
+    faults: list[Fault] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
+    tables: dict[str, Table | None] = field(default_factory=dict)
+    histories: dict[str, History | None] = field(default_factory=dict)
+    mixture: Mixture | None = None
+    mixture_file: str = "the mixture"
+
+    def attempt(self, read: Callable[..., T], *arguments: Any) -> T | None:
+        """Read one part. Its faults are kept, so that the others' are found too."""
+        try:
+            return read(*arguments)
+        except InputError as error:
+            self.faults += error.faults
+            return None
+
+
+@cache
+def _empty_frame(name: str) -> pd.DataFrame:
+    return unknown_elements(name, name).to_frame()
+
+
+def _horizon_faults(draft: Draft, tables: Mapping[str, Elements]) -> list[Fault]:
+    periods, count, causes = draft.settings.get("periods"), sum(map(len, tables.values())), []
+    if periods and draft.mixture is not None and draft.mixture.periods < periods:
+        causes.append(
+            (
+                draft.mixture_file,
+                f"it is too short: it has {draft.mixture.periods} periods, and the case has {periods}.",
+            )
+        )
+    if periods and periods * count > MOST_ELEMENT_PERIODS:
+        causes.append(
+            (
+                None,
+                f"{count:,} elements over {periods:,} periods are more than the {MOST_ELEMENT_PERIODS:,} element-periods that a case may have.",
+            )
+        )
+    if not count and all(elements.is_known for elements in tables.values()):
+        causes.append((None, "the case has no elements: it needs tables such as generators.csv and loads.csv."))
+    return [Fault(file, None, None, cause) for file, cause in causes]
+
+
+def _in_order(faults: list[Fault]) -> list[Fault]:
+    files = {file: place for place, file in enumerate(dict.fromkeys(fault.file for fault in faults))}
+    return sorted(dict.fromkeys(faults), key=lambda fault: (files[fault.file], fault.row is None, fault.row or 0))
+
+
+def assemble(draft: Draft) -> Case:
+    """The case, or one error that lists all its faults."""
+    faults, periods = draft.faults, draft.settings.get("periods")
+    tables = {
+        name: unknown_elements(name, name)
+        if (table := draft.tables[name]) is None
+        else read_elements(name, table, faults)
+        for name in TABLES
+    }
+    farms, used = (
+        tables["wind_farms"],
+        {name for table, column in references(tables, "profiles") for name in table.texts[column]},
+    )
+    profiles, commitment = None, None
+    if (table := draft.tables["profiles"]) is not None:
+        profiles = read_profiles(table, periods, used - {""}, farms, faults)
+    if (table := draft.tables["commitment"]) is not None:
+        commitment = read_commitment(table, periods, tables["generators"], faults)
+    buses = all_buses(tables)
+    faults += [
+        *reference_faults(tables, buses, profiles),
+        *rule_faults(tables, profiles),
+        *_horizon_faults(draft, tables),
+    ]
+
+    ids = [name for table in UNCERTAIN_TABLES for name in tables[table].ids]
+    histories = {name: respelt(given, farms.ids, ids) for name, given in draft.histories.items() if given is not None}
+    mixture = None if draft.mixture is None else respelt(draft.mixture, farms.ids, ids)
+    if faults or profiles is None or commitment is None or periods is None:
+        # On their own these wait for `solve`, which may be given another mixture.
+        errors = histories.get("history", mixture)
+        if (
+            errors is not None
+            and not any(fault.column == "id" for fault in faults)
+            and all(tables[name].is_known for name in UNCERTAIN_TABLES)
+        ):
+            faults += variable_faults(farms.ids, ids, errors.variables, getattr(errors, "source", draft.mixture_file))
+        raise InputError(_in_order(faults), draft.settings.get("name", "The case"))
+
+    frames = {name: table.to_frame() if len(table) else _empty_frame(name).copy() for name, table in tables.items()}
+    frames["buses"] = pd.DataFrame({}, pd.Index(buses, dtype=object, name="id"))
+    frames |= {"profiles": profiles.to_frame(periods), "commitment": commitment.to_frame(periods)}
+    if (tables["lines"].numbers["reactance"] < 0).any():
+        Grid(frames["buses"].index, frames["lines"])  # refuses reactances that cancel
+    return Case(**draft.settings, **frames, **histories, mixture=mixture)

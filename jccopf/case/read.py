@@ -1,0 +1,136 @@
+"""Read a case folder."""
+
+from __future__ import annotations
+
+import difflib
+import warnings
+from pathlib import Path
+
+from jccopf.case.assemble import Draft, assemble
+from jccopf.case.build import ALL_TABLES, HISTORIES
+from jccopf.case.case import Case
+from jccopf.case.elements import column_names
+from jccopf.case.history_file import read_history
+from jccopf.case.schema import TABLES
+from jccopf.case.settings import read_settings
+from jccopf.case.units import warn_of_units
+from jccopf.errors import Fault, JccopfWarning
+from jccopf.files.documents import read_toml, require_format
+from jccopf.files.names import squash
+from jccopf.files.reading import read_table
+from jccopf.files.table import Table
+from jccopf.files.text import MEGABYTE, StrPath, as_path, file_error, missing
+from jccopf.mixture import read_mixture
+
+MOST_TABLE_BYTES = 200 * MEGABYTE
+# In order of preference: a workbook often lies beside the CSV file that was saved from it.
+TABLE_ENDINGS = (".csv", ".csv.gz", ".tsv", ".csv.txt", ".parquet", ".xlsx", ".txt")
+_TABLE_FILES = (*ALL_TABLES, *HISTORIES, "forecasts", "actuals")
+_ENDINGS = {"case": (".toml", ".toml.txt"), "mixture": (".json",)} | dict.fromkeys(_TABLE_FILES, TABLE_ENDINGS)
+FILE_NAMES = frozenset(name + ending for name, endings in _ENDINGS.items() for ending in endings)
+
+
+def _split(path: Path) -> tuple[str, str]:
+    stem, dot, ending = path.name.lower().strip().partition(".")
+    return stem, dot + ending
+
+
+def _stray_faults(strays: list[Path], found: dict[str, Path]) -> list[Fault]:
+    """A file whose name is nearly that of a missing one is a fault; any other table is only worth a word."""
+    faults, unread = [], []
+    for path in strays:
+        stem, ending = _split(path)
+        absent = [
+            name for name, endings in _ENDINGS.items() if name not in found and name not in ("forecasts", "actuals")
+        ]
+        close = difflib.get_close_matches(
+            stem, [name for name in absent if ending in _ENDINGS[name] or name == stem], 1, 0.8
+        )
+        if close and (ending in _ENDINGS[close[0]] or ending in (".xls", ".ods", ".cvs", ".csv.csv")):
+            meant = close[0] + _ENDINGS[close[0]][0]
+            faults.append(Fault(path.name, None, None, f"a case has no such file. Did you mean {meant!r}?"))
+        elif ending == ".csv":
+            unread.append(path.name)
+    if unread:
+        warnings.warn(f"Not part of a case, and not read: {', '.join(unread[:10])}.", JccopfWarning, stacklevel=3)
+    return faults
+
+
+def _find_files(folder: Path, faults: list[Fault]) -> dict[str, Path]:
+    """The file of each part, whatever its letter case."""
+    known = {squash(name): name for name in _ENDINGS}
+    options: dict[str, list[Path]] = {}
+    strays = []
+    for path in sorted(folder.iterdir()):
+        stem, ending = _split(path)
+        name = known.get(squash(stem))
+        if path.name.startswith((".", "~")) or path.is_dir():
+            continue
+        if name and ending in _ENDINGS[name]:
+            options.setdefault(name, []).append(path)
+        else:
+            strays.append(path)
+    found = {}
+    for name, paths in options.items():
+        first, *rest = sorted(paths, key=lambda path: _ENDINGS[name].index(_split(path)[1]))
+        found[name] = first
+        if rest and _split(rest[0])[1] == _split(first)[1]:
+            faults.append(Fault(first.name, None, None, f"{rest[0].name} is there too. Keep one of the two."))
+        elif rest:
+            warnings.warn(f"{first.name} is read, and {rest[0].name} is not.", JccopfWarning, stacklevel=3)
+    faults += _stray_faults(strays[:200], found)
+    return found
+
+
+def _read_settings(draft: Draft, path: Path) -> None:
+    given = draft.attempt(read_toml, path, False)
+    if given is not None:
+        number = next((value for key, value in given.items() if key.lower() == "format"), None)
+        if number is None:
+            draft.attempt(require_format, number, path.name)
+        else:
+            require_format(number, path.name)  # at once: a newer format's tables would only give false faults
+        draft.settings = read_settings({"name": path.resolve().parent.name} | given, path.name, draft.faults)
+
+
+def _read_table(name: str, path: Path | None) -> Table:
+    if path is None:
+        return Table.empty(f"{name}.csv")
+    return (
+        read_table(path, column_names(TABLES[name]), MOST_TABLE_BYTES)
+        if name in TABLES
+        else read_table(path, ["period"])
+    )
+
+
+def read_case(folder: StrPath) -> Case:
+    """Read and check a case folder. One `InputError` lists all its faults."""
+    folder = as_path(folder)
+    if folder.is_file() and folder.name.lower() == "case.toml":
+        folder = folder.parent
+    if not folder.is_dir():
+        raise (
+            file_error(str(folder), "a case is a folder, and this is a file.")
+            if folder.exists()
+            else missing(folder, "folder")
+        )
+    draft = Draft()
+    files = _find_files(folder, draft.faults)
+    if "case" in files:
+        _read_settings(draft, files["case"])
+    elif not files.keys() & TABLES.keys() or (folder / "case" / "case.toml").exists():
+        inner = f" There is one in {folder / 'case'}." if (folder / "case" / "case.toml").exists() else ""
+        raise file_error(str(folder), f"this is not a case: it has no case.toml.{inner}")
+    else:
+        draft.faults.append(
+            Fault("case.toml", None, None, "it is missing. It gives format, name, periods and period_hours.")
+        )
+    draft.tables = {name: draft.attempt(_read_table, name, files.get(name)) for name in ALL_TABLES}
+    draft.histories = {name: draft.attempt(read_history, files[name]) for name in HISTORIES if name in files}
+    if "history" not in files and "forecasts" in files and "actuals" in files:
+        draft.histories["history"] = draft.attempt(read_history, files["forecasts"], files["actuals"])
+    if "mixture" in files:
+        draft.mixture, draft.mixture_file = draft.attempt(read_mixture, files["mixture"]), files["mixture"].name
+    case = assemble(draft)
+    warn_of_units(case)
+    return case

@@ -1,0 +1,68 @@
+"""What `case.toml` holds."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from datetime import datetime
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from jccopf.errors import Fault, JccopfWarning, suggest
+from jccopf.files.names import squash
+from jccopf.files.table import Table, as_text
+from jccopf.files.times import read_seconds
+
+SETTINGS = ("name", "periods", "period_hours", "start", "linepack_end_min_t")
+MOST_PERIODS = 110_000
+_NUMBERS = {
+    "periods": (
+        f"a whole number from 1 to {MOST_PERIODS:,}",
+        lambda value: 1 <= value <= MOST_PERIODS and not value % 1,
+    ),
+    "period_hours": ("a number of hours above 0, and at most a year", lambda value: 0 < value <= 8784),
+    "linepack_end_min_t": ("a number that is at least 0", lambda value: 0 <= value < 1e15),
+}
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real | str):
+        return np.nan
+    try:
+        return float(value)
+    except (ValueError, OverflowError):
+        return np.nan
+
+
+def _start(value: Any, file: str | None, faults: list[Fault]) -> datetime | None:
+    seconds, wrong = read_seconds(Table("", {"start": pa.array([as_text(value)])}, np.ones(1, dtype=int)), "start")
+    faults += [Fault(file, None, None, f"start: {fault.cause}") for fault in wrong]
+    start = None if wrong else np.datetime64(int(seconds[0]), "s").item()
+    return start if isinstance(start, datetime) else None
+
+
+def read_settings(given: Mapping[str, Any], file: str | None, faults: list[Fault]) -> dict[str, Any]:
+    """Each setting's value; None where it is absent or at fault."""
+    known = {squash(name): name for name in (*SETTINGS, "format")}
+    settings = dict.fromkeys(SETTINGS)
+    for key, value in given.items():
+        if squash(key) in known:
+            settings[known[squash(key)]] = value
+        elif hint := suggest(key, SETTINGS):
+            faults.append(Fault(file, None, None, f"there is no setting {key!r}.{hint}"))
+        else:
+            warnings.warn(f"{file}: {key!r} is no setting of a case, and is not read.", JccopfWarning, stacklevel=2)
+    settings.pop("format", None)
+    for name, (wanted, fits) in _NUMBERS.items():
+        value, number = settings[name], _number(settings[name])
+        settings[name] = (int(number) if name == "periods" else number) if fits(number) else None
+        if value is None and name != "linepack_end_min_t":
+            faults.append(Fault(file, None, None, f"{name} is missing; it must be {wanted}."))
+        elif value is not None and settings[name] is None:
+            faults.append(Fault(file, None, None, f"{name} is {value!r}; it must be {wanted}."))
+    settings["name"] = as_text(settings["name"]) or "case"
+    settings["start"] = _start(settings["start"], file, faults) if as_text(settings["start"]) else None
+    return settings

@@ -1,0 +1,110 @@
+"""Whether a case can carry the errors of a mixture or a history."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Collection, Iterator, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from jccopf.case import series
+from jccopf.case.case import Case
+from jccopf.case.history import History
+from jccopf.case.history_columns import UNNAMED
+from jccopf.case.schema import UNCERTAIN_TABLES
+from jccopf.errors import Fault, suggest
+from jccopf.files.names import respell
+from jccopf.mixture import Mixture
+
+Errors = TypeVar("Errors", History, Mixture)
+
+
+def _ids(case: Case) -> list[str]:
+    return [name for table in UNCERTAIN_TABLES for name in getattr(case, table).index.tolist()]
+
+
+def respelt(errors: Errors, farms: Sequence[str], ids: Collection[str]) -> Errors:
+    variables = tuple(respell(errors.variables, ids))
+    if variables == (UNNAMED,) and len(farms) == 1 and UNNAMED not in ids:
+        variables = tuple(farms)
+    if variables == errors.variables or len(set(variables)) < len(variables):
+        return errors
+    return dataclasses.replace(errors, variables=variables)
+
+
+def named_as_in(case: Case, errors: Errors) -> Errors:
+    """The history or mixture, with the case's spelling of variables that differ only in letter case."""
+    return respelt(errors, case.wind_farms.index.tolist(), _ids(case))
+
+
+def variable_faults(
+    farms: Sequence[str], ids: Collection[str], variables: Sequence[str], source: str
+) -> Iterator[Fault]:
+    known, given = set(ids), set(variables)
+    lacking = [name for name in farms if name not in given]
+    for name in variables:
+        if name not in known:
+            cause = f"{name!r} is no wind farm, load, line or gas load of the case.{suggest(name, lacking or ids)}"
+            yield Fault(source, None, None, cause)
+    for name in lacking:
+        yield Fault(source, None, None, f"it has no errors for the wind farm {name!r}; every farm needs them.")
+
+
+def _spans(periods: np.ndarray) -> str:
+    runs = np.split(periods, np.flatnonzero(np.diff(periods) > 1) + 1)
+    listed = [str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs]
+    return f"period{'s' * (len(periods) > 1)} {', '.join(listed[:8])}{', ...' * (len(listed) > 8)}"
+
+
+def _islands_without_response(case: Case, variables: set[str], given_shares: bool) -> Iterator[Fault]:
+    uncertain: dict[int, str] = {}
+    for table in (case.wind_farms, case.loads):
+        if not variables.isdisjoint(ids := table.index.tolist()):
+            for name, island in zip(ids, series.island_of(case, table).tolist(), strict=True):
+                if name in variables:
+                    uncertain.setdefault(island, name)
+    if not uncertain:
+        return
+    able = series.participation_weights(case) > 0 if given_shares else series.can_respond(case)
+    takes_part, island_of_unit = able & (series.on(case) > 0), series.island_of(case, case.generators)
+    needs = "be on, have a participation above 0," if given_shares else "be on"
+    for island, name in uncertain.items():
+        if len(idle := np.flatnonzero(~takes_part[:, island_of_unit == island].any(1)) + 1):
+            cause = (
+                f"no unit can take part in balancing the errors of {name!r}, in its island, in {_spans(idle)}. "
+                f"A unit must {needs} and have a storage if it burns gas."
+            )
+            yield Fault("generators.csv", None, "participation" if given_shares else None, cause)
+
+
+def uncertainty_faults(
+    case: Case, variables: Sequence[str], source: str = "the mixture", *, given_shares: bool = True
+) -> list[Fault]:
+    """Why these cannot be the case's uncertain variables. Without `given_shares`, any unit that can respond will do."""
+    faults = list(variable_faults(case.wind_farms.index.tolist(), _ids(case), variables, source))
+    uncertain = set(variables)
+    faults += _islands_without_response(case, uncertain, given_shares)
+    for name, storage in zip(case.gas_loads.index.tolist(), case.gas_loads["storage"].tolist(), strict=True):
+        if name in uncertain and not storage:
+            cause = f"{name!r} is uncertain in {source}, so it needs a storage to cover its errors."
+            faults.append(Fault("gas_loads.csv", None, "storage", cause))
+    return faults
+
+
+def horizon_faults(case: Case, mixture: Mixture | None = None) -> list[Fault]:
+    """What does not have the case's number of periods. Only a rolling run may have more."""
+    lengths = {"profiles.csv": len(case.profiles), "commitment.csv": len(case.commitment)}
+    if mixture is not None:
+        lengths["the mixture"] = mixture.periods
+    return [
+        Fault(
+            file,
+            None,
+            None,
+            f"it has {count} periods, and the case has {case.periods}."
+            + " Only roll takes more." * (count > case.periods),
+        )
+        for file, count in lengths.items()
+        if count != case.periods
+    ]

@@ -1,0 +1,78 @@
+"""Write a case folder."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jccopf.case.build import HISTORIES, checked
+from jccopf.case.case import Case
+from jccopf.case.period_tables import PERIOD_TABLES
+from jccopf.case.read import FILE_NAMES
+from jccopf.case.schema import TABLES, TableSchema, Text
+from jccopf.files.atomic import write_bytes
+from jccopf.files.documents import FORMAT
+from jccopf.files.folders import replacing_folder
+from jccopf.files.own_tables import write_table
+from jccopf.files.text import StrPath
+
+
+def _toml(case: Case) -> str:
+    name = re.sub(r'["\\\x00-\x1f\x7f]', lambda found: f"\\u{ord(found[0]):04x}", case.name)
+    lines = [
+        f"format = {FORMAT}",
+        f'name = "{name}"',
+        f"periods = {case.periods}",
+        f"period_hours = {case.period_hours!r}",
+    ]
+    if case.start is not None:
+        lines.append(f'start = "{case.start.isoformat()}"')
+    if case.linepack_end_min_t is not None:
+        lines.append(f"linepack_end_min_t = {case.linepack_end_min_t!r}")
+    return "\n".join(lines) + "\n"
+
+
+def _needed_columns(frame: pd.DataFrame, schema: TableSchema) -> pd.DataFrame:
+    """Without the columns that say no more than their absence would. An unlimited value is a blank."""
+    columns = {"id": frame.index.to_numpy()} if schema.has_id else {}
+    for column in schema.columns:
+        values = frame[column.name].to_numpy()
+        if isinstance(column, Text):
+            if any(values):
+                columns[column.name] = values
+        elif column.blank is None or not np.array_equal(values, np.full(len(values), column.blank), equal_nan=True):
+            columns[column.name] = np.where(np.isinf(values), np.nan, values)
+    return pd.DataFrame(columns)
+
+
+def _buses_follow_from_lines(case: Case) -> bool:
+    return case.buses.index.tolist() == list(dict.fromkeys([*case.lines["from_bus"], *case.lines["to_bus"]]))
+
+
+def write_case_files(case: Case, folder: Path) -> None:
+    """Write the files of a checked case into a folder that is being built."""
+    write_bytes(folder / "case.toml", _toml(case).encode())
+    for name, schema in TABLES.items():
+        frame = getattr(case, name)
+        if len(frame) and not (name == "buses" and _buses_follow_from_lines(case)):
+            write_table(_needed_columns(frame, schema), folder / f"{name}.csv")
+    for name in PERIOD_TABLES:
+        frame = getattr(case, name)
+        if frame.shape[1]:
+            frame = (frame.astype(int) if name == "commitment" else frame).reset_index(drop=True)
+            frame.insert(0, "period", np.arange(1, len(frame) + 1))
+            write_table(frame, folder / f"{name}.csv")
+    for name in HISTORIES:
+        if (history := getattr(case, name)) is not None and len(history):
+            write_table(history.to_frame(), folder / f"{name}.csv")
+    if case.mixture is not None:
+        case.mixture.write(folder / "mixture.json")
+
+
+def write_case(case: Case, folder: StrPath) -> None:
+    case = checked(case)
+    with replacing_folder(folder, "case", reserved=FILE_NAMES) as staging:
+        write_case_files(case, staging)
