@@ -16,6 +16,7 @@ _HOMES = {
     "JccopfWarning": "errors",
     "Mixture": "mixture",
     "NotSolvedError": "errors",
+    "import_case": "importers.convert",
     "make_case": "case.build",
     "read_case": "case.read",
     "read_history": "case.history_file",

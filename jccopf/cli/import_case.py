@@ -1,0 +1,73 @@
+"""jccopf import: make a case from other tools' files."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+
+from jccopf.cli.output import DONE, show
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    networks = parser.add_argument_group("networks")
+    networks.add_argument(
+        "--power",
+        required=True,
+        metavar="FILE",
+        help="MATPOWER .m or .mat, PyPSA .nc or CSV folder, or pandapower .json",
+    )
+    networks.add_argument("--out", required=True, metavar="CASE", help="the folder to write")
+    networks.add_argument("--gas", metavar="FILE", help="matgas or MPNG .m")
+    networks.add_argument(
+        "--links", metavar="FILE", help="a table of generator, gas_node and fuel_1; GasPowerModels .json; or MPNG .m"
+    )
+    networks.add_argument(
+        "--generators", metavar="FILE", help="more columns for generators, by id; or RTS-GMLC's gen.csv"
+    )
+    networks.add_argument(
+        "--buffer-hours", type=float, metavar="H", help="give gas-fired generators a storage of H hours of their fuel"
+    )
+    networks.add_argument("--gas-price", type=float, metavar="DOLLARS", help="per tonne, at wells that have no price")
+    networks.add_argument("--name", help="the case's name (default: the grid's)")
+
+    series = parser.add_argument_group("wind and load")
+    series.add_argument(
+        "--wind",
+        metavar="FILE",
+        help="the farms' id, bus and capacity_mw (default: the generators that the series name)",
+    )
+    series.add_argument("--history", metavar="FILE", help="time, and <id>_forecast and <id>_actual for each farm")
+    series.add_argument("--wind-forecast", metavar="FILE", help="time, and each farm's forecast in MW")
+    series.add_argument(
+        "--wind-actual", metavar="FILE", help="time, and each farm's output in MW; in place of --history"
+    )
+    series.add_argument("--load", metavar="FILE", help="MW over time, for each load, bus or area, or for all together")
+    series.add_argument("--load-profile", metavar="FILE", help="like --load, but multipliers of the grid's own loads")
+
+    horizon = parser.add_argument_group("horizon")
+    horizon.add_argument("--start", metavar="TIME", help="of the first period, such as 2020-07-15")
+    horizon.add_argument("--periods", type=int, metavar="N", help="default: 1, or a day where there are series")
+    horizon.add_argument("--period-hours", type=float, metavar="H", help="default: the series' own step, or 1")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from jccopf.case.schema import TABLES
+    from jccopf.importers.convert import NAMES_SHOWN, NOTES_FILE, Request, convert
+
+    case, notes = convert(
+        Request(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Request)})
+    )
+    counts = {table: count for table in TABLES if (count := len(getattr(case, table)))}
+    holds = ", ".join(
+        f"{count:,} {TABLES[table].element if count == 1 else table.replace('_', ' ')}"
+        for table, count in counts.items()
+        if TABLES[table].has_id
+    )
+    lines = [
+        f"Wrote {arguments.out}: {case.periods} period{'s' * (case.periods > 1)} of {case.period_hours:g} h; {holds}."
+    ]
+    if notes:
+        lines += [notes.as_text(NAMES_SHOWN), f"Every name is listed in {NOTES_FILE}, in the case's folder."]
+    summary = {"case": arguments.out, "name": case.name, "periods": case.periods, "elements": counts, **notes.as_data()}
+    show(arguments, summary, "\n".join(lines))
+    return DONE

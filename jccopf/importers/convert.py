@@ -1,0 +1,189 @@
+"""An import, step by step."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass
+from datetime import datetime
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jccopf.case.case import Case
+from jccopf.case.history import History
+from jccopf.case.history_file import as_history
+from jccopf.case.read import FILE_NAMES
+from jccopf.case.write import write_case_files
+from jccopf.errors import InputError, JccopfWarning
+from jccopf.files.folders import replacing_folder, require_writable_folder
+from jccopf.files.text import StrPath
+from jccopf.importers import demand, gas_units, networks, wind
+from jccopf.importers.draft import Draft
+from jccopf.importers.finish import bound_generators, finish
+from jccopf.importers.generator_data import add_generator_data
+from jccopf.importers.horizon import MOST_PERIODS, Wishes, set_horizon
+from jccopf.importers.links import add_links
+from jccopf.importers.notes import Notes
+from jccopf.importers.time_series import read_series
+from jccopf.importers.user_tables import TableSource
+
+NOTES_FILE = "import-notes.txt"
+NAMES_SHOWN = 8
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `import_case`."""
+
+    power: Any
+    gas: StrPath | None = None
+    links: TableSource | None = None
+    generators: TableSource | None = None
+    wind: TableSource | None = None
+    history: TableSource | History | None = None
+    wind_forecast: TableSource | None = None
+    wind_actual: TableSource | None = None
+    load: TableSource | None = None
+    load_profile: TableSource | None = None
+    start: str | datetime | None = None
+    periods: int | None = None
+    period_hours: float | None = None
+    buffer_hours: float | None = None
+    gas_price: float | None = None
+    name: str | None = None
+    out: StrPath | None = None
+
+
+def import_case(
+    power: Any,
+    gas: StrPath | None = None,
+    links: TableSource | None = None,
+    *,
+    generators: TableSource | None = None,
+    wind: TableSource | None = None,
+    history: TableSource | History | None = None,
+    wind_forecast: TableSource | None = None,
+    wind_actual: TableSource | None = None,
+    load: TableSource | None = None,
+    load_profile: TableSource | None = None,
+    start: str | datetime | None = None,
+    periods: int | None = None,
+    period_hours: float | None = None,
+    buffer_hours: float | None = None,
+    gas_price: float | None = None,
+    name: str | None = None,
+    out: StrPath | None = None,
+) -> Case:
+    """Make a case from other tools' files. One JccopfWarning lists all that was left out or assumed.
+
+    `power` is a MATPOWER .m or .mat file, a PyPSA network (or its .nc file or CSV folder), or a pandapower net (or its
+    .json file). `gas` is a matgas or MPNG file. `links` says which generators burn gas: GasPowerModels' .json, MPNG's
+    .m, or a table of generator, gas_node and fuel_1. Every table may be a file or a DataFrame:
+
+    - `generators`: more columns for the generators, by id, or RTS-GMLC's gen.csv.
+    - `wind`: the farms' id, bus and capacity_mw. Without it, the generators that the series name become the farms.
+    - `history`: the farms' forecasts and actuals. Or give `wind_forecast` and `wind_actual`, with a column a farm.
+    - `load` in MW, or `load_profile` in multipliers: a column for each load, bus or area, or one for all.
+
+    `start`, `periods` and `period_hours` choose the horizon from the series. `buffer_hours` gives gas-fired generators
+    a storage of that many hours of fuel, and `gas_price` prices the wells that have no price, in $/t. With `out`, the
+    case is also written to that folder, with the notes in full.
+    """
+    case, notes = convert(Request(**locals()))
+    if notes:
+        warnings.warn(
+            f"Notes on the import of {case.name}.\n{notes.as_text(NAMES_SHOWN if out else None)}",
+            JccopfWarning,
+            stacklevel=2,
+        )
+    return case
+
+
+def convert(request: Request) -> tuple[Case, Notes]:
+    _check(request)
+    draft = Draft(request.name or networks.name_of(request.power))
+    # A number that overflows, or is divided by zero, is refused where it lands, under its element's name.
+    with np.errstate(all="ignore"):
+        networks.add_grid(draft, request.power)
+        if request.gas is not None:
+            networks.add_gas_network(draft, request.gas)
+        if request.generators is not None:
+            add_generator_data(draft, request.generators)
+        if request.links is not None:
+            add_links(draft, request.links)
+        _add_series(draft, request)
+        bound_generators(draft)
+        if request.buffer_hours is not None:
+            gas_units.add_buffers(draft, request.buffer_hours)
+        gas_units.price_gas(draft, request.gas_price)
+        gas_units.review_gas_units(draft)
+        if draft.tables["wind_farms"] or draft.history is not None:
+            wind.share_errors(draft)
+        case = finish(draft)
+    if request.out is not None:
+        with replacing_folder(request.out, "case", reserved=FILE_NAMES) as staging:
+            write_case_files(case, staging)
+            text = draft.notes.as_text() or "Nothing was left out or assumed."
+            (staging / NOTES_FILE).write_text(f"{text}\n", encoding="utf-8", errors="replace")
+    return case, draft.notes
+
+
+def _check(request: Request) -> None:
+    for name, most in (("periods", MOST_PERIODS), ("period_hours", 8784), ("buffer_hours", 8784)):
+        value = getattr(request, name)
+        if value is not None and not (isinstance(value, Real) and 0 < float(value) <= most):
+            raise InputError(f"{name} is {value!r}; it must be a number above 0, and at most {most:,}.")
+    if request.periods is not None and request.periods % 1:
+        raise InputError(f"periods is {request.periods!r}; it must be a whole number.")
+    if request.gas_price is not None and not (isinstance(request.gas_price, Real) and math.isfinite(request.gas_price)):
+        raise InputError(f"gas_price is {request.gas_price!r}; it must be a number of $/t.")
+    if request.links is not None and request.gas is None:
+        raise InputError("Links join generators to a gas network, and none is given.")
+    if request.wind_actual is not None and (request.wind_forecast is None or request.history is not None):
+        raise InputError(
+            "The wind's actuals go with its forecasts, in place of a history: give those two, or a history."
+        )
+    if request.wind is not None and request.history is None and request.wind_forecast is None:
+        raise InputError("Wind farms need forecasts: give a history too, or the wind's forecasts and actuals.")
+    if request.out is not None:
+        require_writable_folder(request.out, "case")
+
+
+def _start(start: str | datetime | None) -> np.datetime64 | None:
+    if start is None:
+        return None
+    try:
+        time = pd.Timestamp(datetime.fromisoformat(start.strip()) if isinstance(start, str) else start)
+        return np.datetime64((time.tz_convert(None) if time.tzinfo else time).to_datetime64(), "s")
+    except (ValueError, TypeError):
+        raise InputError(
+            f"start is {start!r}; it must be an ISO time, such as 2020-07-15 or 2020-07-15T06:00."
+        ) from None
+
+
+def _add_series(draft: Draft, request: Request) -> None:
+    forecast, actual, load, profile = (
+        None if (source := getattr(request, name)) is None else read_series(source, name)
+        for name in ("wind_forecast", "wind_actual", "load", "load_profile")
+    )
+    wishes = Wishes(_start(request.start), request.periods and int(request.periods), request.period_hours)
+    history = None if request.history is None else as_history(request.history)
+    if forecast and actual:
+        history, forecast = wind.paired(forecast, actual, wishes.period_hours), None
+    record = None if history is None else wind.forecasts_of(history, None)
+    unknown_from = None if history is None else wind.first_without_actuals(history)
+    set_horizon(draft, wishes, [series for series in (forecast, load, profile) if series], record, unknown_from)
+    for series in (load, profile):
+        if series:
+            demand.add_demand(draft, series, in_mw=series is load)
+    demand.note_steady_demand(draft)
+    if history is not None:
+        known_at = None if draft.start is None else np.datetime64(draft.start, "s")
+        wind.add_farms(draft, request.wind, forecast or wind.forecasts_of(history, known_at))
+        wind.add_history(draft, history)
+    elif forecast:
+        wind.add_farms(draft, request.wind, forecast)
+        draft.notes.check("The farms have no history. Add a history.csv to the case, or solve it with --mixture")

@@ -1,0 +1,86 @@
+"""A case while it is being put together from other tools' files."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from jccopf.case.history import History
+from jccopf.case.schema import TABLES
+from jccopf.errors import suggest
+from jccopf.importers.notes import Notes
+from jccopf.importers.source import refuse
+
+
+class Origin(NamedTuple):
+    """Where in the user's files an element came from."""
+
+    file: str
+    row: int | None = None
+
+    def refuse(self, cause: str, column: str | None = None) -> NoReturn:
+        refuse(self.file, cause, self.row, column)
+
+
+class Element(dict[str, Any]):
+    """A row of a table of the case. A column that it lacks is blank."""
+
+    origin: Origin
+
+
+@dataclass
+class Draft:
+    name: str
+    notes: Notes = field(default_factory=Notes)
+    tables: defaultdict[str, dict[str, Element]] = field(default_factory=lambda: defaultdict(dict))
+    cost_points: dict[str, list[tuple[float, float]]] = field(default_factory=dict)
+    periods: int = 1
+    period_hours: float = 1.0
+    start: datetime | None = None
+    profiles: dict[str, np.ndarray] = field(default_factory=dict)
+    history: History | None = None
+    holdout: History | None = None
+    # What later steps need to know of the source, and the case does not hold.
+    idle_generators: dict[str, Element] = field(default_factory=dict)
+    generator_numbers: dict[str, str] = field(default_factory=dict)
+    area_of_bus: dict[str, str] = field(default_factory=dict)
+    steady_loads: set[str] = field(default_factory=set)
+    deliveries: dict[str, tuple[str, float]] = field(default_factory=dict)  # its node, and its most in t/h
+    fuel_t_per_h_of_watt: float | None = None
+    gas_t_per_mmscf: float | None = None
+
+    def add(self, table: str, origin: Origin, id: str, **columns: Any) -> Element:
+        if id in self.tables[table]:
+            origin.refuse(f"there are two of {TABLES[table].element} {id!r}.")
+        element = self.tables[table][id] = element_of(table, origin, id, columns)
+        return element
+
+    def find_generator(self, name: str, origin: Origin, column: str | None = None) -> str:
+        """The id of a generator, in service or not, given by its id or its number in the grid's file."""
+        if name in self.tables["generators"] or name in self.idle_generators:
+            return name
+        if name not in self.generator_numbers:
+            origin.refuse(f"{name!r} is not a generator of the grid.{suggest(name, self.tables['generators'])}", column)
+        return self.generator_numbers[name]
+
+    def add_profile(self, name: str, multipliers: Sequence[float] | np.ndarray) -> str:
+        while name in self.profiles:
+            name += "_"
+        self.profiles[name] = np.asarray(multipliers, dtype=float)
+        return name
+
+
+def element_of(table: str, origin: Origin, id: str, columns: dict[str, Any]) -> Element:
+    element = Element({name: value for name, value in columns.items() if value is not None})
+    element.origin = origin
+    for name, value in element.items():
+        # It would pass for a blank cell.
+        if isinstance(value, float) and math.isnan(value):
+            origin.refuse(f"the values of {TABLES[table].element} {id!r} give no number for its {name}.")
+    return element

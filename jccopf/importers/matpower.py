@@ -1,0 +1,167 @@
+"""A MATPOWER case, as its DC optimal power flow sees it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from jccopf.case.grid import BASE_MVA
+from jccopf.importers.branches import limit_angle
+from jccopf.importers.costs import set_cost_curve
+from jccopf.importers.draft import Draft, element_of
+from jccopf.importers.matlab import Document, Matrix
+from jccopf.importers.records import Record, note_unread, positive, records
+from jccopf.importers.source import refuse
+
+_ISOLATED = 4
+_PIECEWISE, _POLYNOMIAL = 1, 2
+_READ = ("version", "baseMVA", "bus", "gen", "branch", "gencost", "dcline", "dclinecost", "gen_name")
+
+
+def add_matpower(draft: Draft, document: Document) -> None:
+    if not document.values.get("bus", Matrix()).rows:
+        is_gas = document.values.keys() & {"junction", "node.info"}
+        hint = "It is a gas network: give it as the gas file." if is_gas else "A MATPOWER case sets mpc.bus."
+        refuse(document.file, f"there is no table of buses. {hint}")
+    isolated = _add_buses(draft, document)
+    _add_branches(draft, document, isolated)
+    _add_generators(draft, document, isolated)
+    _add_dc_lines(draft, document, isolated)
+    draft.notes.left_out("Resistances, reactive power and voltages, since the power flow is DC")
+    note_unread(document, _READ, draft.notes)
+
+
+def _add_buses(draft: Draft, document: Document) -> set[str]:
+    isolated = set()
+    for row in records(document, "bus", "bus_i type Pd - Gs - area", {"Gs": 0, "area": 1}):
+        bus = row.name("bus_i")
+        if row["type"] == _ISOLATED:
+            isolated.add(bus)
+            draft.notes.left_out("Isolated buses (type 4), with their loads", bus)
+            continue
+        draft.add("buses", row.origin, bus)
+        draft.area_of_bus[bus] = row.name("area")
+        if row["Pd"]:
+            draft.add("loads", row.origin, f"load{bus}", bus=bus, p_mw=row["Pd"])
+        if row["Gs"]:
+            draft.add("loads", row.origin, f"shunt{bus}", bus=bus, p_mw=row["Gs"])
+            draft.steady_loads.add(f"shunt{bus}")
+            draft.notes.assumed("Shunt conductances are loads, at a voltage of 1 per unit", f"shunt{bus}")
+    return isolated
+
+
+def _add_branches(draft: Draft, document: Document, isolated: set[str]) -> None:
+    rebase = BASE_MVA / positive(document, "baseMVA")
+    columns = "fbus tbus - x - rateA - - ratio angle status angmin angmax"
+    for row in records(document, "branch", columns, {"angmin": 0, "angmax": 0}):
+        line, ends = f"line{row.position}", {"from_bus": row.name("fbus"), "to_bus": row.name("tbus")}
+        if row["status"] <= 0 or isolated & set(ends.values()):
+            draft.notes.left_out("Branches out of service", line)
+        elif ends["from_bus"] == ends["to_bus"]:
+            draft.notes.left_out("Branches from a bus to itself", line)
+        else:
+            reactance, limit = row["x"] * (row["ratio"] or 1) * rebase, row["rateA"] or math.inf
+            added = draft.add(
+                "lines", row.origin, line, **ends, reactance=reactance, limit_mw=limit, shift_deg=row["angle"]
+            )
+            low, high = row["angmin"], row["angmax"]
+            if low or high:
+                limit_angle(draft, line, added, low if low > -360 else -math.inf, high if high < 360 else math.inf)
+
+
+def _generator_ids(document: Document, count: int) -> list[str]:
+    names = [row[0] for row in document.values.get("gen_name", Matrix()).rows]
+    # A name that is a number would be mistaken for a row of the table.
+    words = [name.strip() for name in names if isinstance(name, str) and name.strip() and not name.strip().isdigit()]
+    return words if len(set(words)) == len(names) == count else [f"gen{number}" for number in range(1, count + 1)]
+
+
+def _ramp(row: Record) -> float | None:
+    """MW/h, from the longest interval that is given. Some files repeat the rate per minute in every column."""
+    per_minute = row["ramp_agc"]
+    for column, per_hour in (("ramp_30", 2), ("ramp_10", 6)):
+        if row[column] > max(per_minute, 0):
+            return row[column] * per_hour
+    return per_minute * 60 if per_minute > 0 else None
+
+
+def _add_generators(draft: Draft, document: Document, isolated: set[str]) -> None:
+    columns = "bus - - - - - - status Pmax Pmin - - - - - - ramp_agc ramp_10 ramp_30 - apf"
+    rows = records(document, "gen", columns, dict.fromkeys(("ramp_agc", "ramp_10", "ramp_30", "apf"), 0))
+    costs = _cost_rows(document, "gencost", len(rows))
+    if len(costs) > len(rows):
+        draft.notes.left_out("The costs of reactive power, in the second half of gencost")
+    for row, unit in zip(rows, _generator_ids(document, len(rows)), strict=True):
+        draft.generator_numbers[str(row.position)] = unit
+        given = {"bus": row.name("bus"), "p_max_mw": row["Pmax"], "p_min_mw": row["Pmin"]}
+        if row["status"] <= 0 or row.name("bus") in isolated:
+            draft.idle_generators[unit] = element_of("generators", row.origin, unit, given)
+            continue
+        ramp = _ramp(row)
+        draft.add("generators", row.origin, unit, **given, ramp_up_mw_per_h=ramp, ramp_down_mw_per_h=ramp)
+        if ramp is not None:
+            draft.notes.assumed("Ramps are the rate of ramp_30, ramp_10 or ramp_agc, held for an hour", unit)
+        if row["apf"]:
+            draft.notes.left_out("Area participation factors (apf)", unit)
+        if costs:
+            _set_cost(draft, unit, costs[row.position - 1])
+        else:
+            draft.notes.check("There is no gencost, so these generators cost nothing", unit)
+
+
+def _cost_rows(document: Document, table: str, count: int) -> list[Record]:
+    rows = records(document, table, "model startup shutdown ncost", ragged=True)
+    if rows and len(rows) not in (count, 2 * count):
+        rows[0].origin.refuse(f"{table} has {len(rows)} rows for {count} elements.")
+    return rows
+
+
+def _cost_values(draft: Draft, name: str, row: Record) -> list[float]:
+    if row["model"] not in (_PIECEWISE, _POLYNOMIAL):
+        row.origin.refuse(f"the cost model of {name!r} is {row['model']:g}; it must be 1 or 2.", "model")
+    count, cells = row["ncost"] * (2 if row["model"] == _PIECEWISE else 1), row.cells[4:]
+    values: list[float] = [np.float64(cell) for cell in cells if not isinstance(cell, str)]
+    if not 0 <= count <= len(cells) or row["ncost"] % 1 or len(values) < len(cells) or not np.isfinite(values).all():
+        row.origin.refuse(f"the cost of {name!r} needs {count:g} finite numbers after its fourth column.", "ncost")
+    if any(values[int(count) :]):
+        draft.notes.left_out("Cost coefficients past the number that the row declares", name)
+    return values[: int(count)]
+
+
+def _set_cost(draft: Draft, unit: str, row: Record) -> None:
+    generator, values = draft.tables["generators"][unit], _cost_values(draft, unit, row)
+    if row["startup"]:
+        generator["start_cost"] = row["startup"]
+    if row["shutdown"]:
+        draft.notes.left_out("Shutdown costs", unit)
+    if row["model"] == _PIECEWISE:
+        set_cost_curve(draft, unit, list(zip(values[::2], values[1::2], strict=True)))
+        return
+    if any(values[:-3]):
+        row.origin.refuse(f"the cost of {unit!r} has a term above the square. Give it as a piecewise-linear curve.")
+    generator.update(zip(("cost_0", "cost_1", "cost_2"), reversed(values), strict=False))
+    if generator.get("cost_2", 0) < 0:
+        row.origin.refuse(f"the cost of {unit!r} has a negative square term, so it is not convex.")
+
+
+def _add_dc_lines(draft: Draft, document: Document, isolated: set[str]) -> None:
+    rows = records(document, "dcline", "fbus tbus status - - - - - - Pmin Pmax - - - - loss0 loss1")
+    costs = _cost_rows(document, "dclinecost", len(rows))
+    for row in rows:
+        link, ends = f"dcline{row.position}", {"from_bus": row.name("fbus"), "to_bus": row.name("tbus")}
+        if row["status"] <= 0 or isolated & set(ends.values()):
+            draft.notes.left_out("DC lines out of service", link)
+            continue
+        limits = {"flow_min_mw": row["Pmin"], "flow_max_mw": row["Pmax"]}
+        element = draft.add(
+            "links", row.origin, link, **ends, **limits, efficiency=1 - row["loss1"], loss_mw=row["loss0"]
+        )
+        if costs:
+            cost = costs[row.position - 1]
+            values = [0.0, 0.0, *_cost_values(draft, link, cost)]
+            if any(values[:-2]) or (cost["model"] == _PIECEWISE and any(values[1::2])):
+                cost.origin.refuse(f"the cost of {link!r} is not a price per MWh, which is all that a link can have.")
+            if cost["model"] == _POLYNOMIAL:
+                element["cost"] = values[-2]
+                draft.notes.left_out("Constant costs of DC lines", [link] if values[-1] else [])

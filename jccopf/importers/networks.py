@@ -1,0 +1,86 @@
+"""Tell the format of a grid or a gas network, and hand it to its reader."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jccopf.errors import InputError
+from jccopf.files.text import StrPath, as_path, decode, missing, read_bytes
+from jccopf.importers.draft import Draft
+from jccopf.importers.matfile import parse_mat
+from jccopf.importers.matgas import add_matgas
+from jccopf.importers.matlab import Document, parse_matlab
+from jccopf.importers.matpower import add_matpower
+from jccopf.importers.mpng import add_mpng
+from jccopf.importers.pandapower_net import add_pandapower
+from jccopf.importers.pandapower_tables import tables_of_json, tables_of_net
+from jccopf.importers.pypsa_components import load_network
+from jccopf.importers.pypsa_network import add_pypsa
+from jccopf.importers.source import MOST_BYTES, refuse
+
+_PICKLE = "this may hold a pickle, and reading one can run any code. "
+_REFUSED = {
+    **dict.fromkeys((".p", ".pkl", ".pickle"), _PICKLE + "Save the net with pandapower.to_json."),
+    **dict.fromkeys((".h5", ".hdf5"), _PICKLE + "Save the network with PyPSA's export_to_netcdf."),
+    **dict.fromkeys((".xlsx", ".csv"), "a grid is not read from one table. Give a .m, .mat, .nc or .json file."),
+    **dict.fromkeys(
+        (".raw", ".epc"), "this format is not read. MATPOWER converts it: savecase('grid.m', psse2mpc(...))."
+    ),
+}
+
+
+def name_of(power: Any) -> str:
+    name = as_path(power).resolve().stem if isinstance(power, str | os.PathLike) else getattr(power, "name", None)
+    return name if isinstance(name, str) and name else "case"
+
+
+def add_grid(draft: Draft, power: Any) -> None:
+    if isinstance(power, str | os.PathLike):
+        _add_grid_file(draft, as_path(power))
+    elif hasattr(power, "snapshot_weightings"):
+        add_pypsa(draft, power, "the PyPSA network")
+    elif isinstance(power, Mapping) and hasattr(power.get("bus"), "columns"):
+        add_pandapower(draft, tables_of_net(power, "the pandapower net"), "the pandapower net")
+    else:
+        raise InputError(f"power must be a path, a PyPSA network or a pandapower net, not a {type(power).__name__}.")
+
+
+def _add_grid_file(draft: Draft, path: Path) -> None:
+    if not path.exists():
+        raise missing(path, "file")
+    if cause := _REFUSED.get(path.suffix.lower()):
+        refuse(path.name, cause)
+    if (path / "case.toml").is_file():
+        refuse(str(path), "this is a jccopf case already.")
+    if path.is_dir() or path.suffix.lower() == ".nc":
+        add_pypsa(draft, load_network(path), path.name)
+        return
+    data = read_bytes(path, MOST_BYTES)
+    if path.suffix.lower() == ".json":
+        add_pandapower(draft, tables_of_json(decode(data, path.name), path.name), path.name)
+    else:
+        add_matpower(draft, _document(data, path))
+
+
+def _document(data: bytes, path: Path) -> Document:
+    if path.suffix.lower() == ".mat" or data.startswith(b"MATLAB "):
+        return parse_mat(data, path.name)
+    return parse_matlab(decode(data, path.name), path.name)
+
+
+def add_gas_network(draft: Draft, source: StrPath) -> None:
+    path = as_path(source)
+    document = _document(read_bytes(path, MOST_BYTES), path)
+    if "junction" in document.values:
+        add_matgas(draft, document)
+    elif "node.info" in document.values:
+        add_mpng(draft, document)
+    if not draft.tables["gas_nodes"]:
+        is_grid = "bus" in document.values
+        hint = (
+            "It is a grid: give it as the power file." if is_grid else "matgas sets mgc.junction; MPNG, mgc.node.info."
+        )
+        refuse(path.name, f"it has no gas nodes in service. {hint}")

@@ -1,0 +1,202 @@
+"""A PyPSA network, as `Network.optimize` dispatches it."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jccopf.case.grid import BASE_MVA
+from jccopf.importers.branches import limit_angle
+from jccopf.importers.draft import Draft, Origin
+from jccopf.importers.pypsa_components import Kind, Part
+
+_UNHELD = ("global_constraints", "shunt_impedances", "processes")
+
+
+def add_pypsa(draft: Draft, network: Any, label: str) -> None:
+    origin = Origin(label)
+    if network.has_scenarios or network.has_periods:
+        origin.refuse("the network has scenarios or investment periods. Select one, and import that.")
+    if network.components["buses"].static.empty:
+        origin.refuse("the network has no buses.")
+    _set_horizon(draft, network, origin)
+    network = copy.deepcopy(network) if network._model is None else _without_model(network)
+    try:
+        network.calculate_dependent_values()
+    except (ValueError, KeyError) as error:
+        origin.refuse(f"PyPSA cannot work out the branches' impedances: {error}")
+    builder = _Builder(draft, network, origin)
+    for name in network.components["buses"].static.index:
+        draft.add("buses", origin, str(name))
+    for kind, add in (
+        ("lines", builder.add_branch),
+        ("transformers", builder.add_branch),
+        ("generators", builder.add_generator),
+        ("loads", builder.add_load),
+        ("storage_units", builder.add_storage_unit),
+        ("stores", builder.add_store),
+        ("links", builder.add_link),
+    ):
+        for part in Kind(network, kind, draft.notes):
+            add(part)
+    for kind in _UNHELD:
+        draft.notes.left_out(f"The network's {kind}", getattr(network, kind, pd.DataFrame()).index)
+
+
+def _without_model(network: Any) -> Any:
+    """A copy. The solver's model of a solved network cannot be copied, and is not needed."""
+    return copy.deepcopy(network, {id(network._model): None})
+
+
+def _set_horizon(draft: Draft, network: Any, origin: Origin) -> None:
+    weights = network.snapshot_weightings[["objective", "stores"]].to_numpy(dtype=float)
+    if not weights.size or not np.allclose(weights, weights[0, 0]):
+        origin.refuse("the snapshots' weightings differ, and a case's periods are all of one length. Resample them.")
+    draft.periods, draft.period_hours = len(weights), float(weights[0, 0])
+    if isinstance(times := network.snapshots, pd.DatetimeIndex):
+        if (np.diff(times.to_numpy()) / np.timedelta64(1, "s") == round(3600 * draft.period_hours)).all():
+            draft.start = times[0].to_pydatetime()
+        else:
+            draft.notes.assumed(f"The snapshots follow one another, and each lasts its weighting, {weights[0, 0]:g} h")
+
+
+class _Builder:
+    def __init__(self, draft: Draft, network: Any, origin: Origin) -> None:
+        self.draft, self.origin, self.hours = draft, origin, draft.period_hours
+        self.carrier_of_bus = network.components["buses"].static["carrier"].to_dict()
+
+    def add(self, table: str, part: Part, **columns: Any) -> str:
+        """Add the part, under its own name unless a part of another kind has that."""
+        name = part.name
+        if name in self.draft.tables[table]:
+            name = f"{part.kind.name.removesuffix('s')} {name}"
+            self.draft.notes.assumed("These ids have their kind put in front, to tell them from another's", name)
+        self.draft.add(table, self.origin, name, **columns)
+        return name
+
+    def split(self, values: np.ndarray, profile: str) -> tuple[float, str | None]:
+        """A series as its peak and, unless it is constant, a profile."""
+        peak = values[np.argmax(abs(values))]
+        if np.isnan(peak) or (values == peak).all():
+            return peak, None
+        return peak, self.draft.add_profile(profile, values / peak)
+
+    def add_branch(self, part: Part) -> None:
+        start, end = str(part.value("bus0")), str(part.value("bus1"))
+        # Between DC buses, resistance shares out the flows as reactance does elsewhere.
+        impedance = part.value("r_pu_eff" if self.carrier_of_bus.get(start) == "DC" else "x_pu_eff")
+        name = self.add(
+            "lines",
+            part,
+            from_bus=start,
+            to_bus=end,
+            reactance=BASE_MVA * impedance,
+            limit_mw=part.size("s_nom") * part.steady("s_max_pu"),
+            shift_deg=part.steady("phase_shift", 0),
+        )
+        angle = part.value("v_ang_max", np.inf)
+        limit_angle(self.draft, name, self.draft.tables["lines"][name], -angle, angle)
+
+    def add_generator(self, part: Part) -> None:
+        size, sign, fixed = part.size("p_nom"), np.float64(part.value("sign")), part.series("p_set")
+        low, high = (np.where(np.isnan(fixed), size * part.series(limit), fixed) for limit in ("p_min_pu", "p_max_pu"))
+        low, high = (np.nan_to_num(sign * limit, posinf=np.inf, neginf=-np.inf) for limit in (low, high))
+        if sign < 0:
+            low, high = high, low
+        if (high < 0).any() and (high != high[0]).any():
+            self.origin.refuse(f"generator {part.name!r} must draw power that varies in time. Make it a load.")
+        most, availability = self.split(high, f"{part.name} availability")
+        # A generator's minimum gives way to its availability, which holds a minimum that follows the maximum.
+        least = low.max()
+        if not np.allclose(np.minimum(least, high), low):
+            least = low.min()
+            self.draft.notes.assumed("Minimum outputs that vary in time are held at their lowest", part.name)
+        price, prices = self.split(part.series("marginal_cost") / sign, f"{part.name} cost")
+        ramps = {side: part.steady(f"ramp_limit_{side}") * size * abs(sign) / self.hours for side in ("up", "down")}
+        columns = {f"ramp_{side}_mw_per_h": ramp for side, ramp in ramps.items() if not np.isnan(ramp)}
+        if not np.isnan(first := part.value("p_init", np.nan)):
+            columns["p_start_mw"] = sign * first
+        if part.value("committable"):
+            columns["cost_0"], columns["start_cost"] = part.steady("stand_by_cost"), part.value("start_up_cost")
+            columns.update({f"min_{side}_h": part.value(f"min_{side}_time") * self.hours for side in ("up", "down")})
+            self.draft.notes.check("Committable generators are on throughout, until `jccopf commit` chooses", part.name)
+        part.value("efficiency")  # it counts only towards global constraints, which are noted
+        self.add(
+            "generators",
+            part,
+            bus=str(part.value("bus")),
+            p_min_mw=least,
+            p_max_mw=most,
+            availability_profile=availability,
+            cost_1=price,
+            cost_profile=prices,
+            cost_2=part.steady("marginal_cost_quadratic") / sign**2,
+            **columns,
+        )
+
+    def add_load(self, part: Part) -> None:
+        peak, profile = self.split(-part.value("sign") * part.series("p_set"), f"{part.name} demand")
+        self.add("loads", part, bus=str(part.value("bus")), p_mw=peak, profile=profile)
+
+    def add_battery(self, part: Part, start: float | None, least: float, most: float, **columns: Any) -> None:
+        loss = part.steady("standing_loss")
+        if start is not None:
+            # PyPSA spares the first snapshot its standing loss, so here the battery starts with that much more.
+            start = start / (1 - loss) ** self.hours if start and loss < 1 else start
+            if start > most:
+                self.draft.notes.assumed(
+                    "Storages that start full have a standing loss in the first period too", part.name
+                )
+            columns.update(energy_start_mwh=min(start, most), energy_end_min_mwh=least)
+        bounds = {"energy_min_mwh": least, "energy_max_mwh": most}
+        self.add("batteries", part, bus=str(part.value("bus")), **bounds, standing_loss_per_h=loss, **columns)
+
+    def add_storage_unit(self, part: Part) -> None:
+        size, start = part.size("p_nom"), part.value("state_of_charge_initial")
+        charging, discharging = part.steady("efficiency_store"), part.steady("efficiency_dispatch")
+        self.add_battery(
+            part,
+            None if part.value("cyclic_state_of_charge") else start,
+            0.0,
+            size * part.value("max_hours"),
+            # A reservoir that cannot pump has an efficiency of 0.
+            charge_max_mw=max(-size * part.steady("p_min_pu"), 0) if charging else 0.0,
+            discharge_max_mw=size * part.steady("p_max_pu"),
+            charge_efficiency=charging or 1.0,
+            discharge_efficiency=discharging,
+            discharge_cost=part.steady("marginal_cost"),
+        )
+
+    def add_store(self, part: Part) -> None:
+        size, start, price = part.size("e_nom"), part.value("e_initial"), part.steady("marginal_cost")
+        least, most = size * part.steady("e_min_pu"), size * part.steady("e_max_pu")
+        self.add_battery(
+            part,
+            None if part.value("e_cyclic") else start,
+            least,
+            most,
+            charge_max_mw=most / self.hours,
+            discharge_max_mw=most / self.hours,
+            charge_cost=-price,
+            discharge_cost=price,
+        )
+
+    def add_link(self, part: Part) -> None:
+        ports = [column for column in part.static if column.startswith("bus") and column[3:].isdigit()]
+        if any(part.value(port) for port in ports if port not in ("bus0", "bus1")):
+            self.origin.refuse(f"link {part.name!r} has more than two buses, and a case's link has two.")
+        size, fixed = part.size("p_nom"), part.steady("p_set")
+        low, high = (size * limit if (limit := part.steady(name)) else 0.0 for name in ("p_min_pu", "p_max_pu"))
+        self.add(
+            "links",
+            part,
+            from_bus=str(part.value("bus0")),
+            to_bus=str(part.value("bus1")),
+            flow_min_mw=low if np.isnan(fixed) else fixed,
+            flow_max_mw=high if np.isnan(fixed) else fixed,
+            efficiency=part.steady("efficiency"),
+            cost=part.steady("marginal_cost"),
+        )

@@ -1,0 +1,58 @@
+"""Tables that the user adds to an import: files, or DataFrames."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from jccopf.case.schema import TABLES, Number
+from jccopf.errors import raise_faults
+from jccopf.files.reading import read_table
+from jccopf.files.table import Table
+from jccopf.files.text import StrPath
+from jccopf.importers.draft import Origin
+from jccopf.importers.notes import Notes
+
+TableSource = StrPath | pd.DataFrame
+
+
+def as_table(source: TableSource, label: str, expected: Collection[str]) -> Table:
+    return Table.of_frame(source, label) if isinstance(source, pd.DataFrame) else read_table(source, expected)
+
+
+def require_column(table: Table, *spellings: str) -> str:
+    found = table.find(*spellings)
+    if found is None:
+        Origin(table.file, table.header_row).refuse(
+            f"there is no column {spellings[0]}; it has {', '.join(table.names[:20])}."
+        )
+    return found
+
+
+def rows_of(
+    table: Table, kind: str, key: str, notes: Notes, more: Collection[str] = ()
+) -> Iterator[tuple[str, Origin, Mapping[str, Any]]]:
+    """Each row's key, and its filled cells among the columns of a case's table and `more` columns of numbers."""
+    schema = TABLES[kind].columns
+    spelt = {name: found for name in (*(column.name for column in schema), *more) if (found := table.find(name))}
+    is_number = {*more, *(column.name for column in schema if isinstance(column, Number))}
+    numbers, faults = table.numbers(found for name, found in spelt.items() if name in is_number)
+    raise_faults(faults, table.file)
+    cells = {name: numbers[found] if name in is_number else table.texts(found) for name, found in spelt.items()}
+    unread = [name for name in table.names if name not in (key, *spelt.values())]
+    notes.left_out(f"Columns of {table.file} that are not read", unread)
+    seen = set()
+    for at, name in enumerate(table.texts(key)):
+        origin = Origin(table.file, int(table.rows[at]))
+        if not name or name in seen:
+            origin.refuse(f"{name!r} has a row already." if name else "this cell is blank.", key)
+        seen.add(name)
+        row = {column: values[at] for column, values in cells.items()}
+        yield name, origin, {column: cell for column, cell in row.items() if _is_filled(cell)}
+
+
+def _is_filled(cell: str | float) -> bool:
+    return bool(cell) if isinstance(cell, str) else not math.isnan(cell)
