@@ -10,6 +10,11 @@ __version__ = "0.1.0"
 # Loaded on first use, so that `jccopf --help` imports neither JAX nor cvxpy.
 _HOMES = {
     "Case": "case.case",
+    "Backtest": "uncertainty.backtesting",
+    "ErrorModel": "uncertainty.model",
+    "backtest": "uncertainty.backtesting",
+    "persistence_forecasts": "uncertainty.persistence",
+    "read_model": "uncertainty.model",
     "History": "case.history",
     "InputError": "errors",
     "JccopfError": "errors",

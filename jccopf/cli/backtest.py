@@ -1,0 +1,37 @@
+"""jccopf backtest: count how often unseen errors passed a model's quantiles."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from jccopf.cli.output import DONE, show
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a file from jccopf fit")
+    parser.add_argument("holdout", metavar="HOLDOUT", help="a history that the model has not seen")
+    parser.add_argument(
+        "--epsilon", type=float, nargs="+", action="extend", help="the probabilities to check (default: 0.1 0.05 0.01)"
+    )
+    parser.add_argument(
+        "--ahead",
+        type=int,
+        metavar="PERIODS",
+        help="let a model that was fitted with --horizon see the error so many periods before each one",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from jccopf.uncertainty.backtesting import EPSILONS, backtest
+
+    epsilons = arguments.epsilon or EPSILONS
+    found = backtest(arguments.model, Path(arguments.holdout), epsilon=epsilons, ahead=arguments.ahead)
+    summary = {
+        "rows": found.rows,
+        "dropped": found.dropped,
+        "pinball": found.pinball.reset_index().to_dict("records"),
+        "rates": found.rates.to_dict("records"),
+    }
+    show(arguments, summary, str(found))
+    return DONE

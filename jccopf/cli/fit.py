@@ -1,0 +1,94 @@
+"""jccopf fit: learn an error model from a history."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from jccopf.cli.output import DONE, show
+from jccopf.errors import InputError
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("history", metavar="HISTORY", help="a table with time, <id>_forecast and <id>_actual")
+    parser.add_argument("--out", metavar="MODEL", required=True, help="the file to save the model in")
+    parser.add_argument(
+        "--kind",
+        choices=("conditional", "unconditional", "trajectory", "gaussian"),
+        default="conditional",
+        help="conditional (the default) follows the forecasts and is calibrated; the next two are the paper's",
+    )
+    parser.add_argument("--components", type=int, metavar="N", help="a fixed number of components")
+    parser.add_argument("--spread", type=int, default=2, metavar="K", help="try N-K to N+K components (default: 2)")
+    parser.add_argument(
+        "--horizon",
+        type=int,
+        metavar="PERIODS",
+        help="the length of a trajectory (default: 24), or how far a conditional model carries the last error seen",
+    )
+    parser.add_argument(
+        "--capacity",
+        action="append",
+        default=[],
+        metavar="ID=MW",
+        help="a farm's capacity, so that impossible outputs are dropped; give it once for each farm",
+    )
+    parser.add_argument(
+        "--injection",
+        action="append",
+        default=[],
+        metavar="ID=SIGN",
+        help="a variable's sign in the total error: 1 by default, -1 for a load, 0 for a line rating or a gas load",
+    )
+    parser.add_argument("--epsilon", type=float, default=0.05, help="warn if the history is too short for this")
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="the same seed gives the same model")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from jccopf.uncertainty.inputs import checked_epsilons
+    from jccopf.uncertainty.model import ErrorModel
+    from jccopf.uncertainty.storage import require_model_target
+
+    checked_epsilons(arguments.epsilon)
+    require_model_target(arguments.out)
+    model = ErrorModel(arguments.kind, arguments.components, arguments.spread, arguments.seed, arguments.horizon)
+    capacity, injection = _by_id("--capacity", arguments.capacity), _by_id("--injection", arguments.injection)
+    model.fit(Path(arguments.history), capacity=capacity, injection=injection)
+    model.warn_if_short(arguments.epsilon)
+    model.save(arguments.out)
+
+    lines = [
+        f"Learned the {model.kind} model of {', '.join(model.variables_)} from {model.n_samples_:,} rows, "
+        f"worth about {model.effective_samples_:,.0f} independent ones.",
+        *(f"Dropped {count:,} for {reason}." for reason, count in model.dropped_.items()),
+    ]
+    if model.dirichlet_components_ is not None:
+        lines.append(f"Components: {model.dirichlet_components_} by the Dirichlet process, {model.n_components_} by AIC.")
+    stages = ", ".join(f"{name} {seconds:.2f} s" for name, seconds in model.seconds_.items())
+    lines += [f"Time on {model.device_}: {stages}.", f"Saved in {arguments.out}"]
+    summary = {
+        "model": arguments.out,
+        "kind": model.kind,
+        "variables": model.variables_,
+        "rows": model.n_samples_,
+        "effective_rows": model.effective_samples_,
+        "dropped": model.dropped_,
+        "dirichlet_components": model.dirichlet_components_,
+        "components": model.n_components_,
+        "candidates": model.aic_.reset_index().to_dict("records"),
+        "device": model.device_,
+        "seconds": model.seconds_,
+    }
+    show(arguments, summary, "\n".join(lines))
+    return DONE
+
+
+def _by_id(flag: str, pairs: list[str]) -> dict[str, float]:
+    values = {}
+    for pair in pairs:
+        name, _, number = pair.rpartition("=")
+        try:
+            values[name.strip()] = float(number if name else "")
+        except ValueError:
+            raise InputError(f"{flag} is {pair!r}; it must be an id, an equals sign and a number.") from None
+    return values

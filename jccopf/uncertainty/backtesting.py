@@ -1,0 +1,183 @@
+"""How often unseen errors passed a model's quantiles."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from jccopf.errors import InputError, JccopfWarning
+from jccopf.uncertainty import prediction
+from jccopf.uncertainty.cleaning import describe
+from jccopf.uncertainty.inputs import checked_epsilons, whole_number
+from jccopf.uncertainty.learning import Fit
+from jccopf.uncertainty.model import ErrorModel, read_model
+from jccopf.uncertainty.runtime import enable_compile_cache
+from jccopf.uncertainty.samples import Samples, correlation_rows
+from jccopf_kernels import linear_quantile
+
+EPSILONS = (0.1, 0.05, 0.01)
+PINBALL_LEVELS = np.array([0.01, 0.05, 0.1, 0.9, 0.95, 0.99])
+FORECAST_LEVELS = ("all", "low", "middle", "high")
+SIDES = ("shortfall", "surplus")
+_RESAMPLES, _MOST_BLOCKS, _LEAST_BLOCKS = 1000, 1000, 8
+_Z = 1.959964
+
+
+@dataclass(frozen=True, eq=False)
+class Backtest:
+    """The first variable of each table is the total error.
+
+    rates: for each variable, epsilon, side and third of that variable's forecasts (or "all"): the `rate` at which errors
+        passed the quantile, its 95% interval (`low`, `high`) and the mean `reserve`; then the same for one Gaussian.
+    pinball: for each variable, the mean pinball `loss` at 1, 5, 10, 90, 95 and 99%, `gaussian_loss`, and their `ratio`.
+    """
+
+    rates: pd.DataFrame
+    pinball: pd.DataFrame
+    rows: int
+    dropped: dict[str, int]
+
+    def __str__(self) -> str:
+        total = self.rates[self.rates["variable"] == self.pinball.index[0]]
+        lines = [
+            f"Total error over {self.rows:,} unseen periods (one Gaussian in brackets)",
+            f"{'epsilon':>7}  {'side':<9}  {'passed':<15}  {'95% interval':<14}  {'by forecast: low':>16} {'middle':>7} "
+            f"{'high':>7}  mean reserve",
+        ]
+        for (epsilon, side), group in total.groupby(["epsilon", "side"], sort=False):
+            row, *thirds = group.itertuples()
+            low, middle, high = (f"{third.rate:.1%}" if third.rows else "-" for third in thirds)
+            lines.append(
+                f"{100 * epsilon:>6g}%  {side:<9}  {f'{row.rate:.1%} ({row.gaussian_rate:.1%})':<15}  "
+                f"{f'{row.low:.1%} to {row.high:.1%}':<14}  {low:>16} {middle:>7} {high:>7}  "
+                f"{row.reserve:.4g} ({row.gaussian_reserve:.4g})"
+            )
+        loss, gaussian, ratio = self.pinball.iloc[0]
+        lines.append(f"Pinball loss {loss:.4g} ({gaussian:.4g}): {ratio:.3f} of one Gaussian's")
+        singles = self.rates[~self.rates.index.isin(total.index) & (self.rates["forecast_level"] == "all")]
+        for epsilon, group in singles.groupby("epsilon", sort=False) if len(self.pinball) > 2 else ():
+            worst, means = group.loc[group["rate"].idxmax()], group.groupby("side")["rate"].mean()
+            lines.append(
+                f"Single variables at {100 * epsilon:g}%: on average {means['shortfall']:.1%} short and "
+                f"{means['surplus']:.1%} over; worst {worst['rate']:.1%} ({worst['variable']}, {worst['side']})"
+            )
+        return "\n".join(lines)
+
+
+def backtest(
+    model: ErrorModel | str | Path,
+    holdout: Any,
+    actuals: Any = None,
+    *,
+    epsilon: float | Sequence[float] = EPSILONS,
+    ahead: int | None = None,
+) -> Backtest:
+    """Count how often the errors of `holdout` passed the quantiles of a fitted model, or of a model file.
+
+    ahead: let the model see the error so many periods before each one. It needs a `horizon` at least as long.
+    """
+    enable_compile_cache()
+    model = model if isinstance(model, ErrorModel) else read_model(model)
+    fit, epsilons = model._fitted, checked_epsilons(epsilon)
+    if ahead is not None and (fit.settings.kind != "conditional" or not fit.settings.horizon):
+        raise InputError("ahead needs a conditional model that was fitted with a horizon.")
+    age = 0 if ahead is None else whole_number("ahead", ahead, 1, fit.settings.horizon)
+    samples, dropped = model._samples(holdout, actuals)
+    if dropped:
+        warnings.warn(f"Rows of the holdout were dropped: {describe(dropped)}.", JccopfWarning, stacklevel=2)
+    model.warn_if_short(epsilons[-1])
+
+    known, positions, rows = model._situations(samples, age)
+    samples = samples.take(rows)
+    directions = np.r_[fit.injection[None], np.eye(len(fit.variables))]
+    levels = np.r_[epsilons, 1 - epsilons, PINBALL_LEVELS]
+    parts = (mixture for _, mixture in prediction.in_chunks(fit, known, positions))
+    quantiles = np.concatenate(
+        [linear_quantile(levels[:, None, None], directions, m.weights, m.means, m.covariances) for m in parts], 1
+    )
+    means, deviations = _one_gaussian(fit, directions)
+    gaussian = (means + deviations * ndtri(levels)[:, None])[:, None]
+
+    total = "total"
+    while total in fit.variables:
+        total += "*"
+    names = pd.Index([total, *fit.variables], name="variable")
+    errors, forecasts, count = samples.errors @ directions.T, samples.forecast @ directions.T, 2 * len(epsilons)
+    loss, gaussian_loss = (_pinball(errors, q[count:]) for q in (quantiles, gaussian))
+    ratio = np.divide(loss, gaussian_loss, out=np.ones_like(loss), where=gaussian_loss > 0)
+    pinball = pd.DataFrame({"loss": loss, "gaussian_loss": gaussian_loss, "ratio": ratio}, names)
+    blocks = _blocks(samples)
+    tables = [
+        _rates(epsilons, errors[:, i], forecasts[:, i], quantiles[:count, :, i], gaussian[:count, :, i], *blocks)
+        for i in range(len(names))
+    ]
+    return Backtest(pd.concat(tables, keys=names).reset_index(), pinball, len(samples), dropped)
+
+
+def _one_gaussian(fit: Fit, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The training errors' mean and deviation along each direction. EM keeps both, so the mixture holds them."""
+    mixture = prediction.whatever_the_forecast(fit)
+    weights, means = mixture.weights / mixture.periods, mixture.means @ directions.T
+    variances = np.einsum("tknd,nd->tkn", directions @ mixture.covariances, directions)
+    mean = np.tensordot(weights, means, 2)
+    return mean, np.sqrt(np.maximum(np.tensordot(weights, variances + (means - mean) ** 2, 2), 0))
+
+
+def _pinball(errors: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+    gaps, levels = errors - quantiles, PINBALL_LEVELS[:, None, None]
+    return np.maximum(levels * gaps, (levels - 1) * gaps).mean((0, 1))
+
+
+def _blocks(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each block of time, several correlation times long, and how often each resample takes it."""
+    periods = samples.first_rows
+    count = np.clip(len(periods) / (6 * correlation_rows(samples.errors[periods])), _LEAST_BLOCKS, _MOST_BLOCKS)
+    starts = np.unique(periods[np.arange(int(count)) * len(periods) // int(count)])
+    return starts, np.random.default_rng(0).multinomial(len(starts), np.full(len(starts), 1 / len(starts)), _RESAMPLES)
+
+
+def _rates(
+    epsilons: np.ndarray,
+    errors: np.ndarray,
+    forecasts: np.ndarray,
+    quantiles: np.ndarray,
+    gaussian: np.ndarray,
+    starts: np.ndarray,
+    resamples: np.ndarray,
+) -> pd.DataFrame:
+    """The table of one variable. Arrays here are (epsilon, side) x forecast level, or x rows."""
+    thirds = np.searchsorted(np.quantile(forecasts, [1 / 3, 2 / 3]), forecasts)
+    inside = np.array([thirds >= 0, thirds == 0, thirds == 1, thirds == 2])
+    order = np.arange(2 * len(epsilons)).reshape(2, -1).T.ravel()
+    signs = np.tile([-1, 1], len(epsilons))[:, None]
+    reserves, gaussian_reserves = (np.broadcast_to(signs * q[order], quantiles.shape) for q in (quantiles, gaussian))
+    # A constant error meets its quantile to within rounding.
+    beyond = signs * errors - 1e-12 * np.abs(forecasts) - 1e-12 * np.abs(errors)
+    passed, rows = beyond > reserves, inside.sum(1)
+    with np.errstate(invalid="ignore", divide="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # A third is empty where all forecasts are the same.
+        averaged = passed, beyond > gaussian_reserves, np.maximum(reserves, 0), np.maximum(gaussian_reserves, 0)
+        rate, gaussian_rate, reserve, gaussian_reserve = (values @ inside.T.astype(float) / rows for values in averaged)
+        counts = np.add.reduceat(passed[:, None] & inside, starts, -1, dtype=float) @ resamples.T
+        low, high = np.nanquantile(counts / (np.add.reduceat(inside, starts, -1, dtype=float) @ resamples.T), [0.025, 0.975], -1)
+        # With few or no exceedances the bootstrap is too sure: never claim more than independent rows would (Wilson).
+        middle = (rate * rows + _Z**2 / 2) / (rows + _Z**2)
+        half = _Z * np.sqrt(rate * (1 - rate) * rows + _Z**2 / 4) / (rows + _Z**2)
+    columns = {
+        "rows": np.broadcast_to(rows, rate.shape),
+        "rate": rate,
+        "low": np.clip(np.minimum(low, middle - half), 0, 1),
+        "high": np.clip(np.maximum(high, middle + half), 0, 1),
+        "reserve": reserve,
+        "gaussian_rate": gaussian_rate,
+        "gaussian_reserve": gaussian_reserve,
+    }
+    index = pd.MultiIndex.from_product([epsilons, SIDES, FORECAST_LEVELS], names=["epsilon", "side", "forecast_level"])
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)

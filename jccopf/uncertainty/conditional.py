@@ -1,0 +1,126 @@
+"""The conditional model: the chosen mixture, made to follow the forecasts, checked on blocks of time left out."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jccopf.uncertainty import surface
+from jccopf.uncertainty.calibration import Calibration, Mixtures, Projections, calibrate, project
+from jccopf.uncertainty.candidates import merged
+from jccopf.uncertainty.dirichlet import Gaussians
+from jccopf.uncertainty.features import Design, Knots, place_knots
+from jccopf.uncertainty.recency import Recency, Situations, draw_situations, fit_recency
+from jccopf.uncertainty.samples import HOUR, Samples
+from jccopf.uncertainty.surface import BATCH, STEPS_PER_CALL, Batch, Layout, Trainee, TUNE
+
+MOST_COMPONENTS = 6
+FOLDS = 5
+_POOL_ROWS, _CALIBRATION_ROWS = 24576, 12288
+_UPDATE_RATE = 0.002
+_ABSENT = -1e4  # the logit of a component that only pads
+
+
+class Conditional(NamedTuple):
+    injection: np.ndarray
+    recency: Recency
+    knots: Knots
+    trainee: Trainee
+    slots: int
+    components: int
+    calibration: Calibration
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.slots, len(self.injection), self.recency.matters)
+
+    def predict(self, known: Situations) -> Mixtures:
+        design = self.knots.design(self.recency, self.injection, known)
+        mixtures = _mixtures(self.layout, self.components, self.trainee.coefficients, design)
+        return self.calibration.apply(mixtures, self.injection, design.nearness)
+
+    def updated(self, samples: Samples, horizon: int, effective_size: float, rng: np.random.Generator) -> Conditional:
+        """A few small steps on the latest history. Their cost does not depend on its length."""
+        known, rows = draw_situations(samples, STEPS_PER_CALL * BATCH, horizon, rng)
+        design = self.knots.design(self.recency, self.injection, known)
+        pool = _pool(design, samples.actual[rows] - known.forecast, self.injection)
+        rates = np.full(STEPS_PER_CALL, _UPDATE_RATE)
+        trainee = surface.train(self.layout, self.trainee, pool, rng.permutation(len(rows)), rates, effective_size)
+        return self._replace(trainee=trainee)
+
+
+def fit_conditional(
+    samples: Samples, chosen: Gaussians, slots: int, injection: np.ndarray, horizon: int, rng: np.random.Generator
+) -> Conditional:
+    """Each fold leaves out one stretch of the history, as the future is left out. The last fit takes it all."""
+    plain = not horizon and np.ptp(samples.weights) == 0
+    known, rows = draw_situations(samples, min(len(samples), _POOL_ROWS) if plain else _POOL_ROWS, horizon, rng)
+    errors = samples.errors[rows]
+    recency = fit_recency(known, errors, horizon, samples.step / HOUR)
+    knots = place_knots(recency, injection, known, errors)
+    design = knots.design(recency, injection, known)
+    pool = _pool(design, errors, injection)
+    layout, start = Layout(slots, len(injection), recency.matters), merged(chosen, slots)
+    first = _first_trainee(layout, start)
+
+    steps = TUNE["steps"] * STEPS_PER_CALL
+    rates = TUNE["lr"] * np.minimum(np.arange(1, steps + 1) / 10, (1 + np.cos(np.linspace(0, np.pi, steps))) / 2)
+    folds = np.arange(len(rows)) * FOLDS // len(rows)
+    checked = rng.random(len(rows)) < _CALIBRATION_ROWS / len(rows)
+    effective_size, unseen = samples.effective_size(), []
+
+    def trained(rows: np.ndarray) -> Trainee:
+        order = rng.permutation(np.resize(rng.permutation(rows), steps * BATCH))
+        return surface.train(layout, first, pool, order, rates, effective_size)
+
+    for fold in range(FOLDS):
+        coefficients = trained(np.flatnonzero(folds != fold)).coefficients
+        left_out = np.flatnonzero((folds == fold) & checked)
+        for part in np.array_split(left_out, 1 + len(left_out) * len(injection) ** 2 // 500_000):
+            there = Design(*(array[part] for array in design))
+            mixtures = _mixtures(layout, len(start.weights), coefficients, there)
+            unseen.append(project(mixtures, errors[part], injection, _directions(there.scale, rng)))
+    calibration = calibrate(Projections(*map(np.concatenate, zip(*unseen, strict=True))), design.nearness[checked])
+    trainee = trained(np.arange(len(rows)))
+    return Conditional(injection, recency, knots, trainee, slots, len(start.weights), calibration)
+
+
+def _pool(design: Design, errors: np.ndarray, injection: np.ndarray) -> Batch:
+    total = injection * design.scale
+    total /= np.sqrt(np.einsum("nd,nd->n", total, total))[:, None]
+    return Batch(*(a.astype(np.float32) for a in (design.features, (errors - design.shift) / design.scale, total)))
+
+
+def _first_trainee(layout: Layout, start: Gaussians) -> Trainee:
+    """The chosen mixture, standardised and a little blurred, whatever the forecast."""
+    spare = layout.components - len(start.weights)
+    offsets = start.means - start.weights @ start.means
+    spreads = np.sqrt(start.weights @ (start.covariances.diagonal(0, 1, 2) + offsets**2))
+    covariances = start.covariances / np.outer(spreads, spreads) + 0.05 * np.eye(layout.variables)
+    factors = np.linalg.cholesky(covariances)
+    factors = np.tril(factors / factors.diagonal(0, 1, 2)[..., None], -1)
+    shared = np.tensordot(start.weights, factors, 1)
+    levels = np.array([offsets / spreads, np.log(covariances.diagonal(0, 1, 2)) / 2]).transpose(2, 0, 1)
+    coefficients = layout.pack(
+        logits=np.pad(np.log(start.weights + 0.01), (0, spare), constant_values=_ABSENT),
+        levels=np.pad(levels, ((0, 0), (0, 0), (0, spare))),
+        factor=shared,
+        component_factors=np.pad(factors - shared, ((0, spare), (0, 0), (0, 0))),
+    )
+    return Trainee(coefficients, np.full_like(coefficients, 1e-4))
+
+
+def _mixtures(layout: Layout, count: int, coefficients: np.ndarray, design: Design) -> Mixtures:
+    log_weights, means, scales, factors = surface.components(np, layout, coefficients, design.features.transpose(1, 2, 0))
+    scales = scales.T[:, :count] * design.scale[:, None]
+    correlations = (factors @ factors.swapaxes(1, 2))[:count]
+    means = design.shift[:, None] + means.T[:, :count] * design.scale[:, None]
+    return Mixtures(np.exp(log_weights.T[:, :count]), means, correlations * scales[..., None] * scales[:, :, None])
+
+
+def _directions(scale: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A line sees one farm, or some mix of either sign. Each row is checked along one such direction."""
+    rows, variables = scale.shape
+    single = np.eye(variables)[rng.integers(variables, size=rows)]
+    return np.where(rng.random((rows, 1)) < 0.6, single, rng.normal(size=scale.shape)) / scale

@@ -1,0 +1,63 @@
+"""From what is known of a period to the features of the surface."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jccopf.uncertainty.recency import Recency, Situations, hats
+from jccopf.uncertainty.surface import OWN_KNOTS, TOTAL_KNOTS
+
+
+class Design(NamedTuple):
+    """An error is `shift + scale * y`, where the surface gives the law of y from `features`."""
+
+    features: np.ndarray  # rows x variables x features
+    shift: np.ndarray
+    scale: np.ndarray
+    nearness: np.ndarray
+
+
+class Knots(NamedTuple):
+    """Where the pieces meet. Past the range of the history, the nearest end holds."""
+
+    own: np.ndarray  # variables x knots
+    total: np.ndarray
+    neighbours: np.ndarray  # variables x variables: how far each forecast stands from those that move with it
+    bias: np.ndarray
+
+    def design(self, recency: Recency, injection: np.ndarray, known: Situations) -> Design:
+        shift, scale, nearness = recency.apply(known)
+        expected = known.forecast + shift
+        own = np.stack([hats(column, knots) for column, knots in zip(expected.T, self.own, strict=True)], 1)
+        total = hats(expected @ injection, self.total)[:, None].repeat(len(injection), 1)
+        low, span = self.own[:, 0], self.own[:, -1] - self.own[:, 0]
+        apart = np.clip((expected - low) / span, 0, 1) @ self.neighbours
+        features = np.concatenate([own, total, 2 * apart[..., None]], -1)
+        if recency.matters:
+            # Large errors come in spells.
+            surprise = np.tanh(shift / scale / 3)[..., None]
+            features = np.concatenate([features, nearness[:, None, None] * features, surprise, np.abs(surprise)], -1)
+        return Design(features, shift + self.bias * scale, scale, nearness)
+
+
+def place_knots(recency: Recency, injection: np.ndarray, known: Situations, errors: np.ndarray) -> Knots:
+    shift, scale, _ = recency.apply(known)
+    expected = known.forecast + shift
+    own = np.array([_knots(column, OWN_KNOTS) for column in expected.T])
+    spreads = expected.std(0)
+    standard = (expected - expected.mean(0)) / np.where(spreads > 0, spreads, 1)
+    kinship = np.maximum(standard.T @ standard / len(standard), 0) ** 4 * (1 - np.eye(len(own)))
+    kinship /= kinship.sum(0) + 0.05
+    neighbours = kinship - np.diag(kinship.sum(0))
+    return Knots(own, _knots(expected @ injection, TOTAL_KNOTS), neighbours, np.mean((errors - shift) / scale, 0))
+
+
+def _knots(values: np.ndarray, count: int) -> np.ndarray:
+    """Halfway between even steps and quantiles: close where forecasts are common, but never on top of each other."""
+    quantiles = np.quantile(values, np.linspace(0.005, 0.995, count))
+    low, high = quantiles[0], quantiles[-1]
+    if high - low <= 1e-9 * abs(high):
+        return low + np.arange(count) * max(abs(low), 1) * 1e9
+    return (quantiles + np.linspace(low, high, count)) / 2

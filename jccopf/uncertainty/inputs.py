@@ -1,0 +1,166 @@
+"""Histories, arrays and DataFrames, brought to one form."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jccopf.case.history import History
+from jccopf.case.history_file import as_history
+from jccopf.errors import Fault, InputError, raise_faults, suggest
+from jccopf.files.names import respell
+from jccopf.uncertainty.samples import HOUR
+
+MOST_VARIABLES = 200
+LARGEST_VALUE = 1e30
+_MOST_EPSILONS = 50
+
+
+def numbers(name: str, values: Any) -> np.ndarray:
+    try:
+        if isinstance(values, pd.DataFrame | pd.Series):
+            return values.to_numpy(float, na_value=np.nan)
+        return np.asarray(values, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers only: {error}.") from None
+
+
+def whole_number(name: str, value: Any, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
+        raise InputError(f"{name} is {value!r}; it must be a whole number from {least} to {most:,}.")
+    return int(value)
+
+
+def checked_epsilons(epsilon: Any) -> np.ndarray:
+    """One or a few, the largest first."""
+    epsilons = np.unique(numbers("epsilon", epsilon))[::-1]
+    if not 0 < len(epsilons) <= _MOST_EPSILONS or not ((epsilons > 0) & (epsilons <= 0.5)).all():
+        raise InputError(f"epsilon is {epsilon!r}; it must be above 0 and at most 0.5. For 5%, write 0.05.")
+    return epsilons
+
+
+def checked_weights(sample_weight: Any, rows: int) -> np.ndarray:
+    """Only their ratios matter."""
+    if sample_weight is None:
+        return np.ones(rows)
+    weights = numbers("sample_weight", sample_weight)
+    if weights.shape != (rows,):
+        raise InputError(f"sample_weight has the shape {weights.shape}, but there are {rows:,} rows.")
+    if not np.isfinite(weights).all() or (weights < 0).any() or not weights.any():
+        raise InputError("sample_weight must be finite and at least 0, and not 0 throughout.")
+    return weights / weights.max()
+
+
+def per_variable(name: str, values: Any, variables: Sequence[str], default: float) -> np.ndarray:
+    """From a number, a sequence in the variables' order, or a mapping by id, which may leave some out."""
+    if values is None:
+        return np.full(len(variables), default)
+    if isinstance(values, Mapping | pd.Series):
+        by_id = dict(zip(respell(map(str, values.keys()), variables), (value for _, value in values.items()), strict=True))
+        raise_faults(
+            Fault(None, None, None, f"{name} names {key!r}, which is not in the history.{suggest(key, variables)}")
+            for key in by_id
+            if key not in variables
+        )
+        values = [by_id.get(variable, default) for variable in variables]
+    array = numbers(name, values)
+    if array.shape not in ((), (len(variables),)):
+        raise InputError(f"{name} has the shape {array.shape}, but the variables are {', '.join(variables)}.")
+    return np.full(len(variables), array)
+
+
+def is_laid_out(data: Any) -> bool:
+    """Whether it is a history, as opposed to bare numbers."""
+    if isinstance(data, pd.DataFrame):
+        names = [str(column).strip().lower() for column in data.columns]
+        return "time" in names or any(name.endswith(("forecast", "actual")) for name in names)
+    return isinstance(data, History | str | os.PathLike)
+
+
+def history_of(data: Any, actuals: Any = None, variables: Sequence[str] | None = None) -> History:
+    """A history; or forecasts and their actuals; or errors alone. `variables` picks and orders the columns."""
+    if is_laid_out(data) and actuals is None:
+        history = as_history(data)
+        history = history if variables is None else _ordered(history, variables)
+    elif actuals is None:
+        history = _bare("the errors", data, variables)
+        history = replace(history, forecast=np.zeros_like(history.actual))
+    else:
+        history = _bare("the forecasts", data, variables)
+        actual = _bare("the actuals", actuals, history.variables if isinstance(data, pd.DataFrame) else variables)
+        if actual.actual.shape != history.actual.shape:
+            raise InputError(f"The forecasts have the shape {np.shape(data)}, but the actuals {np.shape(actuals)}.")
+        if isinstance(data, pd.DataFrame) and isinstance(actuals, pd.DataFrame) and not data.index.equals(actuals.index):
+            raise InputError("The forecasts and the actuals have different indexes. Align them first.")
+        history = replace(history, actual=actual.actual, source="the history")
+    if len(history.variables) > MOST_VARIABLES:
+        cause = f"has {len(history.variables):,} variables, and the limit is {MOST_VARIABLES}. A row is one period."
+        raise InputError(Fault(history.source, None, None, cause))
+    return history
+
+
+def forecasts_of(data: Any, variables: Sequence[str]) -> History:
+    """Forecasts to predict for. None may be blank, and actuals are never read."""
+    if is_laid_out(data):
+        history = _ordered(as_history(data, need="forecast"), variables)
+    else:
+        one_period = len(variables) > 1 and numbers("forecasts", data).ndim == 1
+        if one_period:
+            data = data.to_frame().T if isinstance(data, pd.Series) else [data]
+        history = _bare("the forecasts", data, variables)
+    if not len(history):
+        raise InputError(Fault(history.source, None, None, "has no rows."))
+    rows = np.arange(1, len(history) + 1) if history.rows is None else history.rows
+    faults = (
+        Fault(history.source, int(rows[row]), f"{variables[column]}_forecast", "a finite forecast is needed here.")
+        for row, column in np.argwhere(~(np.abs(history.forecast) < LARGEST_VALUE))[:1000]
+    )
+    raise_faults(faults, history.source)
+    return history
+
+
+def _ordered(history: History, variables: Sequence[str]) -> History:
+    if history.variables == tuple(variables):
+        return history
+    order = _positions(history.source, history.variables, variables)
+    forecast, actual = history.forecast[:, order], history.actual[:, order]
+    return replace(history, variables=tuple(variables), forecast=forecast, actual=actual)
+
+
+def _positions(source: str, found: Sequence[str], variables: Sequence[str]) -> list[int]:
+    names = respell(found, variables)
+    faults = (
+        Fault(source, None, None, f"lacks {name!r}, a variable of the model.{suggest(name, set(names) - set(variables))}")
+        for name in variables
+        if name not in names
+    )
+    raise_faults(faults, source)
+    return [names.index(name) for name in variables]
+
+
+def _bare(source: str, data: Any, variables: Sequence[str] | None) -> History:
+    """Numbers as both forecast and actual. Rows are hours in order, unless a DataFrame's index holds times."""
+    data = data.to_frame() if isinstance(data, pd.Series) else data
+    values = numbers(source, data)
+    if not 1 <= values.ndim <= 3 or 0 in values.shape[1:]:
+        raise InputError(f"{source} have the shape {values.shape}; it must be (periods, variables).")
+    values = values[:, None] if values.ndim == 1 else values.reshape(-1, values.shape[-1])
+    time = (np.arange(len(values)) * HOUR).astype("datetime64[s]")
+    names = tuple(variables or (f"x{column + 1}" for column in range(values.shape[1])))
+    if isinstance(data, pd.DataFrame):
+        if isinstance(data.index, pd.DatetimeIndex):
+            time = (data.index if data.index.tz is None else data.index.tz_convert(None)).to_numpy("datetime64[s]")
+        if data.columns.has_duplicates:
+            raise InputError(f"{source} have the column {data.columns[data.columns.duplicated()][0]!r} twice.")
+        if any(isinstance(column, str) for column in data.columns):
+            found = tuple(map(str, data.columns))
+            names = found if variables is None else names
+            values = values[:, _positions(source, found, names)]
+    if len(names) != values.shape[1]:
+        raise InputError(f"{source} have {values.shape[1]} columns, but the variables are {', '.join(names)}.")
+    return History(names, time, values, values, source=source)

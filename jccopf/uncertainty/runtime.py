@@ -1,0 +1,55 @@
+"""Where JAX runs, and its cache of compiled code."""
+
+from __future__ import annotations
+
+import functools
+import logging
+import os
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import jax
+
+_OFF = {"", "0", "off", "no", "none", "false"}
+_log = logging.getLogger(__name__)
+
+
+def cache_folder() -> Path | None:
+    """JCCOPF_CACHE if it is set, and else the system's place for a user's caches. None if it is switched off."""
+    chosen = os.environ.get("JCCOPF_CACHE")
+    if chosen is not None:
+        return None if chosen.strip().lower() in _OFF else Path(chosen).expanduser()
+    if base := os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME"):
+        return Path(base) / "jccopf"
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "jccopf"
+
+
+@functools.cache
+def enable_compile_cache() -> Path | None:
+    """Keep compiled code between runs, and say where. A cache that the user has given to JAX is left as it is."""
+    if given := jax.config.values["jax_compilation_cache_dir"]:
+        return Path(given)
+    try:
+        folder = cache_folder()
+        if folder is None:
+            return None
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        with tempfile.TemporaryFile(dir=folder):
+            pass
+    except (OSError, RuntimeError) as error:
+        _log.debug("Compiled code is not cached: %s", error)
+        return None
+    # A full disk or a damaged entry only costs a compile.
+    warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation cache entry")
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    # By default JAX skips what compiles within a second, which is most of the code here.
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    return folder
+
+
+def device_name() -> str:
+    """Such as "cpu" or "gpu (NVIDIA A100)"."""
+    device = jax.devices()[0]
+    return device.platform if device.device_kind == device.platform else f"{device.platform} ({device.device_kind})"
