@@ -22,6 +22,8 @@ _HOMES = {
     "Mixture": "mixture",
     "NotSolvedError": "errors",
     "import_case": "importers.convert",
+    "demo_case": "case.demo",
+    "generate_case": "case.generate",
     "make_case": "case.build",
     "read_case": "case.read",
     "read_history": "case.history_file",

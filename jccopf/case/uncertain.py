@@ -108,3 +108,13 @@ def horizon_faults(case: Case, mixture: Mixture | None = None) -> list[Fault]:
         for file, count in lengths.items()
         if count != case.periods
     ]
+
+
+def own_error_faults(case: Case) -> list[Fault]:
+    """What is wrong with the history or, failing one, the mixture that the case itself brings."""
+    if case.history is not None:
+        history = case.history
+        blank = (side for side in ("forecast", "actual") if np.isnan(getattr(history, side)).all())
+        faults = [Fault(history.source, None, None, f"it holds no {side}s.") for side in blank]
+        return faults + uncertainty_faults(case, history.variables, history.source)
+    return [] if case.mixture is None else uncertainty_faults(case, case.mixture.variables, "mixture.json")

@@ -1,0 +1,116 @@
+"""What a case holds, in figures and in words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jccopf.case import series
+from jccopf.case.case import Case, grid_of
+from jccopf.case.history import History
+from jccopf.case.schema import TABLES
+
+_GAS_TABLES = list(TABLES)[list(TABLES).index("gas_nodes") :]
+_PLURALS = {"bus": "buses", "battery": "batteries"}
+
+
+def _history(history: History | None) -> dict[str, Any] | None:
+    if history is None or not len(history):
+        return None
+    return {
+        "variables": list(history.variables),
+        "rows": len(history),
+        "first": str(history.time.min()),
+        "last": str(history.time.max()),
+        "rows_with_blanks": int(np.isnan(history.errors).any(1).sum()),
+        "mean_absolute_error": float(abs(known).mean())
+        if len(known := history.errors[~np.isnan(history.errors)])
+        else None,
+    }
+
+
+def _notes(case: Case) -> Iterator[str]:
+    """What is valid, but will keep `solve` from running as it is."""
+    if len(case.wind_farms) and case.history is None and case.mixture is None:
+        yield "The wind has no history.csv and no mixture.json: add one, or give solve a --mixture."
+    lengths = [len(case.profiles), len(case.commitment), case.mixture.periods if case.mixture else 0]
+    if max(lengths) > case.periods:
+        yield f"Profiles, commitment or mixture run for {max(lengths)} periods, past the case's: only roll takes that."
+
+
+def overview(case: Case) -> dict[str, Any]:
+    mixture = case.mixture
+    return {
+        "name": case.name,
+        "periods": case.periods,
+        "period_hours": case.period_hours,
+        "start": case.start and case.start.isoformat(),
+        "elements": {name: len(getattr(case, name)) for name in TABLES if len(getattr(case, name))},
+        "islands": grid_of(case).islands,
+        "peak_load_mw": series.demand(case).sum(1).max(),
+        "generator_capacity_mw": np.maximum(series.values(case.generators, "p_max_mw"), 0).sum(),
+        "wind_capacity_mw": series.values(case.wind_farms, "capacity_mw").sum(),
+        "gas_fired_generators": int(series.is_named(case.generators, "gas_node").sum()),
+        "peak_gas_load_t_per_h": series.gas_demand(case).sum(1).max(),
+        "well_capacity_t_per_h": series.values(case.wells, "flow_max_t_per_h").sum(),
+        "history": _history(case.history),
+        "holdout": _history(case.holdout),
+        "mixture": mixture
+        and {"variables": list(mixture.variables), "periods": mixture.periods, "components": mixture.weights.shape[1]},
+        "notes": list(_notes(case)),
+    }
+
+
+def _counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing if count == 1 else _PLURALS.get(thing, thing + 's')}"
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
+
+
+def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    counts = {name: _counted(count, TABLES[name].element) for name, count in summary["elements"].items()}
+    yield (
+        "power",
+        ", ".join(
+            [
+                *(text for name, text in counts.items() if name not in _GAS_TABLES),
+                _counted(summary["islands"], "island"),
+            ]
+        ),
+    )
+    yield (
+        "",
+        (
+            f"peak load {summary['peak_load_mw']:,.1f} MW; generators {summary['generator_capacity_mw']:,.1f} MW; "
+            f"wind {summary['wind_capacity_mw']:,.1f} MW"
+        ),
+    )
+    if gas := [text for name, text in counts.items() if name in _GAS_TABLES]:
+        yield "gas", ", ".join([*gas, _counted(summary["gas_fired_generators"], "gas-fired generator")])
+        yield (
+            "",
+            f"peak load {summary['peak_gas_load_t_per_h']:,.1f} t/h; wells {summary['well_capacity_t_per_h']:,.1f} t/h",
+        )
+    for name in ("history", "holdout"):
+        if history := summary[name]:
+            yield (
+                name,
+                f"{_counted(history['rows'], 'row')} of {_listed(history['variables'])}, {history['first']} to {history['last']}",
+            )
+            blanks = (
+                f"; {_counted(history['rows_with_blanks'], 'row')} with blanks" if history["rows_with_blanks"] else ""
+            )
+            yield "", f"mean absolute error {history['mean_absolute_error'] or 0:,.2f}{blanks}"
+    if mixture := summary["mixture"]:
+        yield "mixture", f"up to {_counted(mixture['components'], 'component')} of {_listed(mixture['variables'])}"
+    yield from (("note", note) for note in summary["notes"])
+
+
+def describe(summary: dict[str, Any]) -> str:
+    start = f", from {summary['start']}" if summary["start"] else ""
+    head = f"{summary['name']}: {_counted(summary['periods'], 'period')} of {summary['period_hours']:g} h{start}"
+    return "\n".join([head, *(f"  {label:8} {text}" for label, text in _lines(summary))])

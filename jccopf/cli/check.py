@@ -1,0 +1,25 @@
+"""jccopf check: read and validate a case, and say what it holds."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from jccopf.cli.output import DONE, show
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("case", type=Path, metavar="CASE", help="a case folder")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from jccopf.case.overview import describe, overview
+    from jccopf.case.read import read_case
+    from jccopf.case.uncertain import own_error_faults
+    from jccopf.errors import raise_faults
+
+    case = read_case(arguments.case)
+    raise_faults(own_error_faults(case), case.name)
+    summary = overview(case)
+    show(arguments, summary, f"{describe(summary)}\nNo faults.")
+    return DONE
