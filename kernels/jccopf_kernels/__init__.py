@@ -1,6 +1,27 @@
-"""Batched, differentiable kernels for Gaussian mixtures."""
+"""Batched, differentiable kernels for Gaussian mixtures: quantiles, tails, conditioning, sampling and fits."""
 
+from ._distribution import mixture_cdf, mixture_cvar, mixture_logcdf, mixture_logpdf, mixture_pdf, mixture_sf
 from ._fit import MixtureFit, fit_mixture
-from ._quantile import linear_quantile, mixture_cdf, mixture_quantile
+from ._joint import condition_mixture, joint_logpdf
+from ._linear import linear_mixture, linear_quantile
+from ._quantile import mixture_isf, mixture_quantile
+from ._sample import joint_sample, mixture_sample
 
-__all__ = ["MixtureFit", "fit_mixture", "linear_quantile", "mixture_cdf", "mixture_quantile"]
+__all__ = [
+    "MixtureFit",
+    "condition_mixture",
+    "fit_mixture",
+    "joint_logpdf",
+    "joint_sample",
+    "linear_mixture",
+    "linear_quantile",
+    "mixture_cdf",
+    "mixture_cvar",
+    "mixture_isf",
+    "mixture_logcdf",
+    "mixture_logpdf",
+    "mixture_pdf",
+    "mixture_quantile",
+    "mixture_sample",
+    "mixture_sf",
+]

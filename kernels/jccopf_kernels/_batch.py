@@ -1,23 +1,98 @@
-"""Runs the search over a batch of any shape, a chunk of rows at a time."""
+"""Runs the searches over (n, K) rows, a chunk at a time: the fast one, then the bracketed one on what is left."""
 
 from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ._bracket import search
+from ._device import rows_within
+from ._fast import attempt
+from ._rows import Problem, lower_tail
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+    Rows = Float[Array, "n"]
+    Table = Float[Array, "n K"]
+
+import os
+
+C = int(os.environ.get("C", 8192))
+H = int(os.environ.get("H", 256))
 
 
-def solve(level: Array, weights: Array, means: Array, stds: Array, upper: bool, method: str) -> Array:
-    if level.size == 0:
-        return level
-    rows, size = level.size, min(level.size, 128)
-    flat = [a.reshape(rows, -1) for a in (weights, means, stds)]
+def fast_rows(
+    count: Array | int, level: Rows, weights: Table, means: Table, stds: Table, upper: Array | bool
+) -> tuple[Rows, Array]:
+    """Estimates for the first `count` rows, and which of them are proved."""
+    size = min(len(level), rows_within(C, 1 << 24, weights.shape[1]))
 
-    def chunk(i: Array, out: Array) -> Array:
-        part = lax.dynamic_slice_in_dim(level.ravel(), i * size, size)
-        parts = [lax.dynamic_slice_in_dim(a, i * size, size).T for a in flat]
-        x = search(part, *parts, upper=jnp.full(size, upper), halley=method == "halley")
-        return lax.dynamic_update_slice_in_dim(out, x, i * size, 0)
+    def chunk(i: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
+        problem = _problem(*(lax.dynamic_slice_in_dim(a, i * size, size) for a in (level, weights, means, stds)), upper)
+        # Without this branch, the compiler would redo the transposes inside each pass over the chunk.
+        y, proved = lax.cond(i * size < count, attempt, lambda p: (p.tail, p.tail > 1), problem)
+        x = lax.dynamic_update_slice_in_dim(results[0], _signed(y, problem.sign), i * size, 0)
+        return x, lax.dynamic_update_slice_in_dim(results[1], proved, i * size, 0)
 
-    return lax.fori_loop(0, -(-rows // size), chunk, jnp.zeros(rows, level.dtype)).reshape(level.shape)
+    return lax.fori_loop(0, (count + size - 1) // size, chunk, (jnp.zeros_like(level), jnp.zeros_like(level, bool)))
+
+
+def bracketed_rows(
+    count: Array | int,
+    level: Rows,
+    guess: Rows,
+    weights: Table,
+    means: Table,
+    stds: Table,
+    upper: Array | bool,
+    halley: bool,
+) -> Rows:
+    """The quantiles of the first `count` rows; NaN for an invalid one. A hard row holds up its own chunk alone."""
+    size = min(len(level), _hard_chunk(weights.shape[1]))
+
+    def chunk(i: Array, x: Rows) -> Rows:
+        start, *rows = (lax.dynamic_slice_in_dim(a, i * size, size) for a in (guess, level, weights, means, stds))
+        problem = _problem(rows[0], rows[1], rows[2], rows[3], upper)
+        y = search(problem, problem.sign * start, halley=halley)
+        return lax.dynamic_update_slice_in_dim(x, _signed(y, problem.sign), i * size, 0)
+
+    return lax.fori_loop(0, (count + size - 1) // size, chunk, jnp.zeros_like(level))
+
+
+def all_rows(level: Rows, weights: Table, means: Table, stds: Table, upper: bool, halley: bool) -> Rows:
+    """Both searches, with no return to the host between them."""
+    rows, components = weights.shape
+    if not (halley and worth_two_searches(rows, components)):
+        return bracketed_rows(rows, level, jnp.full_like(level, jnp.nan), weights, means, stds, upper, halley)
+    x, proved = fast_rows(rows, level, weights, means, stds, upper)
+    ranks = jnp.cumsum(~proved, dtype=jnp.int32)
+    size = min(rows, _hard_chunk(components))
+
+    def chunk(i: Array, x: Rows) -> Rows:
+        index = jnp.searchsorted(ranks, jnp.minimum(i * size + jnp.arange(1, size + 1, dtype=jnp.int32), ranks[-1]))
+        problem = _problem(level[index], weights[index], means[index], stds[index], upper)
+        return x.at[index].set(_signed(search(problem, problem.sign * x[index], halley=True), problem.sign))
+
+    return lax.fori_loop(0, (ranks[-1] + size - 1) // size, chunk, x)
+
+
+def worth_two_searches(rows: int, components: int) -> bool:
+    """A small batch takes about a millisecond in the bracketed search alone, and compiles in half the time."""
+    return rows * components > 1 << 14
+
+
+def _hard_chunk(components: int) -> int:
+    return rows_within(H, 1 << 20, components, 32)
+
+
+def _problem(level: Rows, weights: Table, means: Table, stds: Table, upper: Array | bool) -> Problem:
+    tail, sign = lower_tail(level, upper)
+    return Problem(tail, sign, weights.T, sign * means.T, stds.T)
+
+
+def _signed(y: Rows, sign: Rows) -> Rows:
+    """sign·y, but never −0."""
+    return jnp.where(y == 0, 0, sign * y)

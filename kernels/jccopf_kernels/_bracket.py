@@ -1,8 +1,4 @@
-"""The search that answers every row: bisection, sped up by Halley steps inside the bracket.
-
-Rows lie on the last axis and components on the first, so that sums over components vectorise. An upper tail is solved
-as the lower tail of the negated mixture, so `tail` is at most 0.5.
-"""
+"""The search that answers every row: bisection, sped up by Halley steps inside the bracket."""
 
 from __future__ import annotations
 
@@ -11,110 +7,94 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._normal import ROUGH_SCORE_ERROR, normal_cdf, normal_pdf, rough_score
+from ._normal import ROUGH_SCORE_ERROR, cdf_and_pdf, rough_score
+from ._rows import Problem, log_halley, reduce
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
+    from ._rows import Components, Rows
 
-    Rows = Float[Array, "n"]
-    Flags = Bool[Array, "n"]
-    Components = Float[Array, "K n"]
-
-# After these steps, every other one halves the count of floats in the bracket, which ends any search in 64 halvings.
+# After these steps, every other one halves the count of floats in the bracket, and 64 such halvings end any search.
 _FREE_STEPS = 24
 _MAX_STEPS = 600
 
 
 class _State(NamedTuple):
     step: Array
-    x: Rows
+    y: Rows
     low: Rows
     high: Rows
     last_move: Rows
-    done: Flags
+    done: Array
 
 
-def search(
-    level: Rows, weights: Components, means: Components, stds: Components, *, upper: Flags, halley: bool
-) -> Rows:
-    """The quantile of each row, or NaN for an invalid one. Where `upper` is set, `level` is P(X > x)."""
-    eps = jnp.finfo(means.dtype).eps
-    total = weights.sum(0)
-    sound = (weights >= 0) & (stds >= 0) & jnp.isfinite(stds) & jnp.isfinite(means)
-    valid = sound.all(0) & (total > 0) & jnp.isfinite(total) & (level >= 0) & (level <= 1)
-
-    flip = jnp.where(upper, level >= 0.5, level > 0.5)
-    tail = jnp.where(flip, 1 - level, level)
-    sign = jnp.where(flip != upper, -1, 1).astype(means.dtype)
-    weights, means = weights / total, sign * means
+def search(problem: Problem, guess: Rows, *, halley: bool) -> Rows:
+    """y for each row, or NaN for an invalid one. The guess may be anything."""
+    tail, sign, weights, means, stds = problem
+    info = jnp.finfo(means.dtype)
     live, point = weights > 0, stds == 0
-    # A level that equals a sum of point masses, but for rounding, belongs to the last of them.
-    target = tail * (1 - 8 * eps * sign)
-
+    sound = (weights >= 0) & (stds >= 0) & (stds < jnp.inf) & (jnp.abs(means) < jnp.inf)
     own = means + stds * rough_score(tail)
-    slack = ROUGH_SCORE_ERROR * stds + 4 * eps * (jnp.abs(means) + jnp.abs(own)) + jnp.finfo(means.dtype).tiny
-    largest = jnp.finfo(means.dtype).max
-    low = jnp.maximum(jnp.where(live, own - slack, jnp.inf).min(0), -largest)
-    high = jnp.minimum(jnp.where(live, own + slack, -jnp.inf).max(0), largest)
-    support_end = jnp.where(live, jnp.where(point, means, -jnp.inf), jnp.inf).min(0)
-    atoms = jnp.where(live & point, means, jnp.nan)
-    scales = jnp.where(point, 1, stds)
+    slack = ROUGH_SCORE_ERROR * stds + 4 * info.eps * jnp.maximum(jnp.abs(means), jnp.abs(own)) + info.tiny
+    total, low, support_end, high = reduce(
+        sums=[jnp.where(sound, weights, jnp.nan)],
+        least=[jnp.where(live, own - slack, jnp.inf), jnp.where(live, jnp.where(point, means, -jnp.inf), jnp.inf)],
+        most=[jnp.where(live, own + slack, -jnp.inf)],
+    )
+    valid = (total > 0) & (total < jnp.inf) & (tail >= 0)
+    weights, atoms, scales = weights / total, jnp.where(live & point, means, jnp.nan), jnp.where(point, 1, stds)
+    # A level that equals a sum of point masses, but for rounding, belongs to the last of them.
+    target = tail * (1 - 8 * info.eps * sign)
 
     def advance(state: _State) -> _State:
-        x, on_atom = _nearest_atom(state.x, atoms, state.low, state.high)
-        z = jnp.clip((x - means) / scales, -40, 40)
-        below = jnp.where(point, jnp.where(x > means, weights, 0), weights * normal_cdf(z)).sum(0)
-        through = below + jnp.where(atoms == x, weights, 0).sum(0)
-        low = jnp.where(through < target, x, state.low)
-        high = jnp.where(below >= target, x, state.high)
-        tolerance = 64 * eps if halley else 8 * eps
-        found = jnp.where(on_atom, (below < target) & (through >= target), jnp.abs(below - tail) <= tolerance * tail)
-
-        late = state.step >= _FREE_STEPS
-        middle = 0.5 * low + 0.5 * high
-        spent = (middle <= low) | (middle >= high)
-        proposal = jnp.where(late & (state.step % 2 == 0), _middle_float(low, high), middle)
-        if halley:
-            density = jnp.where(point, 0, weights * normal_pdf(z) / scales)
-            move = _log_halley(below, density.sum(0), -(density * z / scales).sum(0), tail)
-            # A move lost to rounding proves nothing, as a narrow component may sit at x. Close the bracket instead.
-            least = eps * jnp.abs(x)
-            move = jnp.where(jnp.abs(move) < least, jnp.where(below < target, least, -least), move)
-            inside = (x + move > low) & (x + move < high)
-            shrinks = (jnp.abs(move) <= 0.7 * state.last_move) | (jnp.abs(move) <= least)
-            proposal = jnp.where(inside & shrinks & ~(late & (state.step % 2 == 0)), x + move, proposal)
-        answer = jnp.where(found, x, jnp.where(spent, jnp.where(sign > 0, high, low), proposal))
-        # Finished rows are frozen, or rounding would keep the whole batch going.
-        return _State(
-            state.step + 1,
-            jnp.where(state.done, state.x, answer),
-            low,
-            high,
-            jnp.abs(proposal - x),
-            state.done | found | spent,
+        y, on_atom = _nearest_atom(state.y, atoms, state.low, state.high)
+        z = (y - means) / scales
+        cdf, pdf = cdf_and_pdf(z)
+        slope = jnp.where(point | (pdf == 0), 0, weights * pdf / scales)
+        below, jump, density, bend = reduce(
+            sums=[
+                jnp.where(point, jnp.where(y > means, weights, 0), weights * cdf),
+                jnp.where(atoms == y, weights, 0),
+                slope,
+                jnp.where(slope == 0, 0, -slope * z / scales),
+            ]
         )
+        low, high = jnp.where(below + jump < target, y, state.low), jnp.where(below >= target, y, state.high)
+        close = jnp.abs(below - tail) <= (64 if info.bits == 64 else 8) * info.eps * tail
+        found = jnp.where(on_atom, (below < target) & (below + jump >= target), close)
 
-    start = jnp.clip(jnp.where(live, weights * own, 0).sum(0), low, high) if halley else 0.5 * low + 0.5 * high
+        middle = 0.5 * low + 0.5 * high
+        spent = ~((middle > low) & (middle < high))
+        forced = (state.step >= _FREE_STEPS) & (state.step & 1 == 0)
+        proposal = jnp.where(forced, _middle_float(low, high), middle)
+        if halley:
+            move = log_halley(below, density, bend, tail)
+            # A move lost to rounding proves nothing, as a narrow component may sit at y. Close the bracket instead.
+            least = info.eps * jnp.abs(y)
+            move = jnp.where(jnp.abs(move) < least, jnp.where(below < target, least, -least), move)
+            shrinks = jnp.abs(move) <= jnp.maximum(0.7 * state.last_move, least)
+            proposal = jnp.where((y + move > low) & (y + move < high) & shrinks & ~forced, y + move, proposal)
+        answer = jnp.where(found, y, jnp.where(spent, jnp.where(sign > 0, high, low), proposal))
+        # Finished rows are frozen, or rounding would keep the whole chunk going.
+        answer = jnp.where(state.done, state.y, answer)
+        return _State(state.step + 1, answer, low, high, jnp.abs(answer - y), state.done | found | spent)
+
+    low, high = jnp.maximum(low, -info.max), jnp.minimum(high, info.max)
+    start = jnp.where((guess > low) & (guess < high), guess, 0.5 * low + 0.5 * high)
     state = _State(jnp.int32(0), start, low, high, high - low, ~valid | (tail == 0))
-    state = lax.while_loop(lambda s: (s.step < _MAX_STEPS) & ~s.done.all(), advance, state)
-    x = sign * jnp.where(tail == 0, support_end, state.x)
-    return jnp.where(valid, jnp.where(x == 0, 0, x), jnp.nan)
+    state = lax.while_loop(lambda state: (state.step < _MAX_STEPS) & ~state.done.all(), advance, state)
+    return jnp.where(valid, jnp.where(tail == 0, support_end, state.y), jnp.nan)
 
 
-def _nearest_atom(x: Rows, atoms: Components, low: Rows, high: Rows) -> tuple[Rows, Flags]:
+def _nearest_atom(y: Rows, atoms: Components, low: Rows, high: Rows) -> tuple[Rows, Array]:
     """Point masses in the bracket are tried first. Once none is left, the CDF is smooth there."""
     inside = (atoms > low) & (atoms < high)
-    above = jnp.where(inside & (atoms >= x), atoms, jnp.inf).min(0)
-    below = jnp.where(inside & (atoms < x), atoms, -jnp.inf).max(0)
-    nearest = jnp.where(above - x <= x - below, above, below)
+    above, below = reduce(
+        least=[jnp.where(inside & (atoms >= y), atoms, jnp.inf)],
+        most=[jnp.where(inside & (atoms < y), atoms, -jnp.inf)],
+    )
+    nearest = jnp.where(above - y <= y - below, above, below)
     exists = jnp.isfinite(nearest)
-    return jnp.where(exists, nearest, x), exists
-
-
-def _log_halley(mass: Rows, density: Rows, bend: Rows, tail: Rows) -> Rows:
-    """Halley's step on log(mass), which is close to a parabola far into the tail."""
-    newton = -jnp.log(mass / tail) * mass / density
-    return newton / jnp.clip(1 + 0.5 * newton * (bend / density - density / mass), 0.5, 4)
+    return jnp.where(exists, nearest, y), exists
 
 
 def _middle_float(low: Rows, high: Rows) -> Rows:

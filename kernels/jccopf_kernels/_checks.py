@@ -39,7 +39,9 @@ def check_components(weights: np.ndarray, means: np.ndarray, stds: np.ndarray) -
     require("stds", stds, (stds >= 0) & (stds < np.inf), "finite and at least 0")
 
 
-def check_covariances(covariances: np.ndarray) -> None:
+def check_joint(weights: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> None:
+    check_weights(weights)
+    check_finite("means", means)
     check_finite("covariances", covariances)
     slack = COVARIANCE_TOLERANCE * np.abs(np.einsum("...ii->...", covariances))[..., None, None] + 1e-300
     lifted = covariances - covariances.swapaxes(-1, -2)
@@ -83,3 +85,15 @@ def joint_shape(weights: Any, means: Any, covariances: Any) -> tuple[tuple[int, 
     if components == 0:
         raise ValueError("a mixture needs at least one component, but K is 0")
     return tuple(batch), components, means.shape[-1]
+
+
+def rows_shape(name: str, rows: Any, batch: tuple[int, ...], components: int, dimensions: int) -> None:
+    message = (
+        f"{name} {rows.shape} must fit (..., n, D), where the mixtures have D = {dimensions} and the batch {batch}"
+    )
+    if rows.ndim < 2 or rows.shape[-1] != dimensions:
+        raise ValueError(message)
+    try:
+        np.broadcast_shapes(rows.shape[:-2], batch)
+    except ValueError:
+        raise ValueError(message) from None

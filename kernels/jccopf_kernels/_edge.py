@@ -1,7 +1,9 @@
-"""Where arguments come in: NumPy or JAX, their dtype, and the buckets that keep compiled shapes few."""
+"""Where arguments come in: as NumPy or as JAX arrays, and in which dtype."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -14,30 +16,45 @@ def any_jax(*arguments: Any) -> bool:
     return any(isinstance(a, jax.Array) or (isinstance(a, list | tuple) and any_jax(*a)) for a in arguments)
 
 
-def as_jax(*arguments: Any) -> list[jax.Array]:
-    """The arguments in the floating dtype of the JAX arrays among them."""
-    dtype = jnp.result_type(float, *(a for a in jax.tree.leaves(arguments) if isinstance(a, jax.Array)))
-    if jnp.issubdtype(dtype, jnp.complexfloating):
-        raise ValueError("the arguments must be real, but one is complex")
-    return [jnp.asarray(a, dtype) for a in arguments]
+def in_jax(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function` of the arguments as arrays, in the floating dtype of the JAX arrays among them."""
+    given = [a for a in jax.tree.leaves(arguments) if isinstance(a, jax.Array)]
+    # A float64 array made in a scope that has ended would otherwise be narrowed.
+    with jax.enable_x64(jax.enable_x64.value or any(a.dtype == np.float64 for a in given)):
+        if any(jnp.iscomplexobj(a) for a in jax.tree.leaves(arguments)):
+            raise ValueError("the arguments must be real, but one is complex")
+        floats = [a for a in given if jnp.issubdtype(a.dtype, jnp.floating)]
+        dtype = jnp.result_type(float, *floats)
+        if dtype.itemsize >= 4:
+            return function(*(jnp.asarray(a, dtype) for a in arguments))
+        results = function(*(jnp.asarray(a, jnp.float32) for a in arguments))
+        return jax.tree.map(lambda a: a.astype(dtype) if a.dtype == jnp.float32 else a, results)
 
 
 def as_numpy(**arguments: Any) -> list[np.ndarray]:
     arrays = []
     for name, value in arguments.items():
         try:
-            if np.ma.is_masked(value):
+            if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
                 raise TypeError("it has masked entries")
             array = np.asarray(value)
             if array.dtype.kind not in "biufO" or value is None:
-                raise TypeError(f"it holds {array.dtype}")
+                raise TypeError("it is None" if value is None else f"it holds {array.dtype}")
             arrays.append(array.astype(np.float64, copy=False))
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, OverflowError) as error:
             raise ValueError(f"{name} must be an array of real numbers: {error}") from None
     return arrays
 
 
+@contextmanager
+def for_numpy() -> Iterator[None]:
+    """JAX in float64 and at once, whatever the caller's settings, and even inside the caller's trace."""
+    with jax.enable_x64(True), jax.core.eval_context(), jax.numpy_rank_promotion("allow"), jax.debug_nans(False):
+        yield
+
+
 def bucket(size: int, least: int) -> int:
     """The next of 1, 2, 3, 4, 6, 8, 12, 16, 24 … that holds `size`, and at least `least`."""
-    power = 1 << (max(size, least) - 1).bit_length()
-    return power * 3 // 4 if max(size, least) <= power * 3 // 4 else power
+    size = max(size, least)
+    power = 1 << (size - 1).bit_length()
+    return power * 3 // 4 if size <= power * 3 // 4 else power

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from ._device import on_cpu
 from ._gaussian import Gaussians, as_matrix, coefficients, features, from_moments, pairs
+from ._rows import fold
 from ._starts import from_k_means, resized
 
 DEFAULT_RIDGE = 1e-6
@@ -26,11 +27,11 @@ class Dataset(NamedTuple):
 class Settings(NamedTuple):
     """Values, not shapes: changing them compiles nothing."""
 
-    counts: Array  # (C,)
-    draws: Array  # (K, C, restarts, TRIALS)
-    rows: Array
-    max_iterations: Array
-    tolerance: Array
+    counts: Any  # (C,)
+    draws: Any  # (K, C, restarts, TRIALS)
+    rows: Any
+    max_iterations: Any
+    tolerance: Any
 
 
 class Fitted(NamedTuple):
@@ -50,7 +51,6 @@ class _State(NamedTuple):
     moved: Array
 
 
-@partial(jax.jit, static_argnums=2)
 def fit_all(datasets: Dataset, settings: Settings, diagonal: bool) -> Fitted:
     """The best restart of each candidate, for datasets stacked on the first axis."""
     fit = partial(_fit, settings=settings, diagonal=diagonal)
@@ -68,7 +68,10 @@ def _fit(data: Dataset, settings: Settings, diagonal: bool) -> Fitted:
 
     given = Gaussians(*(jnp.swapaxes(a, 0, 1) for a in data.start))
     spreads = given.covariances / area
-    spreads = jnp.diagonal(spreads, axis1=-2, axis2=-1) if diagonal else spreads
+    variances = jnp.diagonal(spreads, axis1=-2, axis2=-1)
+    # A lift at the level of rounding lets a singular start be inverted.
+    lift = jnp.finfo(x.dtype).eps * (1 + 16 * len(x) * variances)
+    spreads = variances + lift if diagonal else spreads + as_matrix(lift)
     given = resized(Gaussians(given.weights, (given.means - centre) / scale, spreads), settings.counts, capacity)
     given = jax.tree.map(lambda a: jnp.repeat(a, restarts, 1), given)
     warm = (jnp.repeat(data.start.weights.sum(-1), restarts) > 0) & (jnp.arange(live.shape[1]) % restarts == 0)
@@ -128,9 +131,9 @@ def _expect(x: Array, weights: Array, mixture: Gaussians, rows: Array) -> tuple[
         w = lax.dynamic_slice_in_dim(weights, i * size, size)
         f = features(lax.dynamic_slice_in_dim(x, i * size, size, 1), mixture.diagonal)
         logs = jnp.matmul(table.reshape(-1, width), f, precision="highest").reshape(components, fits, size)
-        peak = logs.max(0)
+        peak = fold(jnp.maximum, logs)
         odds = jnp.exp(logs - peak)
-        total = odds.sum(0)
+        total = fold(jnp.add, odds)
         shares = (odds * (w / total)).reshape(-1, size)
         moments = jnp.matmul(shares, f.T, precision="highest").reshape(table.shape)
         return sums[0] + jnp.sum(w * (peak + jnp.log(total)), 1), sums[1] + moments
@@ -140,7 +143,7 @@ def _expect(x: Array, weights: Array, mixture: Gaussians, rows: Array) -> tuple[
 
 def chunk_rows(numbers_per_row: int, rows: int) -> int:
     """A power of two, as `rows` is."""
-    budget = 1 << 17 if on_cpu() else 1 << 25
+    budget = 1 << 18 if on_cpu() else 1 << 25
     return min(rows, 1 << max(budget // numbers_per_row, 128).bit_length() - 1)
 
 

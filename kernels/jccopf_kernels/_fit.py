@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._checks import check_covariances, check_finite, check_weights, joint_shape, require
-from ._edge import any_jax, as_jax, as_numpy, bucket
+from ._checks import check_joint, check_weights, joint_shape, require
+from ._device import outermost_jit
+from ._edge import any_jax, as_numpy, bucket, for_numpy, in_jax
 from ._em import Dataset, Fitted, Settings, fit_all, parameters_per_component
 from ._gaussian import Gaussians
 from ._starts import TRIALS
@@ -47,6 +49,21 @@ class MixtureFit(NamedTuple):
             return self
         index = (*np.indices(scores.shape[:-1]), scores.argmin(-1))
         return MixtureFit(*(field[index] for field in self))
+
+
+class _Plan(NamedTuple):
+    counts: np.ndarray
+    several: bool
+    restarts: int
+    slots: int
+    diagonal: bool
+    max_iterations: int
+    tolerance: float
+    seed: int
+    start_axes: int
+
+
+_traceable_fit = jax.jit(fit_all, static_argnums=2)
 
 
 def fit_mixture(
@@ -85,40 +102,57 @@ def fit_mixture(
     named["ridge"] = -1 if ridge is None else ridge
     if start is not None:
         named |= dict(zip(("start weights", "start means", "start covariances"), start[:3], strict=True))
-    xp: Any = jnp if any_jax(*named.values()) else np
-    samples, weights, ridges, *given = as_jax(*named.values()) if xp is jnp else as_numpy(**named)
+    plan = _Plan(
+        counts,
+        bool(np.ndim(components)),
+        restarts,
+        max(bucket(int(counts.max()), 4), _integer("capacity", 0 if capacity is None else capacity, 0)),
+        covariance == "diagonal",
+        min(max_iterations, 2**31 - 1),
+        float(tolerance),
+        _integer("seed", seed, 0),
+        np.ndim(start.components) if isinstance(start, MixtureFit) else 0,
+    )
+    if any_jax(*named.values()):
+        return in_jax(partial(_fit, jnp, plan), *named.values())
+    arrays = as_numpy(**named)
+    if ridge is not None:
+        require("ridge", arrays[2], (arrays[2] >= 0) & (arrays[2] < np.inf), "finite and at least 0")
+    with for_numpy():
+        fit = _fit(np, plan, *arrays)
+    if not np.isfinite(fit.log_likelihood).all():
+        cause = "" if start is None else "a covariance of start is singular, or "
+        raise ValueError(f"the likelihood is not finite: {cause}the samples are too large to square")
+    return fit
 
+
+def _fit(xp: Any, plan: _Plan, samples: Any, weights: Any, ridge: Any, *given: Any) -> MixtureFit:
     if samples.ndim < 2 or 0 in samples.shape:
         raise ValueError(f"samples must have the shape (..., n, D) and not be empty, but have {samples.shape}")
     *batch, rows, dimensions = samples.shape
+    counts, real = plan.counts, samples.dtype.type
     weights = _broadcast(xp, "sample_weights", weights, (*batch, rows))
-    ridges = _broadcast(xp, "ridge", ridges, (*batch, dimensions))
-    slots = max(bucket(int(counts.max()), 4), _integer("capacity", 0 if capacity is None else capacity, 0))
-    _check_size(math.prod(batch) * len(counts) * restarts, slots, dimensions)
+    ridge = _broadcast(xp, "ridge", ridge, (*batch, dimensions))
+    _check_size(math.prod(batch) * len(counts) * plan.restarts, plan.slots, dimensions)
     if given and joint_shape(*given)[2] != dimensions:
         raise ValueError(f"start has {given[1].shape[-1]} dimensions, but samples have {dimensions}")
     if xp is np:
-        _check_values(samples, weights, None if ridge is None else ridges, given)
-    by_candidate = isinstance(start, MixtureFit) and np.ndim(start.components) > len(batch)
-    begin = _start(xp, given, by_candidate, counts, (*batch, len(counts), slots, dimensions), samples.dtype)
+        _check_values(samples, weights, given)
+    shape = (*batch, len(counts), plan.slots, dimensions)
+    start = _start(xp, list(given), plan.start_axes > len(batch), counts, shape, samples.dtype)
 
     # Padding costs no EM work, so a lone dataset gets room to grow.
     padding = (1 << (max(rows, 128 if batch else 8192) - 1).bit_length()) - rows
-    data = Dataset(_pad(xp, samples, -2, padding), _pad(xp, weights, -1, padding), ridges, begin)
+    data = Dataset(_pad(xp, samples, -2, padding), _pad(xp, weights, -1, padding), ridge, start)
     data = jax.tree.map(lambda a: a.reshape(-1, *a.shape[len(batch) :]), data)
-    draws = np.random.default_rng(_integer("seed", seed, 0)).random((slots, len(counts), restarts, TRIALS))
-    real, diagonal = samples.dtype.type, covariance == "diagonal"
-    limit = np.int32(min(max_iterations, 2**31 - 1))
-    settings = Settings(counts, draws.astype(real), np.int32(rows), limit, real(tolerance))  # type: ignore[arg-type]
-    with jax.enable_x64(xp is np or jax.enable_x64.value):
-        fitted = fit_all(data, settings, diagonal)
-    shape = (*batch, len(counts)) if np.ndim(components) else tuple(batch)
+    draws = np.random.default_rng(plan.seed).random((plan.slots, len(counts), plan.restarts, TRIALS)).astype(real)
+    settings = Settings(counts, draws, np.int32(rows), np.int32(plan.max_iterations), real(plan.tolerance))
+    fitted = (outermost_jit(fit_all, 2, quick_compile=True) if xp is np else _traceable_fit)(
+        data, settings, plan.diagonal
+    )
     fitted = jax.tree.map(lambda a: xp.array(a).reshape((*batch, *a.shape[1:])), fitted)
-    if xp is np and not np.isfinite(fitted.log_likelihood).all():
-        cause = "a covariance of start is singular, or " if given else ""
-        raise ValueError(f"the likelihood is not finite: {cause}the samples are too large to square")
-    fit = _scored(xp, fitted, counts, weights.sum(-1), parameters_per_component(dimensions, diagonal))
-    return MixtureFit(*(a.reshape((*shape, *a.shape[len(batch) + 1 :]))[()] for a in fit))
+    fit = _scored(xp, fitted, counts, weights.sum(-1), parameters_per_component(dimensions, plan.diagonal))
+    return fit if plan.several else MixtureFit(*(a.squeeze(len(batch))[()] for a in fit))
 
 
 def _scored(xp: Any, fitted: Fitted, counts: np.ndarray, total: Any, per_component: int) -> MixtureFit:
@@ -191,12 +225,12 @@ def _check_size(fits: int, slots: int, dimensions: int) -> None:
         )
 
 
-def _check_values(samples: np.ndarray, weights: np.ndarray, ridge: np.ndarray | None, start: list[Any]) -> None:
+def _check_values(samples: np.ndarray, weights: np.ndarray, start: Sequence[Any]) -> None:
     check_weights(weights, "sample_weights")
-    require("samples", samples, np.isfinite(samples) | (weights == 0)[..., None], "finite")
-    if ridge is not None:
-        require("ridge", ridge, (ridge >= 0) & (ridge < np.inf), "finite and at least 0")
+    if not np.isfinite(samples).all():
+        require("samples", samples, np.isfinite(samples) | (weights == 0)[..., None], "finite")
     if start:
-        check_weights(start[0], "start weights")
-        check_finite("start means", start[1])
-        check_covariances(start[2])
+        try:
+            check_joint(*start)
+        except ValueError as error:
+            raise ValueError(f"start is not a mixture: {error}") from None

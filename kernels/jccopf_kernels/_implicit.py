@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.scipy.special import ndtri
 
-from ._batch import solve
+from ._batch import all_rows
 from ._normal import LOG_SQRT_2PI, normal_cdf
+from ._rows import GROUP, lower_tail
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -22,16 +24,33 @@ if TYPE_CHECKING:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(4, 5))
-def quantile(level: Batch, weights: Components, means: Components, stds: Components, upper: bool, method: str) -> Batch:
-    return solve(level, weights, means, stds, upper, method)
+def quantile(
+    level: Batch, weights: Components, means: Components, stds: Components, upper: bool, halley: bool
+) -> Batch:
+    @custom_vmap
+    def solve(level: Batch, *parts: Components) -> Batch:
+        if level.size == 0:
+            return level
+        components = parts[0].shape[-1]
+        padding = 0 if components <= GROUP else -components % GROUP
+        rows = [jnp.pad(part.reshape(-1, components), ((0, 0), (0, padding))) for part in parts]
+        return all_rows(level.ravel(), rows[0], rows[1], rows[2], upper, halley).reshape(level.shape)
+
+    # A mapped axis joins the batch. Mapping the loops instead would make every row wait for the hardest.
+    @solve.def_vmap
+    def _(size: int, mapped: list[bool], *arguments: Array) -> tuple[Batch, bool]:
+        pairs = zip(arguments, mapped, strict=True)
+        return solve(*(a if is_mapped else jnp.broadcast_to(a, (size, *a.shape)) for a, is_mapped in pairs)), True
+
+    return solve(level, weights, means, stds)
 
 
 @quantile.defjvp
 def _quantile_jvp(
-    upper: bool, method: str, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+    upper: bool, halley: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     level, weights, means, stds = primals
-    x = quantile(level, weights, means, stds, upper, method)
+    x = quantile(level, weights, means, stds, upper, halley)
     by_level, *by_component = _slopes(x, level, weights, means, stds, upper)
     moves = sum(slope * tangent for slope, tangent in zip(by_component, tangents[1:], strict=True))
     return x, by_level * tangents[0] + jnp.sum(moves, axis=-1)
@@ -49,9 +68,7 @@ def _slopes(
     weights, means, stds = (jnp.where(finite, a, 1) for a in (weights, means, stds))
     total = weights.sum(-1, keepdims=True)
     weights = weights / total
-    flip = level > 0.5
-    tail = jnp.where(flip, 1 - level, level)
-    sign = jnp.where(flip != upper, -1, 1).astype(x.dtype)
+    tail, sign = lower_tail(level, upper)
 
     point = stds == 0
     scales = jnp.where(point, 1, stds)

@@ -10,14 +10,44 @@ from jax import Array, lax
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 ROUGH_SCORE_ERROR = 1e-3
 
+# Φ(−a)·exp(a²/2) as a ratio of polynomials in a, fitted for the least relative error up to where exp underflows:
+# 4e-7 in single precision and 6e-17 in double. No coefficient is negative, so nothing cancels.
+# fmt: off
+_SINGLE = (
+    14.0,
+    (0.5, 0.35898783904796705, 0.1177835943062184, 0.016619013713742976),
+    (1.0, 1.5158485977529867, 0.9451520888628674, 0.2950136848627399, 0.04166350437741336),
+)
+_DOUBLE = (
+    39.0,
+    (0.5, 0.7745939261754949, 0.5936332906324787, 0.2890328597190271, 0.09756256860804294, 0.023579892276893496,
+     0.004080100432071036, 0.0004890545595096646, 3.712697585554534e-05, 1.3798313290163729e-06),
+    (1.0, 2.3470724131538487, 2.559959422806994, 1.7130431328648157, 0.7811870407189512, 0.2545942492353768,
+     0.06032498566238846, 0.010320358622474032, 0.0012293367111294899, 9.306352742888906e-05, 3.4587242235445654e-06),
+)
+# fmt: on
+
 
 def normal_cdf(z: Array) -> Array:
     """Φ(z), to full relative precision in the lower tail."""
     return 0.5 * lax.erfc(-math.sqrt(0.5) * z)
 
 
-def normal_pdf(z: Array) -> Array:
-    return jnp.exp(-0.5 * z * z - LOG_SQRT_2PI)
+def cdf_and_pdf(z: Array) -> tuple[Array, Array]:
+    """Φ(z) and φ(z) from one exponential. For values only: its derivatives are not those of Φ."""
+    reach, above, below = _DOUBLE if z.dtype == jnp.float64 else _SINGLE
+    a = lax.abs(z)
+    a = lax.select(a < reach, a, lax.full_like(a, reach))
+    bell = lax.exp(-0.5 * a * a)
+    tail = bell * _polynomial(above, a) / _polynomial(below, a)
+    return lax.select(z < 0, tail, 1 - tail), bell * math.exp(-LOG_SQRT_2PI)
+
+
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    value = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        value = value * x + coefficient
+    return value
 
 
 def rough_score(tail: Array) -> Array:

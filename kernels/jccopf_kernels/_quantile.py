@@ -1,70 +1,72 @@
+"""Quantiles of Gaussian mixtures on the line."""
+
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ._checks import check_components, check_covariances, check_finite, check_level, joint_shape, mixture_shape
-from ._edge import any_jax, as_jax, as_numpy, bucket
+from ._batch import bracketed_rows, fast_rows, worth_two_searches
+from ._checks import check_components, check_level, mixture_shape
+from ._device import outermost_jit
+from ._edge import any_jax, as_numpy, in_jax
 from ._implicit import quantile
-from ._normal import normal_cdf
+from ._shards import Split, find_split, on_each_device
+from ._stream import Table, stream
+
+Method = Literal["halley", "bisection"]
 
 
-@partial(jax.jit, static_argnums=4)
-def _quantile(level: Any, weights: Any, means: Any, stds: Any, method: str) -> Any:
-    shape = mixture_shape("level", level, weights, means, stds)
-    parts = [jnp.broadcast_to(a, shape) for a in (weights, means, stds)]
-    return quantile(jnp.broadcast_to(level, shape[:-1]), parts[0], parts[1], parts[2], False, method)
+def mixture_quantile(level: Any, weights: Any, means: Any, stds: Any, *, method: Method = "halley") -> Any:
+    """The least x with P(X ≤ x) ≥ level. Shapes (...) and three times (..., K) broadcast to (...).
+
+    Weights are divided by their sum, and a std of 0 is a point mass. Levels 0 and 1 give the ends of the support.
+    NumPy arrays give NumPy float64, or a ValueError. With a JAX array among the arguments the answer is one too, has
+    derivatives, and is NaN in an invalid row. `method="bisection"` takes no Halley steps.
+    """
+    return _invert(level, weights, means, stds, False, method)
 
 
-@jax.jit
-def _cdf(x: Any, weights: Any, means: Any, stds: Any) -> Any:
-    gap, point = x[..., None] - means, stds == 0
-    mass = jnp.where(point, (gap >= 0).astype(gap.dtype), normal_cdf(gap / jnp.where(point, 1, stds)))
-    return jnp.sum(weights * mass, -1) / weights.sum(-1)
+def mixture_isf(level: Any, weights: Any, means: Any, stds: Any, *, method: Method = "halley") -> Any:
+    """The least x with P(X > x) ≤ level: the quantile at 1 − level, for levels too small to subtract from 1."""
+    return _invert(level, weights, means, stds, True, method)
 
 
-def mixture_cdf(x: Any, weights: Any, means: Any, stds: Any) -> Any:
-    if any_jax(x, weights, means, stds):
-        return _cdf(*as_jax(x, weights, means, stds))
-    arrays = as_numpy(x=x, weights=weights, means=means, stds=stds)
-    check_components(*arrays[1:])
-    with jax.enable_x64(True):
-        return np.array(_cdf(*arrays))[()]
-
-
-def mixture_quantile(level: Any, weights: Any, means: Any, stds: Any, *, method: str = "halley") -> Any:
+def _invert(level: Any, weights: Any, means: Any, stds: Any, upper: bool, method: Method) -> Any:
+    if method not in ("halley", "bisection"):
+        raise ValueError(f"method must be 'halley' or 'bisection', not {method!r}")
+    halley = method == "halley"
     if any_jax(level, weights, means, stds):
-        return _quantile(*as_jax(level, weights, means, stds), method)
-    level, weights, means, stds = as_numpy(level=level, weights=weights, means=means, stds=stds)
+        return in_jax(lambda *a: _on_device(*a, upper, halley, find_split(*a)), level, weights, means, stds)
+    level, *parts = as_numpy(level=level, weights=weights, means=means, stds=stds)
+    *shape, components = mixture_shape("level", level, *parts)
+    batch = tuple(shape)
+    levels, tables = np.broadcast_to(level, batch).reshape(-1), [Table(part, batch) for part in parts]
+    x, left = np.full(levels.size, np.nan), None
+    if halley and worth_two_searches(levels.size, components):
+        proved = np.empty(levels.size, bool)
+        stream(lambda *rows: outermost_jit(fast_rows)(*rows, upper), [levels], tables, [x, proved])
+        left = np.flatnonzero(~proved)
+    stream(lambda *rows: [outermost_jit(bracketed_rows, 7)(*rows, upper, halley)], [levels, x], tables, [x], left)
+    # The searches check every row as they go, so the host looks for the cause only when there is one.
+    if x.size == 0 or np.isnan(x).any():
+        check_level(level)
+        check_components(*parts)
+    return x.reshape(batch)[()]
+
+
+@partial(jax.jit, static_argnums=(4, 5, 6))
+def _on_device(
+    level: Array, weights: Array, means: Array, stds: Array, upper: bool, halley: bool, split: Split | None
+) -> Array:
     shape = mixture_shape("level", level, weights, means, stds)
-    check_level(level)
-    check_components(weights, means, stds)
-    level = np.broadcast_to(level, shape[:-1]).ravel()
-    parts = [np.broadcast_to(a, shape).reshape(-1, shape[-1]) for a in (weights, means, stds)]
-    out = np.empty(level.size)
-    with jax.enable_x64(True):
-        for start in range(0, level.size, 1024):
-            count = min(1024, level.size - start)
-            padded, levels = np.zeros((3, 1024, bucket(shape[-1], 8))), np.zeros(1024)
-            levels[:count] = level[start : start + count]
-            padded[:, :count, : shape[-1]] = [a[start : start + count] for a in parts]
-            out[start : start + count] = np.asarray(_quantile(levels, *padded, method))[:count]
-    return out.reshape(shape[:-1])[()]
-
-
-def linear_quantile(level: Any, b: Any, weights: Any, means: Any, covariances: Any, *, method: str = "halley") -> Any:
-    xp: Any = jnp if any_jax(level, b, weights, means, covariances) else np
-    if xp is jnp:
-        level, b, weights, means, covariances = as_jax(level, b, weights, means, covariances)
-    else:
-        b, weights, means, covariances = as_numpy(b=b, weights=weights, means=means, covariances=covariances)
-        check_finite("b", b)
-        check_covariances(covariances)
-    joint_shape(weights, means, covariances)
-    variances = xp.stack([((b @ c) * b).sum(-1) for c in xp.moveaxis(covariances, -3, 0)], -1)
-    stds = xp.where(variances > 0, xp.sqrt(xp.where(variances > 0, variances, 1)), 0)
-    return mixture_quantile(level, weights[..., None, :], b @ means.swapaxes(-1, -2), stds, method=method)
+    if split is not None:
+        return on_each_device(lambda *own: _on_device(*own, upper, halley, None), split, level, weights, means, stds)
+    # Under shard_map, the loops need every argument to vary over the same mesh axes. The compiler drops this selection.
+    never = jnp.zeros_like(level[..., None] + weights + means + stds, bool)
+    weights, means, stds = (jnp.where(never, 0, jnp.broadcast_to(a, shape)) for a in (weights, means, stds))
+    return quantile(jnp.where(never[..., 0], 0, level), weights, means, stds, upper, halley)

@@ -1,0 +1,88 @@
+"""b·ξ for a mixture ξ in several dimensions: a mixture on the line."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._checks import COVARIANCE_TOLERANCE, check_finite, check_joint, joint_shape, rows_shape
+from ._edge import any_jax, as_numpy, in_jax
+from ._quantile import Method, mixture_quantile
+
+_BLOCK = 1 << 21
+
+
+def linear_quantile(
+    level: Any, b: Any, weights: Any, means: Any, covariances: Any, *, method: Method = "halley"
+) -> Any:
+    """The quantile of b·ξ for each of the n rows of b.
+
+    b is (..., n, D), and the mixture ξ is (..., K), (..., K, D) and (..., K, D, D). `level` broadcasts against the
+    answer's shape, (..., n). Covariances may be singular. Otherwise as `mixture_quantile`.
+    """
+    if any_jax(level, b, weights, means, covariances):
+
+        def on_device(level: Array, *rest: Array) -> Array:
+            return mixture_quantile(level, *_on_device(*rest), method=method)
+
+        return in_jax(on_device, level, b, weights, means, covariances)
+    return mixture_quantile(level, *_on_host(b, weights, means, covariances), method=method)
+
+
+def linear_mixture(b: Any, weights: Any, means: Any, covariances: Any) -> tuple[Any, Any, Any]:
+    """The weights, means and stds of b·ξ, each (..., n, K), for any function of a mixture on the line."""
+    if any_jax(b, weights, means, covariances):
+        return tuple(jnp.broadcast_arrays(*in_jax(_on_device, b, weights, means, covariances)))  # type: ignore[return-value]
+    parts = _on_host(b, weights, means, covariances)
+    return tuple(np.array(part) for part in np.broadcast_arrays(*parts))  # type: ignore[return-value]
+
+
+@jax.jit
+def _on_device(b: Array, weights: Array, means: Array, covariances: Array) -> tuple[Array, Array, Array]:
+    rows_shape("b", b, *joint_shape(weights, means, covariances))
+
+    def variance(covariance: Array) -> Array:
+        return jnp.sum(jnp.matmul(b, covariance, precision="highest") * b, -1)
+
+    # One component at a time keeps the work space at the size of b.
+    variances = jnp.moveaxis(lax.map(variance, jnp.moveaxis(covariances, -3, 0)), 0, -1)
+    diagonals = lax.stop_gradient(jnp.diagonal(covariances, axis1=-2, axis2=-1))
+    slack = COVARIANCE_TOLERANCE * jnp.abs(diagonals).sum(-1)[..., None, :]
+    valid = variances >= -slack * jnp.sum(b * b, -1, keepdims=True)
+    valid &= (diagonals.min(-1, initial=0)[..., None, :] >= -slack) & (variances < jnp.inf)
+    stds = jnp.where(valid, _stds(jnp, variances, b, diagonals), jnp.nan)
+    return weights[..., None, :], jnp.matmul(b, means.mT, precision="highest"), stds
+
+
+def _on_host(b: Any, weights: Any, means: Any, covariances: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """BLAS does this as fast as compiled code would, and takes any shape without compiling."""
+    b, weights, means, covariances = as_numpy(b=b, weights=weights, means=means, covariances=covariances)
+    rows_shape("b", b, *joint_shape(weights, means, covariances))
+    check_finite("b", b)
+    check_joint(weights, means, covariances)
+    (*own, components, dimensions, _), rows = covariances.shape, b.shape[-2]
+    batch = np.broadcast_shapes(b.shape[:-2], tuple(own))
+    stacked = covariances.reshape(*own, components * dimensions, dimensions)
+    variances = np.empty((*batch, rows, components))
+    size = max(_BLOCK // max(math.prod(batch) * components * dimensions, 1), 64)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for start in range(0, rows, size):
+            part = np.ascontiguousarray(b[..., start : start + size, :].mT)
+            products = (stacked @ part).reshape(*batch, components, *part.shape[-2:])
+            variances[..., start : start + size, :] = np.einsum("...kdn,...dn->...kn", products, part).mT
+        centres = b @ means.mT
+    if not (np.isfinite(variances).all() and np.isfinite(centres).all()):
+        raise ValueError("b is too large: the mean or the variance of b·ξ overflows")
+    return weights[..., None, :], centres, _stds(np, variances, b, np.diagonal(covariances, axis1=-2, axis2=-1))
+
+
+def _stds(xp: Any, variances: Any, b: Any, diagonals: Any) -> Any:
+    """A variance within its own rounding error is 0. The root would turn that error into a spread of 1e-8."""
+    reach = xp.abs(b) @ xp.sqrt(2 * xp.finfo(b.dtype).eps * xp.abs(diagonals)).mT
+    spread = variances > reach * reach
+    return xp.where(spread, xp.sqrt(xp.where(spread, variances, 1)), 0)

@@ -1,0 +1,75 @@
+"""What both searches share. Rows lie on the last axis and components on the first, so that sums vectorise."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+    Rows = Float[Array, "n"]
+    Components = Float[Array, "K n"]
+
+GROUP = 8
+
+
+class Problem(NamedTuple):
+    """Find y with P(Y ≤ y) = tail ≤ 0.5, for Y = sign·X. Near level 1, 1 − F would lose its digits."""
+
+    tail: Rows
+    sign: Rows
+    weights: Components
+    means: Components
+    stds: Components
+
+
+def lower_tail(level: Rows, upper: Array | bool) -> tuple[Rows, Rows]:
+    """The smaller tail and its sign. If `upper`, the level is P(X > x)."""
+    flip = level > 0.5
+    return jnp.where(flip, 1 - level, level), jnp.where(flip != upper, -1, 1).astype(level.dtype)
+
+
+def reduce(
+    sums: Sequence[Components] = (), least: Sequence[Components] = (), most: Sequence[Components] = ()
+) -> Sequence[Rows]:
+    """Several reductions over the components in one pass, with no term stored. `least` and `most` may drop a NaN."""
+    terms = (*sums, *least, *most)
+    kinds = [(lax.add, 0.0)] * len(sums) + [(_less, np.inf)] * len(least) + [(_more, -np.inf)] * len(most)
+    starts = tuple(np.array(start, term.dtype) for (_, start), term in zip(kinds, terms, strict=True))
+
+    def merge(a: Sequence[Array], b: Sequence[Array]) -> tuple[Array, ...]:
+        return tuple(kind(x, y) for (kind, _), x, y in zip(kinds, a, b, strict=True))
+
+    # The compiler vectorises over the rows only once it has unrolled the components, and it unrolls few.
+    size, rows = terms[0].shape
+    if size <= GROUP:
+        return lax.reduce(terms, starts, merge, (0,))
+    group = math.gcd(size, GROUP)
+    partial = lax.reduce(tuple(term.reshape(-1, group, rows) for term in terms), starts, merge, (1,))
+    return lax.reduce(tuple(partial), starts, merge, (0,))
+
+
+def fold(merge: jnp.ufunc, terms: Array) -> Array:
+    """A reduction over the first axis. Written out, a short one fuses with its neighbours and runs several times faster."""
+    return functools.reduce(merge, jnp.unstack(terms)) if len(terms) <= 3 * GROUP else merge.reduce(terms, 0)
+
+
+def _less(a: Array, b: Array) -> Array:
+    return lax.select(b < a, b, a)
+
+
+def _more(a: Array, b: Array) -> Array:
+    return lax.select(b > a, b, a)
+
+
+def log_halley(mass: Rows, density: Rows, bend: Rows, tail: Rows) -> Rows:
+    """Halley's step on log(mass), which is close to a parabola far into the tail."""
+    newton = -jnp.log(mass / tail) * mass / density
+    return newton / jnp.clip(1 + 0.5 * newton * (bend / density - density / mass), 0.5, 4)

@@ -1,0 +1,93 @@
+"""Streams NumPy rows through a kernel in blocks of one shape, so that a new batch size compiles nothing."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from ._device import cores, on_cpu, rows_within
+from ._edge import bucket, for_numpy
+
+# JAX reads a host buffer in place only if it starts on such a boundary.
+_ALIGNMENT = 64
+import os
+
+B = int(os.environ.get("B", 16))
+W = int(os.environ.get("W", 2))
+
+
+class Table:
+    """An array as rows of a batch. Rows that broadcasting repeats are not stored twice."""
+
+    def __init__(self, array: np.ndarray, batch: tuple[int, ...]) -> None:
+        array = np.atleast_1d(array)
+        self.rows = array.reshape(-1, array.shape[-1])
+        self.index = None
+        if len(self.rows) not in (1, math.prod(batch)):
+            self.index = np.broadcast_to(np.arange(len(self.rows)).reshape(array.shape[:-1]), batch).ravel()
+
+    def __getitem__(self, which: slice | np.ndarray) -> np.ndarray:
+        if len(self.rows) == 1:
+            return self.rows
+        which = which if self.index is None else self.index[which]
+        return self.rows[which] if isinstance(which, slice) else self.rows.take(which, 0)
+
+
+def padded_components(components: int) -> int:
+    return 4 if components <= 4 else -(-bucket(components, 8) // 8) * 8
+
+
+def stream(
+    kernel: Callable[..., Sequence[Any]],
+    vectors: Sequence[np.ndarray],
+    tables: Sequence[Table],
+    outputs: Sequence[np.ndarray],
+    subset: np.ndarray | None = None,
+) -> None:
+    """Fill `outputs` with `kernel(count, *vectors, weights, means, stds)`, in all rows or in a subset.
+
+    Padded components weigh 0. Past `count`, the vectors hold NaN and the tables anything.
+    """
+    rows = len(vectors[0] if subset is None else subset)
+    components = max(table.rows.shape[1] for table in tables)
+    width = padded_components(components)
+    size = rows_within(1 << B, 1 << 24, width, 32)
+    if not on_cpu():
+        size = min(size, 4 ** math.ceil(math.log(max(rows, 1024), 4)))
+    starts = iter(range(0, rows, size))
+
+    def work() -> None:
+        flat, wide = _aligned(len(vectors), size), _aligned(len(tables), size, width)
+        with for_numpy():
+            for start in starts:
+                count = min(size, rows - start)
+                which = slice(start, start + count) if subset is None else subset[start : start + count]
+                flat[:, count:] = np.nan
+                wide[:, :count, components:] = 0
+                for buffer, vector in zip(flat, vectors, strict=True):
+                    buffer[:count] = vector[which]
+                for buffer, table in zip(wide, tables, strict=True):
+                    buffer[:count, :components] = table[which]
+                for output, result in zip(outputs, kernel(np.int32(count), *flat, *wide), strict=True):
+                    output[which] = np.asarray(result)[:count]
+
+    # A chunk is too small for the compiler to share among cores, so they share the blocks.
+    helpers = min(W, cores(), rows // (2 * size)) - 1 if on_cpu() else 0
+    if helpers <= 0:
+        return work()
+    with ThreadPoolExecutor(helpers) as pool:
+        jobs = [pool.submit(work) for _ in range(helpers)]
+        work()
+        for job in jobs:
+            job.result()
+    return None
+
+
+def _aligned(*shape: int) -> np.ndarray:
+    raw = np.empty(math.prod(shape) + _ALIGNMENT // 8)
+    skip = -raw.ctypes.data % _ALIGNMENT // 8
+    return raw[skip : skip + math.prod(shape)].reshape(shape)
