@@ -19,7 +19,8 @@ Group = dict[str, Element]
 
 def add_demand(draft: Draft, series: TimeSeries, *, in_mw: bool) -> None:
     """`in_mw`: a column is its loads' total. Otherwise it multiplies them."""
-    values, given = over_horizon(draft, series, series.names), set()
+    values = over_horizon(draft, series, series.names)
+    given: set[str] = set()
     for column, label, loads in _groups(draft, series, in_mw):
         total = sum(load["p_mw"] for load in loads.values()) if in_mw else 1
         if total == 0:

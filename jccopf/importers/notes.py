@@ -41,7 +41,7 @@ class Notes:
                 if not names:
                     del self._names[key]
 
-    def as_data(self) -> dict[Kind, list[dict[str, object]]]:
+    def as_data(self) -> dict[str, list[dict[str, object]]]:
         return {
             kind: [{"what": what, "names": list(names)} for (of, what), names in self._names.items() if of == kind]
             for kind in _HEADINGS

@@ -116,7 +116,7 @@ class _Builder:
             self.draft.notes.assumed("Minimum outputs that vary in time are held at their lowest", part.name)
         price, prices = self.split(part.series("marginal_cost") / sign, f"{part.name} cost")
         ramps = {side: part.steady(f"ramp_limit_{side}") * size * abs(sign) / self.hours for side in ("up", "down")}
-        columns = {f"ramp_{side}_mw_per_h": ramp for side, ramp in ramps.items() if not np.isnan(ramp)}
+        columns: dict[str, Any] = {f"ramp_{side}_mw_per_h": ramp for side, ramp in ramps.items() if not np.isnan(ramp)}
         if not np.isnan(first := part.value("p_init", np.nan)):
             columns["p_start_mw"] = sign * first
         if part.value("committable"):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ from jccopf.files.text import StrPath
 from jccopf.importers.draft import Origin
 from jccopf.importers.notes import Notes
 
-TableSource = StrPath | pd.DataFrame
+TableSource: TypeAlias = StrPath | pd.DataFrame
 
 
 def as_table(source: TableSource, label: str, expected: Collection[str]) -> Table:

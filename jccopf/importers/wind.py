@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -65,6 +66,7 @@ def first_without_actuals(history: History) -> np.datetime64 | None:
 def add_farms(draft: Draft, table: TableSource | None, forecast: TimeSeries) -> None:
     """The farms of the table; with none, the generators that the forecast's columns name."""
     others = {name for kind in UNCERTAIN_TABLES for name in draft.tables[kind]}
+    farms: dict[str, tuple[Origin, dict[str, Any]]]
     if table is None:
         farms = {name: (Origin(forecast.file), {}) for name in forecast.names if name not in others}
     else:
@@ -92,18 +94,18 @@ def add_farms(draft: Draft, table: TableSource | None, forecast: TimeSeries) -> 
             draft.notes.check("Forecasts below 0 or above the farm's capacity are cut to that range", name)
 
 
-def _replace_generator(draft: Draft, name: str) -> dict[str, object]:
+def _replace_generator(draft: Draft, name: str) -> dict[str, Any]:
     generator = draft.tables["generators"].pop(name, None) or draft.idle_generators.pop(name, None)
     if generator is None:
         return {}
     draft.cost_points.pop(name, None)
     draft.notes.forget(name)
-    draft.notes.assumed("These generators become wind farms, which cost nothing to run or to spill", name)
+    draft.notes.assumed("These generators become wind farms, which cost nothing to run", name)
     return {"bus": generator["bus"], "capacity_mw": generator["p_max_mw"]}
 
 
 def add_history(draft: Draft, history: History) -> None:
-    """The rows before the horizon are learned from, and the rest held out, so that no result has seen its own errors."""
+    """Rows before the horizon are learned from and the rest held out, so that no result has seen its own errors."""
     elements = [name for kind in UNCERTAIN_TABLES for name in draft.tables[kind]]
     spelt = dict(zip(history.variables, respell(history.variables, elements), strict=True))
     used = [name for name in history.variables if spelt[name] in set(elements)]
@@ -135,7 +137,7 @@ def _require_farms(draft: Draft, file: str, variables: Sequence[str]) -> None:
 
 
 def share_errors(draft: Draft) -> None:
-    """Shares in proportion to p_max_mw would ask reserve of units that cannot move, and no dispatch would be feasible."""
+    """Shares in proportion to p_max_mw would ask reserve of units that cannot move, which no dispatch can give."""
     generators = draft.tables["generators"].values()
     if any("participation" in unit for unit in generators):
         return
