@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jccopf_kernels import linear_quantile
 from scipy.special import ndtri
 
 from jccopf.errors import InputError, JccopfWarning
@@ -20,7 +21,6 @@ from jccopf.uncertainty.learning import Fit
 from jccopf.uncertainty.model import ErrorModel, read_model
 from jccopf.uncertainty.runtime import enable_compile_cache
 from jccopf.uncertainty.samples import Samples, correlation_rows
-from jccopf_kernels import linear_quantile
 
 EPSILONS = (0.1, 0.05, 0.01)
 PINBALL_LEVELS = np.array([0.01, 0.05, 0.1, 0.9, 0.95, 0.99])
@@ -166,7 +166,9 @@ def _rates(
         averaged = passed, beyond > gaussian_reserves, np.maximum(reserves, 0), np.maximum(gaussian_reserves, 0)
         rate, gaussian_rate, reserve, gaussian_reserve = (values @ inside.T.astype(float) / rows for values in averaged)
         counts = np.add.reduceat(passed[:, None] & inside, starts, -1, dtype=float) @ resamples.T
-        low, high = np.nanquantile(counts / (np.add.reduceat(inside, starts, -1, dtype=float) @ resamples.T), [0.025, 0.975], -1)
+        low, high = np.nanquantile(
+            counts / (np.add.reduceat(inside, starts, -1, dtype=float) @ resamples.T), [0.025, 0.975], -1
+        )
         # With few or no exceedances the bootstrap is too sure: never claim more than independent rows would (Wilson).
         middle = (rate * rows + _Z**2 / 2) / (rows + _Z**2)
         half = _Z * np.sqrt(rate * (1 - rate) * rows + _Z**2 / 4) / (rows + _Z**2)

@@ -1,7 +1,7 @@
 """Widen a mixture until its quantiles hold on errors that it was not fitted to.
 
-The mixture itself is corrected, so that one serves every level and direction: it is stretched about its mean, along the
-total error and across it, and gains one wide component.
+The mixture itself is corrected, so that one serves every level and direction: it gains one wide component, and is
+stretched and shifted along the total error, and stretched across it.
 """
 
 from __future__ import annotations
@@ -14,7 +14,9 @@ from scipy.special import ndtr
 
 WIDE_SCALE = 2.0
 WIDE_WEIGHTS = (0.005, 0.015, 0.04, 0.08)
-MOST_STRETCH = 3.0
+LEAST_STRETCH, MOST_STRETCH = 0.85, 3.0
+CAUTION = 0.75  # standard errors of a measured rate
+_Z, _STANDSTILL, _LEAST_GROUP = 1.645, 0.05, 200
 _BODY, _TAIL = np.array([0.1, 0.05, 0.025]), np.array([0.01, 0.005])
 
 
@@ -31,13 +33,16 @@ class Calibration(NamedTuple):
 
     wide_weight: np.ndarray
     total_stretch: np.ndarray
+    total_shift: np.ndarray  # in standard deviations
     stretch: np.ndarray
 
     def apply(self, mixtures: Mixtures, injection: np.ndarray, nearness: np.ndarray) -> Mixtures:
-        wide, along, across = (np.interp(nearness, (0, 1), pair) for pair in self)
+        wide, along, shift, across = (np.interp(nearness, (0, 1), pair) for pair in self)
         centre, offsets, covariance = _moments(mixtures)
+        shares = _shares(covariance, injection)
+        centre = centre + shares * (shift * np.sqrt(covariance @ injection @ injection))[:, None]
         maps = across[:, None, None] * np.eye(len(injection))
-        maps = maps + (along - across)[:, None, None] * _shares(covariance, injection)[:, :, None] * injection
+        maps = maps + (along - across)[:, None, None] * shares[:, :, None] * injection
         offsets, covariances = _with_wide(offsets, mixtures.covariances, covariance)
         covariances = maps[:, None] @ covariances @ maps[:, None].swapaxes(-1, -2)
         means = centre[:, None] + offsets @ maps.swapaxes(-1, -2)
@@ -68,34 +73,58 @@ def project(mixtures: Mixtures, errors: np.ndarray, injection: np.ndarray, other
     return Projections(mixtures.weights, gaps, axes @ offsets.swapaxes(1, 2), np.moveaxis(covariances, 1, -1), share)
 
 
-def calibrate(unseen: Projections, nearness: np.ndarray) -> Calibration:
+def calibrate(unseen: Projections, nearness: np.ndarray, effective_size: float, periods: int) -> Calibration:
     """Far and near periods are corrected apart, where there are enough of both."""
-    groups = [nearness < 0.5, nearness > 0.7]
-    if min(group.sum() for group in groups) < 200:
-        return Calibration(*np.array([_calibrate(unseen)] * 2).T)
-    return Calibration(*np.array([_calibrate(Projections(*(a[group] for a in unseen))) for group in groups]).T)
+    # Hours with no error at all, as at night for PV, would talk the others' reserves down.
+    deviations = _total_deviations(unseen)
+    far, near = nearness < 0.5, nearness > 0.8
+    if min(far.sum(), near.sum()) < _LEAST_GROUP:
+        far = near = np.ones(len(nearness), bool)
+    found = []
+    # What the last error leaves unexplained is nearly independent from one period to the next.
+    for group, size in [(far, effective_size), (near, min(periods, near.sum()))][: 1 if far is near else 2]:
+        rows = group & (deviations >= _STANDSTILL * np.sqrt(np.mean(deviations[group] ** 2)))
+        goal = max(0.6, 1 - CAUTION / np.sqrt(0.05 * size))
+        found.append(_calibrate(Projections(*(array[rows] for array in unseen)), goal))
+    return Calibration(*np.array([found[0], found[-1]]).T)
 
 
-def _calibrate(unseen: Projections) -> tuple[float, float, float]:
-    """The least stretch at which neither side breaks too often, with the lightest wide component that the tails allow."""
+def _calibrate(unseen: Projections, goal: float) -> tuple[float, float, float, float]:
+    """The least widening at which each side breaks `goal` times as often as promised, and the far tails no more often."""
     for wide in WIDE_WEIGHTS:
-        weights = _weights(unseen.weights, np.full(len(unseen.weights), wide))
-        along = _least_stretch(lambda stretch: _total_levels(unseen, weights, stretch))  # noqa: B023
-        across = _least_stretch(lambda stretch: _other_levels(unseen, weights, along, stretch))  # noqa: B023
-        levels = np.r_[_total_levels(unseen, weights, along), _other_levels(unseen, weights, along, across)]
-        if _excess(levels, _TAIL).mean() <= 1:
+        widened = unseen._replace(weights=_weights(unseen.weights, np.full(len(unseen.weights), wide)))
+        along, shift, across, tails = _stretch(widened, goal)
+        if tails <= 1:
             break
-    return wide, along, across
+    return wide, along, shift, across
 
 
-def _total_levels(unseen: Projections, weights: np.ndarray, along: float) -> np.ndarray:
-    return _levels(unseen.gaps[:, 0] / along, weights, unseen.offsets[:, 0], unseen.covariances[:, 0, 0])
+def _stretch(unseen: Projections, goal: float) -> tuple[float, float, float, float]:
+    deviations = _total_deviations(unseen)
+
+    def total(below: float, above: float) -> np.ndarray:
+        """The levels, once a Gaussian's 5% quantiles have moved out by these factors."""
+        gaps = (unseen.gaps[:, 0] - _Z * (above - below) / 2 * deviations) / ((above + below) / 2)
+        return _levels(gaps, unseen.weights, unseen.offsets[:, 0], unseen.covariances[:, 0, 0])
+
+    below = above = 1.0
+    for _ in range(2):
+        above = _least(lambda factor: _excess(total(below, factor), _BODY)[1] <= goal, LEAST_STRETCH)  # noqa: B023
+        below = _least(lambda factor: _excess(total(factor, above), _BODY)[0] <= goal, LEAST_STRETCH)  # noqa: B023
+    along, shift = (above + below) / 2, _Z * (above - below) / 2
+
+    def other(across: float) -> np.ndarray:
+        a, b, c = along * unseen.share[:, None], across, unseen.covariances
+        variances = a * a * c[:, 0, 0] + 2 * a * b * c[:, 0, 1] + b * b * c[:, 1, 1]
+        gaps = unseen.gaps[:, 1] - shift * deviations * unseen.share
+        return _levels(gaps, unseen.weights, a * unseen.offsets[:, 0] + b * unseen.offsets[:, 1], variances)
+
+    across = _least(lambda factor: _excess(other(factor), _BODY).max() <= 1, 1.0)
+    return along, shift, across, _excess(np.r_[total(below, above), other(across)], _TAIL).mean()
 
 
-def _other_levels(unseen: Projections, weights: np.ndarray, along: float, across: float) -> np.ndarray:
-    a, b, c = along * unseen.share[:, None], across, unseen.covariances
-    variances = a * a * c[:, 0, 0] + 2 * a * b * c[:, 0, 1] + b * b * c[:, 1, 1]
-    return _levels(unseen.gaps[:, 1], weights, a * unseen.offsets[:, 0] + b * unseen.offsets[:, 1], variances)
+def _total_deviations(unseen: Projections) -> np.ndarray:
+    return np.sqrt(unseen.covariances[:, 0, 0, -1]) / WIDE_SCALE
 
 
 def _levels(gaps: np.ndarray, weights: np.ndarray, offsets: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -108,14 +137,13 @@ def _excess(levels: np.ndarray, epsilons: np.ndarray) -> np.ndarray:
     return np.array([np.mean((side < epsilons[:, None]).mean(1) / epsilons) for side in (levels, 1 - levels)])
 
 
-def _least_stretch(levels_at: Callable[[float], np.ndarray]) -> float:
-    """Never below 1: hours with no error at all, as at night for PV, would talk the others' reserves down."""
-    low, high = 1.0, MOST_STRETCH
-    if _excess(levels_at(low), _BODY).max() <= 1:
+def _least(holds: Callable[[float], bool], low: float) -> float:
+    high = MOST_STRETCH
+    if holds(low):
         return low
-    for _ in range(8):
+    for _ in range(9):
         middle = np.sqrt(low * high)
-        low, high = (low, middle) if _excess(levels_at(middle), _BODY).max() <= 1 else (middle, high)
+        low, high = (low, middle) if holds(middle) else (middle, high)
     return high
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from jccopf_kernels import MixtureFit, fit_mixture
 
 from jccopf.uncertainty.dirichlet import Gaussians
-from jccopf_kernels import MixtureFit, fit_mixture
 
 RIDGE = 1e-4  # of each variable's variance
 _TOLERANCE = 1e-3

@@ -13,7 +13,7 @@ from jccopf.uncertainty.dirichlet import Gaussians
 from jccopf.uncertainty.features import Design, Knots, place_knots
 from jccopf.uncertainty.recency import Recency, Situations, draw_situations, fit_recency
 from jccopf.uncertainty.samples import HOUR, Samples
-from jccopf.uncertainty.surface import BATCH, STEPS_PER_CALL, Batch, Layout, Trainee, TUNE
+from jccopf.uncertainty.surface import BATCH, STEPS_PER_CALL, TUNE, Batch, Layout, Trainee
 
 MOST_COMPONENTS = 6
 FOLDS = 5
@@ -81,7 +81,8 @@ def fit_conditional(
             there = Design(*(array[part] for array in design))
             mixtures = _mixtures(layout, len(start.weights), coefficients, there)
             unseen.append(project(mixtures, errors[part], injection, _directions(there.scale, rng)))
-    calibration = calibrate(Projections(*map(np.concatenate, zip(*unseen, strict=True))), design.nearness[checked])
+    pooled = Projections(*map(np.concatenate, zip(*unseen, strict=True)))
+    calibration = calibrate(pooled, design.nearness[checked], effective_size, len(samples.first_rows))
     trainee = trained(np.arange(len(rows)))
     return Conditional(injection, recency, knots, trainee, slots, len(start.weights), calibration)
 
@@ -112,7 +113,9 @@ def _first_trainee(layout: Layout, start: Gaussians) -> Trainee:
 
 
 def _mixtures(layout: Layout, count: int, coefficients: np.ndarray, design: Design) -> Mixtures:
-    log_weights, means, scales, factors = surface.components(np, layout, coefficients, design.features.transpose(1, 2, 0))
+    log_weights, means, scales, factors = surface.components(
+        np, layout, coefficients, design.features.transpose(1, 2, 0)
+    )
     scales = scales.T[:, :count] * design.scale[:, None]
     correlations = (factors @ factors.swapaxes(1, 2))[:count]
     means = design.shift[:, None] + means.T[:, :count] * design.scale[:, None]

@@ -61,7 +61,9 @@ def per_variable(name: str, values: Any, variables: Sequence[str], default: floa
     if values is None:
         return np.full(len(variables), default)
     if isinstance(values, Mapping | pd.Series):
-        by_id = dict(zip(respell(map(str, values.keys()), variables), (value for _, value in values.items()), strict=True))
+        by_id = dict(
+            zip(respell(map(str, values.keys()), variables), (value for _, value in values.items()), strict=True)
+        )
         raise_faults(
             Fault(None, None, None, f"{name} names {key!r}, which is not in the history.{suggest(key, variables)}")
             for key in by_id
@@ -95,7 +97,11 @@ def history_of(data: Any, actuals: Any = None, variables: Sequence[str] | None =
         actual = _bare("the actuals", actuals, history.variables if isinstance(data, pd.DataFrame) else variables)
         if actual.actual.shape != history.actual.shape:
             raise InputError(f"The forecasts have the shape {np.shape(data)}, but the actuals {np.shape(actuals)}.")
-        if isinstance(data, pd.DataFrame) and isinstance(actuals, pd.DataFrame) and not data.index.equals(actuals.index):
+        if (
+            isinstance(data, pd.DataFrame)
+            and isinstance(actuals, pd.DataFrame)
+            and not data.index.equals(actuals.index)
+        ):
             raise InputError("The forecasts and the actuals have different indexes. Align them first.")
         history = replace(history, actual=actual.actual, source="the history")
     if len(history.variables) > MOST_VARIABLES:
@@ -135,7 +141,9 @@ def _ordered(history: History, variables: Sequence[str]) -> History:
 def _positions(source: str, found: Sequence[str], variables: Sequence[str]) -> list[int]:
     names = respell(found, variables)
     faults = (
-        Fault(source, None, None, f"lacks {name!r}, a variable of the model.{suggest(name, set(names) - set(variables))}")
+        Fault(
+            source, None, None, f"lacks {name!r}, a variable of the model.{suggest(name, set(names) - set(variables))}"
+        )
         for name in variables
         if name not in names
     )

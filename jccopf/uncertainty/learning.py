@@ -123,7 +123,18 @@ def learn(
     kept = before if before is not None and not _is_stale(before, samples) else None
     size, refit_time = (samples.effective_size(), now[0]) if kept is None else (kept.effective_samples, kept.refit_time)
     fit = Fit(
-        settings, variables, capacity, injection, varies, *now, size, refit_time, updates, None, np.zeros((0, 3)), *[None] * 4
+        settings,
+        variables,
+        capacity,
+        injection,
+        varies,
+        *now,
+        size,
+        refit_time,
+        updates,
+        None,
+        np.zeros((0, 3)),
+        *[None] * 4,
     )
     if not varies.any():
         return fit

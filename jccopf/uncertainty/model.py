@@ -17,7 +17,14 @@ from jccopf.mixture import Mixture, checked_mixture
 from jccopf.uncertainty import prediction
 from jccopf.uncertainty.cleaning import clean, describe
 from jccopf.uncertainty.dirichlet import count_components
-from jccopf.uncertainty.inputs import checked_epsilons, checked_weights, forecasts_of, history_of, per_variable, whole_number
+from jccopf.uncertainty.inputs import (
+    checked_epsilons,
+    checked_weights,
+    forecasts_of,
+    history_of,
+    per_variable,
+    whole_number,
+)
 from jccopf.uncertainty.learning import Fit, Settings, learn, points, stage, varying
 from jccopf.uncertainty.recency import Situations, situations_at
 from jccopf.uncertainty.runtime import device_name, enable_compile_cache
@@ -57,7 +64,13 @@ class ErrorModel:
         self.horizon = horizon
 
     def fit(
-        self, history: Any, actuals: Any = None, sample_weight: Any = None, *, capacity: Any = None, injection: Any = None
+        self,
+        history: Any,
+        actuals: Any = None,
+        sample_weight: Any = None,
+        *,
+        capacity: Any = None,
+        injection: Any = None,
     ) -> Self:
         """Learn from a history (a path, DataFrame or History), from forecasts and `actuals`, or from errors alone.
 
@@ -113,7 +126,9 @@ class ErrorModel:
         """As `predict`, for forecasts with times, where the last error seen is that of the history last learned from."""
         fit, given = self._fitted, forecasts_of(forecasts, self.variables_)
         ages = -((fit.last_time - given.time.astype("datetime64[s]").astype(np.int64)) // fit.step)
-        return prediction.predict(fit, *prediction.situations(fit, given, None, ages, fit.last_error, fit.last_forecast))
+        return prediction.predict(
+            fit, *prediction.situations(fit, given, None, ages, fit.last_error, fit.last_forecast)
+        )
 
     def score(self, history: Any, actuals: Any = None, sample_weight: Any = None) -> float:
         """The mean log density of a period's errors. Variables with a constant error are left out."""
@@ -136,7 +151,10 @@ class ErrorModel:
 
     def warn_if_short(self, epsilon: float) -> None:
         """Warn where the history has shown too few independent errors beyond the quantile at `epsilon`."""
-        if self._fitted.varies.any() and (seen := self.effective_samples_ * checked_epsilons(epsilon)[-1]) < LEAST_EXCEEDANCES:
+        if (
+            self._fitted.varies.any()
+            and (seen := self.effective_samples_ * checked_epsilons(epsilon)[-1]) < LEAST_EXCEEDANCES
+        ):
             message = (
                 f"The history is too short for epsilon = {epsilon:g}: its {self.n_samples_:,} rows are worth about "
                 f"{self.effective_samples_:,.0f} independent ones, so that quantile rests on {seen:.2g} of them. It needs a "
@@ -229,7 +247,11 @@ class ErrorModel:
         if samples.issued is None and fit.conditional is not None:
             known = known._replace(lead_hours=np.full(len(rows), fit.conditional.recency.leads[-1]))
         leads = None if samples.issued is None else known.lead_hours
-        return known, np.zeros(len(rows), int) if fit.cut is None else fit.cut.positions(samples.time[rows], leads), rows
+        return (
+            known,
+            np.zeros(len(rows), int) if fit.cut is None else fit.cut.positions(samples.time[rows], leads),
+            rows,
+        )
 
 
 class NotFittedError(InputError, AttributeError):

@@ -31,7 +31,9 @@ def situations(
     leads = None if lead_hours is None else numbers("lead_hours", lead_hours)
     if leads is not None:
         if leads.shape not in ((), (rows,)) or not (np.isfinite(leads) & (leads >= 0)).all():
-            raise InputError(f"Each of the {rows:,} forecasts needs a lead (its time less `issued`) of 0 hours or more.")
+            raise InputError(
+                f"Each of the {rows:,} forecasts needs a lead (its time less `issued`) of 0 hours or more."
+            )
         leads = np.full(rows, leads)
     positions = np.zeros(rows, int) if fit.cut is None else fit.cut.positions(time, leads)
     if leads is None:

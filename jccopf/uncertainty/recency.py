@@ -108,7 +108,9 @@ def fit_recency(known: Situations, errors: np.ndarray, horizon: int, period_hour
     clues = _clues(known)
     for column in range(errors.shape[1] if horizon else 0):
         sizes = np.sqrt(np.mean(clues[..., column] ** 2, 1)) + 1e-300
-        design = np.hstack([basis * (clue / size)[:, None] for clue, size in zip(clues[..., column], sizes, strict=True)])
+        design = np.hstack(
+            [basis * (clue / size)[:, None] for clue, size in zip(clues[..., column], sizes, strict=True)]
+        )
         normal = design.T @ design + np.kron(np.eye(2), roughness)
         gains[..., column] = np.linalg.solve(normal, design.T @ errors[:, column]).reshape(2, -1) / sizes[:, None]
     rest = errors - np.sum(basis @ gains * clues, 0)

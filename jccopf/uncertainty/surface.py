@@ -19,7 +19,22 @@ OWN_KNOTS, TOTAL_KNOTS = 6, 5
 STEPS_PER_CALL, BATCH = 10, 256
 LEAST_SCALE = 0.01
 _LOG_SCALE_LIMIT = 8.0
-TUNE = dict(total=1.0, single=1.0, joint=0.5, shared=(0.1,1.0), component=(2.0,2.0), variable=(5.0,5.0), both=(20.,20.), gate=(0.3,1.0), corr=2.0, corr0=0.1, level=0.1, steps=30, lr=0.04)
+TUNE = dict(
+    pin=0.0,
+    total=1.0,
+    single=1.0,
+    joint=0.5,
+    shared=(0.1, 1.0),
+    component=(2.0, 2.0),
+    variable=(5.0, 5.0),
+    both=(20.0, 20.0),
+    gate=(0.3, 1.0),
+    corr=2.0,
+    corr0=0.1,
+    level=0.1,
+    steps=30,
+    lr=0.04,
+)
 
 
 class Layout(NamedTuple):
@@ -135,8 +150,18 @@ def _penalties(layout: Layout, effective_size: float) -> np.ndarray:
     """Prior precisions over the number of independent samples: a long history is smoothed less."""
     rows = []
     for i in range(2):
-        rows.append(layout.pack(gates=TUNE["gate"][i], slopes=TUNE["shared"][i], component_slopes=TUNE["component"][i], variable_slopes=TUNE["variable"][i], own_slopes=TUNE["both"][i],
-          component_factors=TUNE["corr"]*(1-i), factor=TUNE["corr0"]*(1-i), levels=TUNE["level"]*(1-i)))
+        rows.append(
+            layout.pack(
+                gates=TUNE["gate"][i],
+                slopes=TUNE["shared"][i],
+                component_slopes=TUNE["component"][i],
+                variable_slopes=TUNE["variable"][i],
+                own_slopes=TUNE["both"][i],
+                component_factors=TUNE["corr"] * (1 - i),
+                factor=TUNE["corr0"] * (1 - i),
+                levels=TUNE["level"] * (1 - i),
+            )
+        )
     return np.array(rows) / effective_size
 
 
@@ -165,7 +190,9 @@ def train(
     state: Any = np.array([start.coefficients, np.zeros_like(start.squares), start.squares], np.float32)
     penalties = _penalties(layout, effective_size).astype(np.float32)
     mix = np.array([TUNE["total"], TUNE["single"], TUNE["joint"]], np.float32)
-    calls = zip(rows.reshape(-1, STEPS_PER_CALL, BATCH), rates.astype(np.float32).reshape(-1, STEPS_PER_CALL), strict=True)
+    calls = zip(
+        rows.reshape(-1, STEPS_PER_CALL, BATCH), rates.astype(np.float32).reshape(-1, STEPS_PER_CALL), strict=True
+    )
     with jax.enable_x64(False), jax.default_matmul_precision("highest"):
         for chosen, chosen_rates in calls:
             state = _steps(layout, state, Batch(*(array[chosen] for array in pool)), chosen_rates, penalties, mix)
