@@ -141,3 +141,28 @@ def linepack_start(case: Case) -> np.ndarray | None:
         return None
     ends = pressure[positions(pipes["from_node"], nodes.index)] + pressure[positions(pipes["to_node"], nodes.index)]
     return values(pipes, "linepack") * ends
+
+
+def linepack_end_min(case: Case) -> float:
+    """The least gas in all the pipes after the last period; no limit on a cyclic horizon."""
+    start = linepack_start(case)
+    if start is None:
+        return -np.inf
+    return float(start.sum()) if case.linepack_end_min_t is None else case.linepack_end_min_t
+
+
+def level_end_min(case: Case) -> np.ndarray:
+    return filled(case.storages, "level_end_min_t", values(case.storages, "level_start_t"))
+
+
+def energy_end_min(case: Case) -> np.ndarray:
+    return filled(case.batteries, "energy_end_min_mwh", filled(case.batteries, "energy_start_mwh", -np.inf))
+
+
+def fuel_fraction(stations: pd.DataFrame) -> np.ndarray:
+    """The part of its inflow that each compressor burns; a regulator burns none."""
+    return values(stations, "fuel_fraction") if "fuel_fraction" in stations else np.zeros(len(stations))
+
+
+def bus_of_units(case: Case) -> np.ndarray:
+    return positions(case.generators["bus"], case.buses.index)

@@ -63,7 +63,9 @@ def run(arguments: argparse.Namespace) -> int:
         *(f"Dropped {count:,} for {reason}." for reason, count in model.dropped_.items()),
     ]
     if model.dirichlet_components_ is not None:
-        lines.append(f"Components: {model.dirichlet_components_} by the Dirichlet process, {model.n_components_} by AIC.")
+        lines.append(
+            f"Components: {model.dirichlet_components_} by the Dirichlet process, {model.n_components_} by AIC."
+        )
     stages = ", ".join(f"{name} {seconds:.2f} s" for name, seconds in model.seconds_.items())
     lines += [f"Time on {model.device_}: {stages}.", f"Saved in {arguments.out}"]
     summary = {

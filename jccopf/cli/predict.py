@@ -11,7 +11,9 @@ from jccopf.cli.output import DONE, show
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a file from jccopf fit")
     parser.add_argument("forecasts", metavar="FORECASTS", help="a table with time, [issued] and <id>_forecast")
-    parser.add_argument("--out", metavar="MIXTURE", required=True, help="the mixture file to write: a period for each row")
+    parser.add_argument(
+        "--out", metavar="MIXTURE", required=True, help="the mixture file to write: a period for each row"
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -1,0 +1,128 @@
+"""One convex QP, solved by any solver that cvxpy knows."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.reductions.solvers.qp_solvers.piqp_qpif import PIQP
+
+DEFAULT_SOLVER = "PIQP"
+SECOND_OPINION = "CLARABEL"
+_MOST_ITERATIONS = 120
+
+_OPTIONS: dict[str, dict[str, object]] = {
+    "CLARABEL": {"direct_solve_method": "qdldl"},
+    "OSQP": {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iter": 200_000},
+    "SCS": {"eps_abs": 1e-7, "eps_rel": 1e-7},
+}
+_TIME_OPTION = {
+    "CLARABEL": "time_limit",
+    "HIGHS": "time_limit",
+    "OSQP": "time_limit",
+    "GUROBI": "TimeLimit",
+    "SCS": "time_limit_secs",
+}
+
+
+@dataclass(frozen=True)
+class Qp:
+    """Minimise x·hessian·x/2 + gradient·x within the bounds. The first rows of matrix·x equal `rhs`; the rest are at most it."""
+
+    hessian: sp.csc_array
+    gradient: np.ndarray
+    matrix: sp.csr_array
+    rhs: np.ndarray
+    equalities: int
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class Accuracy(NamedTuple):
+    residual: float
+    duality_gap: float
+
+
+class QpAnswer(NamedTuple):
+    status: Literal["solved", "infeasible", "failed"]
+    x: np.ndarray = np.zeros(0)
+    multipliers: np.ndarray = np.zeros(0)
+
+
+def solve_qp(qp: Qp, solver: str, accuracy: Accuracy, seconds: float = np.inf) -> QpAnswer:
+    if not len(qp.gradient):
+        excess = np.concatenate([abs(qp.rhs[: qp.equalities]), -qp.rhs[qp.equalities :]])
+        holds = excess.max(initial=0) <= accuracy.residual
+        return QpAnswer("solved" if holds else "infeasible", np.zeros(0), np.zeros(len(qp.rhs)))
+    return _by_piqp(qp, accuracy) if solver == DEFAULT_SOLVER else _by_cvxpy(qp, solver, seconds)
+
+
+def _by_piqp(qp: Qp, accuracy: Accuracy) -> QpAnswer:
+    """The QP is already in the form of cvxpy's interface to PIQP, so nothing is compiled again."""
+    names, split = cp.settings, qp.equalities
+    data = {
+        names.P: qp.hessian,
+        names.Q: qp.gradient,
+        names.A: qp.matrix[:split].tocsc(),
+        names.B: qp.rhs[:split],
+        names.F: qp.matrix[split:].tocsc(),
+        names.G: qp.rhs[split:],
+        names.LOWER_BOUNDS: qp.lower,
+        names.UPPER_BOUNDS: qp.upper,
+    }
+    options = {
+        "eps_abs": accuracy.residual,
+        "eps_rel": 0.0,
+        "eps_duality_gap_abs": accuracy.duality_gap,
+        "eps_duality_gap_rel": 0.0,
+        "max_iter": _MOST_ITERATIONS,
+        "compute_timings": True,
+        **EXTRA,
+    }
+    result = PIQP().solve_via_data(data, warm_start=False, verbose=False, solver_opts=options)
+    i = result.info
+    STATS.append(
+        (
+            qp.matrix.shape,
+            qp.matrix.nnz,
+            i.iter,
+            round(i.setup_time, 4),
+            round(i.solve_time, 4),
+            round(i.kkt_factor_time, 4),
+            i.status.name,
+        )
+    )
+    status = result.info.status.name
+    if status != "PIQP_SOLVED":
+        return QpAnswer("infeasible" if status == "PIQP_PRIMAL_INFEASIBLE" else "failed")
+    return QpAnswer("solved", np.array(result.x), np.concatenate([result.y, result.z_u]))
+
+
+STATS = []
+EXTRA = {}
+
+
+def _by_cvxpy(qp: Qp, solver: str, seconds: float) -> QpAnswer:
+    x, split = cp.Variable(len(qp.gradient), bounds=[qp.lower, qp.upper]), qp.equalities
+    rows = [qp.matrix[:split] @ x == qp.rhs[:split]] if split else []
+    if split < len(qp.rhs):
+        rows.append(qp.matrix[split:] @ x <= qp.rhs[split:])
+    cost = qp.gradient @ x
+    if qp.hessian.count_nonzero():
+        cost = cost + cp.quad_form(x, qp.hessian, assume_PSD=True) / 2
+    problem, options = cp.Problem(cp.Minimize(cost), rows), dict(_OPTIONS.get(solver, {}))
+    if solver in _TIME_OPTION and np.isfinite(seconds):
+        options[_TIME_OPTION[solver]] = max(seconds, 1e-3)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the exact check judges an inaccurate answer
+            problem.solve(solver=solver, **options)
+    except cp.SolverError:
+        return QpAnswer("failed")
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        return QpAnswer("infeasible" if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) else "failed")
+    return QpAnswer("solved", x.value, np.concatenate([np.zeros(0), *(row.dual_value for row in rows)]))

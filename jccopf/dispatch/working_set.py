@@ -1,0 +1,107 @@
+"""Which rows and columns the next QP holds. The rest are checked after it, and enter once they matter."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jccopf.dispatch.outcome import Point
+from jccopf.dispatch.presolve import Presolve
+from jccopf.model.program import Program
+
+TOLERANCE = 1e-5
+# Reduced costs, for a typical amount of the unknown, in typical costs.
+_WORTH_MOVING, _FIRMLY_HELD = 1e-6, 2e-2
+_AT_BOUND = 1e-4
+
+
+class WorkingSet:
+    """`held` columns stay where they are. A storage's running levels are left out, rows and columns, until one binds."""
+
+    def __init__(self, program: Program, presolve: Presolve, cost_unit: float) -> None:
+        layout = program.layout
+        self._program, self._presolve, self._worth = program, presolve, layout.scale / cost_unit
+        self._is_free = presolve.lower < presolve.upper
+        self.held = layout.rare_columns & self._is_free & np.isfinite(presolve.lower)
+        self._was_released = np.zeros_like(self.held)
+        self.rows = presolve.is_live & ~layout.rare_rows
+        nothing = np.zeros((program.window.case.periods, 0), int)
+        columns = np.hstack([nothing, *(layout.variable(key).places for key in layout.stocks)])
+        rows = np.hstack([nothing, *(layout.rule(key).places for key in layout.stocks)])
+        # Where the presolve or a further row has a say in a level, it is no mere running sum.
+        uses = np.bincount(program.rows.matrix[self.rows].indices, minlength=len(self.held))
+        is_plain = (self._is_free[columns] & self.rows[rows]).all(axis=0) & (
+            uses[columns].sum(axis=0) < 2 * len(columns)
+        )
+        self._sleeping_columns, self._sleeping_rows = columns[:, is_plain], rows[:, is_plain]
+        self.rows[self._sleeping_rows] = False
+
+    @property
+    def still(self) -> np.ndarray:
+        """The columns that the next QP leaves out."""
+        still = self.held.copy()
+        still[self._sleeping_columns] = True
+        return still
+
+    def start_from(self, start: Point, x: np.ndarray) -> None:
+        """Take in what was bound at the start, and in the periods beside it."""
+        layout, lower = self._program.layout, self._presolve.lower
+        self.held &= x - lower < _AT_BOUND * layout.scale
+        x[self.held] = lower[self.held]
+        for block in layout.rules:
+            if layout.rare_rows[block.span].any() and block.key in start.multipliers:
+                bound = widened(start.multipliers[block.key] > TOLERANCE).ravel("F")
+                self.rows[block.span] |= bound & self._presolve.is_live[block.span]
+        self._wake(x, margin=1e-2)
+
+    def sum_levels(self, x: np.ndarray) -> None:
+        """Bring the sleeping levels up to date, in place."""
+        if self._sleeping_columns.size:
+            x[self._sleeping_columns] -= self._program.rows(x)[self._sleeping_rows].cumsum(axis=0)
+
+    def take_broken(self, x: np.ndarray) -> bool:
+        """Let in the rows and levels that x breaks. Were there any?"""
+        excess = np.where(
+            self._presolve.is_live & ~self.rows & ~self._program.layout.is_equality, self._program.rows(x), 0
+        )
+        self.rows |= excess > TOLERANCE
+        return self._wake(x, margin=0) | bool((excess > TOLERANCE).any())
+
+    def _wake(self, x: np.ndarray, margin: float) -> bool:
+        columns = self._sleeping_columns
+        room = np.minimum(x[columns] - self._presolve.lower[columns], self._presolve.upper[columns] - x[columns])
+        woken = (room < margin * self._program.layout.scale[columns] - TOLERANCE).any(axis=0)
+        self.rows[self._sleeping_rows[:, woken]] = True
+        self._sleeping_columns, self._sleeping_rows = columns[:, ~woken], self._sleeping_rows[:, ~woken]
+        return bool(woken.any())
+
+    def reprice(self, x: np.ndarray, reduced_cost: np.ndarray, may_hold: np.ndarray) -> bool:
+        """Release the held columns that would lower the cost, and hold those pressed to a bound. Was any released?"""
+        lower, upper, pull = self._presolve.lower, self._presolve.upper, reduced_cost * self._worth
+        is_low = x - lower <= upper - x
+        pressure = np.where(is_low, pull, -pull)
+        released = self.held & (pressure < -_WORTH_MOVING)
+        self._was_released |= released
+        bound = np.where(is_low, lower, upper)
+        firm = (
+            may_hold
+            & ~self._was_released
+            & (pressure > _FIRMLY_HELD)
+            & (abs(x - bound) < _AT_BOUND * self._program.layout.scale)
+        )
+        self.held = (self.held & ~released) | (firm & self._is_free)
+        x[self.held] = bound[self.held]
+        return bool(released.any())
+
+    def release_all(self) -> bool:
+        """For a QP that has no answer. Was any column held?"""
+        was_held, self.held = self.held, np.zeros_like(self.held)
+        self._was_released |= was_held & ~self._program.layout.rare_columns
+        return bool(was_held.any())
+
+
+def widened(marks: np.ndarray) -> np.ndarray:
+    """The marks (... x periods x elements), and those of the periods just before and after."""
+    wide = marks.copy()
+    wide[..., 1:, :] |= marks[..., :-1, :]
+    wide[..., :-1, :] |= marks[..., 1:, :]
+    return wide
