@@ -18,17 +18,12 @@ if TYPE_CHECKING:
     Rows = Float[Array, "n"]
     Table = Float[Array, "n K"]
 
-import os
-
-C = int(os.environ.get("C", 8192))
-H = int(os.environ.get("H", 256))
-
 
 def fast_rows(
     count: Array | int, level: Rows, weights: Table, means: Table, stds: Table, upper: Array | bool
 ) -> tuple[Rows, Array]:
     """Estimates for the first `count` rows, and which of them are proved."""
-    size = min(len(level), rows_within(C, 1 << 24, weights.shape[1]))
+    size = min(len(level), rows_within(8192, 1 << 24, weights.shape[1]))
 
     def chunk(i: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
         problem = _problem(*(lax.dynamic_slice_in_dim(a, i * size, size) for a in (level, weights, means, stds)), upper)
@@ -85,7 +80,7 @@ def worth_two_searches(rows: int, components: int) -> bool:
 
 
 def _hard_chunk(components: int) -> int:
-    return rows_within(H, 1 << 20, components, 32)
+    return rows_within(256, 1 << 20, components, 32)
 
 
 def _problem(level: Rows, weights: Table, means: Table, stds: Table, upper: Array | bool) -> Problem:

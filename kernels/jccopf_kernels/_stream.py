@@ -14,10 +14,6 @@ from ._edge import bucket, for_numpy
 
 # JAX reads a host buffer in place only if it starts on such a boundary.
 _ALIGNMENT = 64
-import os
-
-B = int(os.environ.get("B", 16))
-W = int(os.environ.get("W", 2))
 
 
 class Table:
@@ -55,7 +51,7 @@ def stream(
     rows = len(vectors[0] if subset is None else subset)
     components = max(table.rows.shape[1] for table in tables)
     width = padded_components(components)
-    size = rows_within(1 << B, 1 << 24, width, 32)
+    size = rows_within(1 << 16, 1 << 24, width, 32)
     if not on_cpu():
         size = min(size, 4 ** math.ceil(math.log(max(rows, 1024), 4)))
     starts = iter(range(0, rows, size))
@@ -76,7 +72,7 @@ def stream(
                     output[which] = np.asarray(result)[:count]
 
     # A chunk is too small for the compiler to share among cores, so they share the blocks.
-    helpers = min(W, cores(), rows // (2 * size)) - 1 if on_cpu() else 0
+    helpers = min(cores(), rows // (2 * size)) - 1 if on_cpu() else 0
     if helpers <= 0:
         return work()
     with ThreadPoolExecutor(helpers) as pool:
