@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
@@ -50,25 +50,16 @@ def _empty_frame(name: str) -> pd.DataFrame:
     return unknown_elements(name, name).to_frame()
 
 
-def _horizon_faults(draft: Draft, tables: Mapping[str, Elements]) -> list[Fault]:
-    periods, count, causes = draft.settings.get("periods"), sum(map(len, tables.values())), []
+def _horizon_faults(draft: Draft, tables: Mapping[str, Elements]) -> Iterator[Fault]:
+    periods, count = draft.settings.get("periods"), sum(map(len, tables.values()))
     if periods and draft.mixture is not None and draft.mixture.periods < periods:
-        causes.append(
-            (
-                draft.mixture_file,
-                f"it is too short: it has {draft.mixture.periods} periods, and the case has {periods}.",
-            )
-        )
+        cause = f"it is too short: it has {draft.mixture.periods} periods, and the case has {periods}."
+        yield Fault(draft.mixture_file, None, None, cause)
     if periods and periods * count > MOST_ELEMENT_PERIODS:
-        causes.append(
-            (
-                None,
-                f"{count:,} elements over {periods:,} periods are more than the {MOST_ELEMENT_PERIODS:,} element-periods that a case may have.",
-            )
-        )
+        cause = f"elements times periods may be {MOST_ELEMENT_PERIODS:,} at most, and are {count:,} times {periods:,}."
+        yield Fault(None, None, None, cause)
     if not count and all(elements.is_known for elements in tables.values()):
-        causes.append((None, "the case has no elements: it needs tables such as generators.csv and loads.csv."))
-    return [Fault(file, None, None, cause) for file, cause in causes]
+        yield Fault(None, None, None, "the case has no elements: it needs tables such as generators.csv and loads.csv.")
 
 
 def _in_order(faults: list[Fault]) -> list[Fault]:
@@ -85,10 +76,8 @@ def assemble(draft: Draft) -> Case:
         else read_elements(name, table, faults)
         for name in TABLES
     }
-    farms, used = (
-        tables["wind_farms"],
-        {name for table, column in references(tables, "profiles") for name in table.texts[column]},
-    )
+    farms = tables["wind_farms"]
+    used = {name for table, column in references(tables, "profiles") for name in table.texts[column]}
     profiles, commitment = None, None
     if (table := draft.tables["profiles"]) is not None:
         profiles = read_profiles(table, periods, used - {""}, farms, faults)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
+from copy import deepcopy
 from datetime import datetime
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jccopf.case.assemble import Draft, assemble
@@ -51,12 +53,7 @@ def _as_table(name: str, given: Any) -> Table:
     if name in TABLES and TABLES[name].has_id:
         # Ids may stand in the index, which loses its name when frames are joined.
         has_column = any(str(column).strip().lower() == "id" for column in frame.columns)
-        if (
-            not has_column
-            and frame.index.nlevels == 1
-            and frame.index.name != "id"
-            and not isinstance(frame.index, pd.RangeIndex)
-        ):
+        if not has_column and not isinstance(frame.index, pd.RangeIndex | pd.MultiIndex):
             frame = frame.rename_axis("id")
     return Table.of_frame(frame, name)
 
@@ -96,7 +93,7 @@ def make_case(
     settings = dict(zip(SETTINGS, (name, periods, period_hours, start, linepack_end_min_t), strict=True))
     case = _assembled({**settings, **tables, "history": history, "holdout": holdout, "mixture": mixture})
     warn_of_units(case)
-    return case
+    return handed_out(case)
 
 
 def _parts(case: Case) -> dict[str, Any]:
@@ -104,26 +101,30 @@ def _parts(case: Case) -> dict[str, Any]:
 
 
 def changed_case(case: Case, changes: Mapping[str, Any]) -> Case:
-    return _assembled({**_parts(case), **changes})
+    return handed_out(_assembled({**_parts(case), **changes}))
 
 
-def _is_unchanged(case: Case, seen: Case) -> bool:
-    return all(getattr(seen, name).equals(getattr(case, name)) for name in ALL_TABLES)
+def handed_out(valid: Case) -> Case:
+    """A copy for the user to keep and edit. It holds the valid case privately, to tell later whether it has changed."""
+    copy = evolve(valid, **{name: getattr(valid, name).copy() for name in ALL_TABLES}, mixture=deepcopy(valid.mixture))
+    vars(copy)["_valid"] = valid
+    return copy
+
+
+def _is_unchanged(case: Case, valid: Case) -> bool:
+    if valid.mixture is not None and not all(
+        np.array_equal(values, getattr(case.mixture, part)) for part, values in vars(valid.mixture).items()
+    ):
+        return False
+    return all(getattr(valid, name).equals(getattr(case, name)) for name in ALL_TABLES)
 
 
 def checked(case: Case) -> Case:
-    """A fresh, valid copy, since a user may have edited the tables in place.
-
-    The case keeps a private copy of itself as it last passed, and is checked again only where it differs from that.
-    """
+    """A fresh, valid copy, since a user may have edited the tables in place. An unchanged case is not checked again."""
     if not isinstance(case, Case):
         raise InputError(f"A Case is needed here, not a {type(case).__name__}. Get one from read_case or make_case.")
-    seen = vars(case).get("_passed")
-    if seen is None or not _is_unchanged(case, seen):
-        seen = vars(case)["_passed"] = _assembled(_parts(case))
-        grid_of(seen)
-    fresh = evolve(seen, **{name: getattr(seen, name).copy() for name in ALL_TABLES})
-    if case.mixture is not None and seen.mixture is not None:
-        fresh = evolve(fresh, mixture=dataclasses.replace(as_mixture(case.mixture), variables=seen.mixture.variables))
-    vars(fresh).update(_grid=grid_of(seen), _passed=seen)
-    return fresh
+    valid = vars(case).get("_valid")
+    if valid is None or not _is_unchanged(case, valid):
+        valid = vars(case)["_valid"] = _assembled(_parts(case))
+    grid_of(valid)  # factored once, for all the copies
+    return handed_out(valid)

@@ -79,7 +79,7 @@ def _shared_names(tables: Tables, profiles: PeriodTable | None) -> Iterator[Faul
             yield from elements.source.faults(
                 [name in owners for name in ids],
                 "id",
-                lambda at, ids=ids: f"{ids[at]!r} is also {owners[ids[at]]}. {rule}.",
+                lambda at, ids=ids, owners=owners: f"{ids[at]!r} is also {owners[ids[at]]}. {rule}.",
             )
         owners |= dict.fromkeys(filter(None, ids), f"an id in {elements.source.file}")
 

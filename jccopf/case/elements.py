@@ -18,7 +18,19 @@ from jccopf.files.table import Table
 MOST_ELEMENTS = 1_000_000
 LARGEST = 1e15
 _ID = Text("id")
-_NOTES = {"name", "label", "note", "notes", "comment", "comments", "description", "source", "index"}
+_NOTES = {
+    "name",
+    "label",
+    "note",
+    "notes",
+    "comment",
+    "comments",
+    "remark",
+    "remarks",
+    "description",
+    "source",
+    "index",
+}
 _YES_NO = {"true": 1.0, "yes": 1.0, "on": 1.0, "open": 1.0, "false": 0.0, "no": 0.0, "off": 0.0, "closed": 0.0}
 
 
@@ -55,6 +67,11 @@ def column_names(schema: TableSchema) -> list[str]:
     return ["id"] * schema.has_id + [column.name for column in schema.columns]
 
 
+def is_note(column: str) -> bool:
+    """Whether a column is meant for people, and is passed over without a word."""
+    return column.startswith("#") or squash(column) in _NOTES
+
+
 def _is_required(column: Number | Text) -> bool:
     return column.required if isinstance(column, Text) else column.blank is None
 
@@ -69,7 +86,7 @@ def _match_columns(table: Table, schema: TableSchema, faults: list[Fault]) -> di
             faults.append(table.fault(None, given, f"it means the same as the column {found[name]!r}."))
         elif name:
             found[name] = given
-        elif squash(given) not in _NOTES and not given.startswith("#"):
+        elif not is_note(given):
             unknown.append(given)
     absent, meant, unread = [name for name in names if name not in found], set(), []
     for given in unknown[:200]:
@@ -79,7 +96,8 @@ def _match_columns(table: Table, schema: TableSchema, faults: list[Fault]) -> di
         close = close or [name for name in absent if len(given) > 2 and name.startswith(given.lower() + "_")]
         if close:
             meant.add(close[0])
-            faults.append(table.fault(None, given, f"there is no such column. Did you mean {close[0]!r}?"))
+            cause = f"there is no such column. Did you mean {close[0]!r}? If it is a note, start its name with #."
+            faults.append(table.fault(None, given, cause))
         else:
             unread.append(given)
     if unread:
@@ -112,6 +130,14 @@ def blank_faults(table: Table, name: str, values: np.ndarray, known: list[Fault]
     if None in rows or not np.isnan(values).any():
         return []
     return table.faults(np.isnan(values) & ~np.isin(table.rows, list(rows)), name, lambda _: "a number is needed here.")
+
+
+def _failed_lookups(table: Table, name: str, is_blank: np.ndarray) -> list[Fault]:
+    """A spreadsheet's #N/A is a gap in a history, but here it would pass for a cost of 0 or for no limit."""
+    if table.header_row is None or not is_blank.any():
+        return []
+    failed = [text.upper() == "#N/A" for text in table.texts(name)]
+    return table.faults(failed, name, lambda _: "'#N/A' is a spreadsheet's error. Give a number, or leave it blank.")
 
 
 def _range_faults(table: Table, given: str, column: Number, values: np.ndarray) -> Iterator[Fault]:
@@ -149,6 +175,8 @@ def _read_numbers(
         faults += _range_faults(table, name, column, values)
         if column.blank is None:
             faults += blank_faults(table, name, values, wrong)
+        else:
+            faults += _failed_lookups(table, name, is_blank)
         # In a DataFrame, NaN throughout is how a Case holds a participation that was never given.
         if column.name == "participation" and (table.header_row is not None or not is_blank.all()):
             blank = 0

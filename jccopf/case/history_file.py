@@ -91,10 +91,12 @@ def _checked(history: History, need: str) -> History:
         raise file_error(history.source, f"its times and values must be arrays of times and numbers: {error}") from None
     variables = tuple(map(str, history.variables))
     shape = (time.size, len(variables))
-    if not forecast.shape == actual.shape == shape or any(
-        part.shape != shape[:1] for part in (time, issued) if part is not None
-    ):
-        cause = f"it has {shape[0]} times and {shape[1]} variables, but forecasts of shape {forecast.shape} and actuals of shape {actual.shape}."
+    is_timed = all(part.shape == shape[:1] for part in (time, issued) if part is not None)
+    if not is_timed or not forecast.shape == actual.shape == shape:
+        cause = (
+            f"it has {shape[0]} times and {shape[1]} variables, but forecasts of shape {forecast.shape} and actuals "
+            f"of shape {actual.shape}."
+        )
         raise file_error(history.source, cause)
     if len(set(variables)) < len(variables):
         raise file_error(history.source, "a variable is listed twice.")
@@ -130,13 +132,9 @@ def _step(time: np.ndarray) -> np.timedelta64 | None:
 def _joined(forecasts: History, actuals: History) -> History:
     """Each forecast with the mean of the actuals in its period."""
     names = respell(actuals.variables, forecasts.variables)
+    spare = [name for name in names if name not in forecasts.variables]
     raise_faults(
-        Fault(
-            actuals.source,
-            None,
-            None,
-            f"there are no actuals of {name!r}.{suggest(name, set(names) - set(forecasts.variables))}",
-        )
+        Fault(actuals.source, None, None, f"there are no actuals of {name!r}.{suggest(name, spare)}")
         for name in forecasts.variables
         if name not in names
     )

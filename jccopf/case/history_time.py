@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,6 +17,7 @@ _ISSUED = ("issued", "issued_at", "issue_time", "issued_utc")
 _PERIOD = ("period", "settlement_period", "interval")
 _DATE = ("date", "settlement_date")
 TIME_NAMES = (*_TIME, *_ISSUED, *_PERIOD, *_DATE, "year", "month", "day", "hour", "hour_ending", "minute")
+_DATED = re.compile(r"\d[-./]\w+[-./]\d+[T\s,]+\d\d?:\d\d")
 # For each number of periods in a day, the range of the highest one; a change of the clocks adds or takes an hour.
 _HIGHEST_PERIOD = {24: (1, 25), 48: (46, 50), 96: (92, 100), 144: (138, 150), 288: (276, 300), 1440: (1380, 1500)}
 
@@ -89,6 +91,10 @@ class Timing:
     def _is_clock(self, name: str | None) -> bool:
         return name is not None and 0 < self.table.text(name, 0).find(":") <= 2
 
+    def _is_dated(self, name: str) -> bool:
+        """Whether a column, whatever it is called, starts with a date and a time of day."""
+        return bool(_DATED.search(self.table.text(name, 0)))
+
     def time(self) -> np.ndarray:
         table = self.table
         name = table.find(*_TIME)
@@ -99,6 +105,9 @@ class Timing:
             return midnights + self._time_of_day()
         if name or "" in table.columns:
             return self._seconds(name or "")
+        dated = [given for given in table.names[:20] if given != table.find(*_ISSUED) and self._is_dated(given)]
+        if len(dated) == 1 and not any(self._is_clock(given) for given in table.names[:20]):
+            return self._seconds(dated[0])
         near = next((given for given in table.names if suggest(given, ["time", "timestamp"])), None)
         hint = f" Is {near!r} meant for it?" if near else " It may also be given as year, month, day and period."
         raise InputError(table.fault(None, None, f"there is no time column.{hint}"))

@@ -19,22 +19,24 @@ _PLURALS = {"bus": "buses", "battery": "batteries"}
 def _history(history: History | None) -> dict[str, Any] | None:
     if history is None or not len(history):
         return None
+    known = history.errors[~np.isnan(history.errors)]
     return {
         "variables": list(history.variables),
         "rows": len(history),
         "first": str(history.time.min()),
         "last": str(history.time.max()),
         "rows_with_blanks": int(np.isnan(history.errors).any(1).sum()),
-        "mean_absolute_error": float(abs(known).mean())
-        if len(known := history.errors[~np.isnan(history.errors)])
-        else None,
+        "mean_absolute_error": float(abs(known).mean()) if len(known) else None,
     }
 
 
 def _notes(case: Case) -> Iterator[str]:
-    """What is valid, but will keep `solve` from running as it is."""
+    """What is valid, but may keep a command from running."""
     if len(case.wind_farms) and case.history is None and case.mixture is None:
         yield "The wind has no history.csv and no mixture.json: add one, or give solve a --mixture."
+    for name, errors in (("holdout", case.holdout), ("mixture", case.mixture)):
+        if errors is not None and (lacking := [farm for farm in case.wind_farms.index if farm not in errors.variables]):
+            yield f"The {name} has no errors for {_listed(lacking)}."
     lengths = [len(case.profiles), len(case.commitment), case.mixture.periods if case.mixture else 0]
     if max(lengths) > case.periods:
         yield f"Profiles, commitment or mixture run for {max(lengths)} periods, past the case's: only roll takes that."
@@ -71,46 +73,31 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
 
 
-def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _network_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     counts = {name: _counted(count, TABLES[name].element) for name, count in summary["elements"].items()}
-    yield (
-        "power",
-        ", ".join(
-            [
-                *(text for name, text in counts.items() if name not in _GAS_TABLES),
-                _counted(summary["islands"], "island"),
-            ]
-        ),
-    )
-    yield (
-        "",
-        (
-            f"peak load {summary['peak_load_mw']:,.1f} MW; generators {summary['generator_capacity_mw']:,.1f} MW; "
-            f"wind {summary['wind_capacity_mw']:,.1f} MW"
-        ),
-    )
+    power = [text for name, text in counts.items() if name not in _GAS_TABLES]
+    yield "power", ", ".join([*power, _counted(summary["islands"], "island")])
+    capacity = f"generators {summary['generator_capacity_mw']:,.1f} MW; wind {summary['wind_capacity_mw']:,.1f} MW"
+    yield "", f"peak load {summary['peak_load_mw']:,.1f} MW; {capacity}"
     if gas := [text for name, text in counts.items() if name in _GAS_TABLES]:
         yield "gas", ", ".join([*gas, _counted(summary["gas_fired_generators"], "gas-fired generator")])
-        yield (
-            "",
-            f"peak load {summary['peak_gas_load_t_per_h']:,.1f} t/h; wells {summary['well_capacity_t_per_h']:,.1f} t/h",
-        )
+        capacity = f"wells {summary['well_capacity_t_per_h']:,.1f} t/h"
+        yield "", f"peak load {summary['peak_gas_load_t_per_h']:,.1f} t/h; {capacity}"
+
+
+def _error_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for name in ("history", "holdout"):
         if history := summary[name]:
-            yield (
-                name,
-                f"{_counted(history['rows'], 'row')} of {_listed(history['variables'])}, {history['first']} to {history['last']}",
-            )
-            blanks = (
-                f"; {_counted(history['rows_with_blanks'], 'row')} with blanks" if history["rows_with_blanks"] else ""
-            )
-            yield "", f"mean absolute error {history['mean_absolute_error'] or 0:,.2f}{blanks}"
+            span, blanks = f"{history['first']} to {history['last']}", history["rows_with_blanks"]
+            yield name, f"{_counted(history['rows'], 'row')} of {_listed(history['variables'])}, {span}"
+            gaps = f"; {_counted(blanks, 'row')} with blanks" if blanks else ""
+            yield "", f"mean absolute error {history['mean_absolute_error'] or 0:,.2f}{gaps}"
     if mixture := summary["mixture"]:
         yield "mixture", f"up to {_counted(mixture['components'], 'component')} of {_listed(mixture['variables'])}"
-    yield from (("note", note) for note in summary["notes"])
 
 
 def describe(summary: dict[str, Any]) -> str:
     start = f", from {summary['start']}" if summary["start"] else ""
     head = f"{summary['name']}: {_counted(summary['periods'], 'period')} of {summary['period_hours']:g} h{start}"
-    return "\n".join([head, *(f"  {label:8} {text}" for label, text in _lines(summary))])
+    lines = [*_network_lines(summary), *_error_lines(summary), *(("note", note) for note in summary["notes"])]
+    return "\n".join([head, *(f"  {label:8} {text}" for label, text in lines)])

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jccopf.case.elements import LARGEST, Elements, blank_faults, read_flags
+from jccopf.case.elements import LARGEST, Elements, blank_faults, is_note, read_flags
 from jccopf.errors import Fault, suggest
 from jccopf.files.names import respell, shown
 from jccopf.files.table import Table
@@ -84,6 +84,7 @@ def read_profiles(
 def read_commitment(table: Table, periods: int | None, generators: Elements, faults: list[Fault]) -> PeriodTable:
     ids = set(generators.ids)
     period, names = _value_columns(table, ids)
+    names = {name: given for name, given in names.items() if name in ids or not (is_note(name) or name == "time")}
     order = _period_order(table, period, periods, faults) if names else np.zeros(0, dtype=int)
     values, wrong = read_flags(table, list(names.values()))
     faults += wrong

@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 
 from jccopf.case.assemble import Draft, assemble
-from jccopf.case.build import ALL_TABLES, HISTORIES
+from jccopf.case.build import ALL_TABLES, HISTORIES, handed_out
 from jccopf.case.case import Case
 from jccopf.case.elements import column_names
 from jccopf.case.history_file import read_history
@@ -19,7 +19,7 @@ from jccopf.files.documents import read_toml, require_format
 from jccopf.files.names import squash
 from jccopf.files.reading import read_table
 from jccopf.files.table import Table
-from jccopf.files.text import MEGABYTE, StrPath, as_path, file_error, missing
+from jccopf.files.text import MEGABYTE, MOST_BYTES, StrPath, as_path, file_error, missing
 from jccopf.mixture import read_mixture
 
 MOST_TABLE_BYTES = 200 * MEGABYTE
@@ -38,14 +38,11 @@ def _split(path: Path) -> tuple[str, str]:
 def _stray_faults(strays: list[Path], found: dict[str, Path]) -> list[Fault]:
     """A file whose name is nearly that of a missing one is a fault; any other table is only worth a word."""
     faults, unread = [], []
+    absent = [name for name in _ENDINGS if name not in found and name not in ("forecasts", "actuals")]
     for path in strays:
         stem, ending = _split(path)
-        absent = [
-            name for name, endings in _ENDINGS.items() if name not in found and name not in ("forecasts", "actuals")
-        ]
-        close = difflib.get_close_matches(
-            stem, [name for name in absent if ending in _ENDINGS[name] or name == stem], 1, 0.8
-        )
+        fitting = [name for name in absent if ending in _ENDINGS[name] or name == stem]
+        close = difflib.get_close_matches(stem, fitting, 1, 0.8)
         if close and (ending in _ENDINGS[close[0]] or ending in (".xls", ".ods", ".cvs", ".csv.csv")):
             meant = close[0] + _ENDINGS[close[0]][0]
             faults.append(Fault(path.name, None, None, f"a case has no such file. Did you mean {meant!r}?"))
@@ -96,11 +93,13 @@ def _read_settings(draft: Draft, path: Path) -> None:
 def _read_table(name: str, path: Path | None) -> Table:
     if path is None:
         return Table.empty(f"{name}.csv")
-    return (
-        read_table(path, column_names(TABLES[name]), MOST_TABLE_BYTES)
-        if name in TABLES
-        else read_table(path, ["period"])
+    expected, most_bytes = (
+        (column_names(TABLES[name]), MOST_TABLE_BYTES) if name in TABLES else (["period"], MOST_BYTES)
     )
+    table = read_table(path, expected, most_bytes)
+    if not table.columns:
+        warnings.warn(f"{path.name} is empty: it has not even a header.", JccopfWarning, stacklevel=2)
+    return table
 
 
 def read_case(folder: StrPath) -> Case:
@@ -108,12 +107,10 @@ def read_case(folder: StrPath) -> Case:
     folder = as_path(folder)
     if folder.is_file() and folder.name.lower() == "case.toml":
         folder = folder.parent
+    if not folder.exists():
+        raise missing(folder, "folder")
     if not folder.is_dir():
-        raise (
-            file_error(str(folder), "a case is a folder, and this is a file.")
-            if folder.exists()
-            else missing(folder, "folder")
-        )
+        raise file_error(str(folder), "a case is a folder, and this is a file.")
     draft = Draft()
     files = _find_files(folder, draft.faults)
     if "case" in files:
@@ -127,10 +124,14 @@ def read_case(folder: StrPath) -> Case:
         )
     draft.tables = {name: draft.attempt(_read_table, name, files.get(name)) for name in ALL_TABLES}
     draft.histories = {name: draft.attempt(read_history, files[name]) for name in HISTORIES if name in files}
-    if "history" not in files and "forecasts" in files and "actuals" in files:
-        draft.histories["history"] = draft.attempt(read_history, files["forecasts"], files["actuals"])
+    pair = [files[name] for name in ("forecasts", "actuals") if name in files]
+    if len(pair) == 2 and "history" not in files:
+        draft.histories["history"] = draft.attempt(read_history, *pair)
+    elif pair:
+        cause = "a history is either one history file, or a file of forecasts and one of actuals"
+        warnings.warn(f"Not read: {', '.join(path.name for path in pair)}; {cause}.", JccopfWarning, stacklevel=2)
     if "mixture" in files:
         draft.mixture, draft.mixture_file = draft.attempt(read_mixture, files["mixture"]), files["mixture"].name
-    case = assemble(draft)
+    case = handed_out(assemble(draft))
     warn_of_units(case)
     return case

@@ -97,17 +97,12 @@ def horizon_faults(case: Case, mixture: Mixture | None = None) -> list[Fault]:
     lengths = {"profiles.csv": len(case.profiles), "commitment.csv": len(case.commitment)}
     if mixture is not None:
         lengths["the mixture"] = mixture.periods
-    return [
-        Fault(
-            file,
-            None,
-            None,
-            f"it has {count} periods, and the case has {case.periods}."
-            + " Only roll takes more." * (count > case.periods),
-        )
-        for file, count in lengths.items()
-        if count != case.periods
-    ]
+    faults = []
+    for file, count in lengths.items():
+        if count != case.periods:
+            hint = " Only roll takes more." if count > case.periods else ""
+            faults.append(Fault(file, None, None, f"it has {count} periods, and the case has {case.periods}.{hint}"))
+    return faults
 
 
 def own_error_faults(case: Case) -> list[Fault]:

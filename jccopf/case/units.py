@@ -50,7 +50,8 @@ def _imbalances(case: Case) -> Iterator[str]:
     ):
         if most > 1.1 * capacity:
             unit = " Is it in kW rather than MW?" if most > 30 * capacity else ""
-            yield f"profiles.csv, column {name}: the forecast reaches {most:g}, above the capacity of {capacity:g} MW.{unit}"
+            where = f"profiles.csv, column {name}"
+            yield f"{where}: the forecast reaches {most:g}, above the capacity of {capacity:g} MW.{unit}"
 
 
 def _history_scales(case: Case, history: History) -> Iterator[str]:

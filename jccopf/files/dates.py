@@ -17,9 +17,29 @@ _CLOCK = re.compile(
 )
 _OFFSET = re.compile(r"(?:utc|gmt)?\s*([+-])(\d\d?)(?::?(\d\d))?(?:\s*(?:\[.*\]|\(.*\)|[a-z]+))?", re.ASCII)
 _ZONE_HOURS = {
-    "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3,
-    "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7,
-    "aest": 10, "aedt": 11, "jst": 9, "nzst": 12, "nzdt": 13,
+    "z": 0,
+    "utc": 0,
+    "gmt": 0,
+    "wet": 0,
+    "west": 1,
+    "bst": 1,
+    "cet": 1,
+    "cest": 2,
+    "eet": 2,
+    "eest": 3,
+    "est": -5,
+    "edt": -4,
+    "cst": -6,
+    "cdt": -5,
+    "mst": -7,
+    "mdt": -6,
+    "pst": -8,
+    "pdt": -7,
+    "aest": 10,
+    "aedt": 11,
+    "jst": 9,
+    "nzst": 12,
+    "nzdt": 13,
 }
 
 
@@ -42,7 +62,7 @@ def _year(digits: str) -> int:
 
 
 def read_date(text: str) -> tuple[int | None, int | None]:
-    """The day number if days come before months, and if months do. Most spellings leave no doubt, and give one twice."""
+    """The day number if days come before months, and if months do. A spelling with no doubt gives one twice."""
     text = _WEEKDAY.sub("", text.lower())
     if len(text) > 40:
         return None, None

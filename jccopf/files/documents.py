@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import re
 import tomllib
 from collections.abc import Mapping
 from typing import Any
@@ -24,30 +25,32 @@ def require_format(number: object, file: str) -> None:
     if number is None:
         raise file_error(file, f"it gives no format number. Set format to {FORMAT}.")
     if isinstance(number, bool) or not isinstance(number, int | float) or number < 1 or number % 1:
-        raise file_error(file, f"its format is {number!r}; it must be the number {FORMAT}.")
+        quotes = ", without quotes" if isinstance(number, str) else ""
+        raise file_error(file, f"its format is {number!r}; it must be the number {FORMAT}{quotes}.")
     if number > FORMAT:
         cause = f"it has format {number}, which is newer than this jccopf reads ({FORMAT}). Upgrade jccopf."
         raise file_error(file, cause)
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """The value in JSON's own types. JSON has no NaN or infinity: they become null."""
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
         array = np.asarray(value)
         if array.dtype.kind == "f" and np.isfinite(array).all():
             return array.tolist()
         value = array.tolist()
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if hasattr(value, "isoformat"):
         return value.isoformat()
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def write_json(data: Mapping[str, Any], path: StrPath, indent: int | None = 1) -> None:
-    """Write the data with the format number. JSON has no NaN or infinity: they become null."""
-    text = json.dumps(_plain({"format": FORMAT, **data}), indent=indent, allow_nan=False)
+    """Write the data with the format number."""
+    text = json.dumps(plain({"format": FORMAT, **data}), indent=indent, allow_nan=False)
     write_bytes(path, (text + "\n").encode())
 
 
@@ -84,7 +87,7 @@ def read_json(path: StrPath, versioned: bool = True) -> dict[str, Any]:
 def read_toml(path: StrPath, versioned: bool = True) -> dict[str, Any]:
     file, text = as_path(path).name, read_text(path, MOST_TOML_BYTES)
     try:
-        data = tomllib.loads(text)
+        data = tomllib.loads(re.sub(r"(?m)^(\w+)[ \xa0]*=[ \xa0]*", r"\1 = ", text))  # web pages hold no-break spaces
     except (ValueError, RecursionError) as error:
         cause = f"this is not valid TOML: {error}. Text needs straight quotes, and numbers a decimal point."
         raise file_error(file, cause) from None

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jccopf.errors import Fault, raise_faults
+from jccopf.files.extra_rows import require_no_unit_row, without_totals
 from jccopf.files.names import shown, squash, tidy
 from jccopf.files.own_tables import unescape
 from jccopf.files.table import Cells, Table
@@ -80,7 +81,9 @@ def assemble(
                 cause += " If commas part the cells, numbers need a decimal point and no comma between thousands."
             faults.append(Fault(file, int(rows[first]), None, cause))
     raise_faults(faults, file)
-    return Table(file, named, rows[keep], decimal, escaped=True, header_row=header_row)
+    table = Table(file, named, rows[keep], decimal, escaped=True, header_row=header_row)
+    require_no_unit_row(table)
+    return without_totals(table)
 
 
 def columns_of(body: Sequence[Sequence[str]], width: int) -> list[pa.Array]:

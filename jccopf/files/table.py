@@ -136,7 +136,7 @@ class Table:
         return [unescape(tidy(text)) for text in texts] if self.escaped else texts
 
     def numbers(self, names: Iterable[str]) -> tuple[dict[str, np.ndarray], list[Fault]]:
-        """Columns as floats, NaN where blank or at fault. Ask for all at once: each may prove the others' decimal mark."""
+        """Columns as floats, NaN where blank or at fault. Ask for all at once: one may prove the decimal mark."""
         values: dict[str, np.ndarray] = {}
         plain: dict[str, np.ndarray | None] = {}
         names = list(names)
@@ -165,9 +165,10 @@ class Table:
         def ambiguous(position: int) -> str:
             text = self.text(name, position)
             whole, fraction = text.replace(",", "").replace(".", ""), text.replace(",", ".")
+            short = fraction.rstrip("0").rstrip(".") if fraction.endswith("0") else f"{fraction}0"
             return (
                 f"{shown(text)} is ambiguous: its mark may be a decimal one ({fraction}) or stand between thousands "
-                f"({whole}). Write {whole} or {fraction}0."
+                f"({whole}). Write {whole} or {short}."
             )
 
         faults = self.faults(is_text, name, lambda position: f"{shown(self.text(name, position))} is not a number.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 from pathlib import Path
 
 from jccopf.errors import Fault, InputError, suggest
@@ -85,6 +86,8 @@ def decode(data: bytes, file: str) -> str:
     text = text.replace("\ufeff", "")  # files joined end to end hold several marks
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if text.startswith("```"):  # copied from Markdown with its fence; the lines keep their numbers
+        text = re.sub(r"(?m)^```.*$", "", text)
     return text
 
 

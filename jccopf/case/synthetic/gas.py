@@ -102,8 +102,14 @@ def size_gas(
     rate = np.ceil(1.2 * np.bincount(node_of_unit, swing)[stored] + 0.05 * np.bincount(node_of_unit, fuel)[stored])
     half = np.ceil(rate * hours)  # reserves add up over the horizon
     storages = {
-        "id": names("s", stored), "node": names("n", stored), "level_max_t": 2 * half, "level_start_t": half,
-        "charge_max_t_per_h": rate, "discharge_max_t_per_h": rate, "charge_cost": 12, "discharge_cost": 20,
+        "id": names("s", stored),
+        "node": names("n", stored),
+        "level_max_t": 2 * half,
+        "level_start_t": half,
+        "charge_max_t_per_h": rate,
+        "discharge_max_t_per_h": rate,
+        "charge_cost": 12,
+        "discharge_cost": 20,
     }
     supply = {"flow_max_t_per_h": np.ceil(2.2 * peak * share), "cost": price.round(1)}
     loads = {"flow_t_per_h": demand, "profile": "gas", "shed_cost": 5000}
