@@ -19,7 +19,7 @@ _ID, _KIND = ("id", "variable", "farm", "wind_farm", "name", "site", "plant", "s
 _VALUE = ("value", "mw", "value_mw", "power", "power_mw")
 LONG_NAMES = (*_ID, *_KIND, *_VALUE, *SIDES)
 _SUFFIX = re.compile(
-    r"(?:(?P<id>.*?\S)(?:_|\s*[-.:]?\s*\(?))??(?P<side>forecast|actual)s?\)?(?:[\s_]*[(\[]?mw[)\]]?)?", re.I
+    r"(?:(?P<id>.*?\S)(?:_|\s*[-.:]?\s*\(?))??(?P<side>forecast|actual)s?\)?(?:[\s_]*[(\[]?mw[)\]]?)?", re.I | re.S
 )
 _PREFIX = re.compile(r"(?P<side>forecast|actual)s?[\s_.:-]+(?P<id>.+)", re.I)
 

@@ -72,15 +72,18 @@ class Timing:
             self.faults.append(self.table.fault(None, name, cause))
         return (period - 1) * DAY / (a_day or highest)
 
+    def _clock(self, name: str) -> np.ndarray:
+        seconds, faults = clock_seconds(self.table, name, self.table.strings(name))
+        self.columns.append(name)
+        self.faults += faults + unread_times(self.table, name, seconds, "13:00")
+        return seconds
+
     def _time_of_day(self) -> np.ndarray | float:
         table = self.table
-        if name := table.find("time", "hour") if self._is_clock(table.find("time", "hour")) else None:
-            seconds, faults = clock_seconds(table, name, table.strings(name))
-            self.columns.append(name)
-            self.faults += faults + unread_times(table, name, seconds, "13:00")
-            return seconds
-        if ending := table.find("hour_ending"):
-            return 3600 * (self._whole(ending, 1, 25) - 1)
+        if (name := table.find("time", "hour")) and self._is_clock(name):
+            return self._clock(name)
+        if name := table.find("hour_ending"):
+            return (self._clock(name) if self._is_clock(name) else 3600 * self._whole(name, 1, 25)) - 3600
         if name := table.find("hour", "time"):
             hour, minute = self._whole(name, 0, 25), table.find("minute")
             hour -= (hour == 24).any() and not (hour == 0).any()  # hours counted 1 to 24
@@ -88,8 +91,8 @@ class Timing:
         period = table.find(*_PERIOD)
         return self._period_start(period) if period else 0.0
 
-    def _is_clock(self, name: str | None) -> bool:
-        return name is not None and 0 < self.table.text(name, 0).find(":") <= 2
+    def _is_clock(self, name: str) -> bool:
+        return 0 < self.table.text(name, 0).find(":") <= 2
 
     def _is_dated(self, name: str) -> bool:
         """Whether a column, whatever it is called, starts with a date and a time of day."""

@@ -54,7 +54,9 @@ def _period_order(table: Table, name: str | None, periods: int | None, faults: l
 
 def _value_columns(table: Table, known: Collection[str]) -> tuple[str | None, dict[str, str]]:
     """The period column, and the others by the name that the case has for them."""
-    period = "period" if "period" in table.columns else table.find("period")
+    period = table.find("period")
+    if period != "period" and period in known:  # an element may be called Period
+        period = None
     given = [name for name in table.names if name and name != period]
     spelt = respell(given, known)
     return period, dict(zip(spelt if len(set(spelt)) == len(spelt) else given, given, strict=True))

@@ -51,7 +51,7 @@ def variable_faults(
         yield Fault(source, None, None, f"it has no errors for the wind farm {name!r}; every farm needs them.")
 
 
-def _spans(periods: np.ndarray) -> str:
+def spans(periods: np.ndarray) -> str:
     runs = np.split(periods, np.flatnonzero(np.diff(periods) > 1) + 1)
     listed = [str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs]
     return f"period{'s' * (len(periods) > 1)} {', '.join(listed[:8])}{', ...' * (len(listed) > 8)}"
@@ -72,7 +72,7 @@ def _islands_without_response(case: Case, variables: set[str], given_shares: boo
     for island, name in uncertain.items():
         if len(idle := np.flatnonzero(~takes_part[:, island_of_unit == island].any(1)) + 1):
             cause = (
-                f"no unit can take part in balancing the errors of {name!r}, in its island, in {_spans(idle)}. "
+                f"no unit can take part in balancing the errors of {name!r}, in its island, in {spans(idle)}. "
                 f"A unit must {needs} and have a storage if it burns gas."
             )
             yield Fault("generators.csv", None, "participation" if given_shares else None, cause)

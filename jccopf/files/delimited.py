@@ -19,15 +19,19 @@ from jccopf.files.table import Table, require_size
 from jccopf.files.text import MEGABYTE, file_error
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
+_LINE = re.compile(r'((?:(?<![^,;\t|\n])"(?:[^"]|""){0,200}+"(?![^,;\t|\n])|[^\n])*+)(?:\n|$)')
 _SMALL = MEGABYTE // 16  # below this, Python's reader is as quick as Arrow's
 _ROWS_AT_ONCE = 50_000
 
 
 def _head(text: str) -> list[str]:
-    """The first lines, and always whole ones."""
+    """The first lines, and always whole ones. A line break within a quoted cell does not end a line."""
     end = text.find("\n", MEGABYTE // 4)
     end = text.find("\n", end + 1) if end >= 0 else end
-    return (text if end < 0 else text[:end]).split("\n", HEAD_ROWS)[:HEAD_ROWS]
+    head = text if end < 0 else text[:end]
+    if '"' not in head:
+        return head.split("\n", HEAD_ROWS)[:HEAD_ROWS]
+    return [line[1] for line in islice(_LINE.finditer(head), HEAD_ROWS)]
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -124,11 +128,13 @@ def parse_delimited(text: str, file: str, expected: Collection[str]) -> Table:
     separator, position, header = _find_layout(lines, expected)
     if not header:
         raise file_error(file, "no header with the names of the columns was found.")
-    body, header_row = text[sum(len(line) + 1 for line in lines[: position + 1]) :], blank_rows + position + 1
+    start = sum(len(line) + 1 for line in lines[: position + 1])
+    body, first_row = text[start:], blank_rows + text.count("\n", 0, start - 1) + 2
+    header_row = first_row - 1 - lines[position].count("\n")
     require_size(file, body.count("\n"), len(header))
     columns = _regular_columns(body, separator, len(header))
     if columns is None:
-        columns, rows = _ragged_columns(file, body, separator, header, header_row + 1)
+        columns, rows = _ragged_columns(file, body, separator, header, first_row)
     else:
-        rows = header_row + 1 + np.arange(len(columns[0]))
+        rows = first_row + np.arange(len(columns[0]))
     return assemble(file, header, header_row, columns, rows, decimal="," if separator == ";" else ".")

@@ -66,7 +66,7 @@ def assemble(
     faults = []
     for place, (name, column, flags) in enumerate(zip(map(unescape, header), columns, filled, strict=True)):
         cells = column if keep.all() else column.filter(pa.array(keep))
-        if name in named:
+        if name and name in named:
             faults.append(Fault(file, header_row, name, "there are two columns of this name."))
         elif name and not re.fullmatch(r"Unnamed: \d+", name):
             named[name] = cells
