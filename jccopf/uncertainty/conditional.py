@@ -13,12 +13,12 @@ from jccopf.uncertainty.dirichlet import Gaussians
 from jccopf.uncertainty.features import Design, Knots, place_knots
 from jccopf.uncertainty.recency import Recency, Situations, draw_situations, fit_recency
 from jccopf.uncertainty.samples import HOUR, Samples
-from jccopf.uncertainty.surface import BATCH, STEPS_PER_CALL, TUNE, Batch, Layout, Trainee
+from jccopf.uncertainty.surface import BATCH, STEPS_PER_CALL, Batch, Layout, Trainee
 
 MOST_COMPONENTS = 6
 FOLDS = 5
 _POOL_ROWS, _CALIBRATION_ROWS = 24576, 12288
-_UPDATE_RATE = 0.002
+_STEPS, _RATE, _UPDATE_RATE = 300, 0.04, 0.002
 _ABSENT = -1e4  # the logit of a component that only pads
 
 
@@ -64,8 +64,8 @@ def fit_conditional(
     layout, start = Layout(slots, len(injection), recency.matters), merged(chosen, slots)
     first = _first_trainee(layout, start)
 
-    steps = TUNE["steps"] * STEPS_PER_CALL
-    rates = TUNE["lr"] * np.minimum(np.arange(1, steps + 1) / 10, (1 + np.cos(np.linspace(0, np.pi, steps))) / 2)
+    steps = _STEPS
+    rates = _RATE * np.minimum(np.arange(1, steps + 1) / 10, (1 + np.cos(np.linspace(0, np.pi, steps))) / 2)
     folds = np.arange(len(rows)) * FOLDS // len(rows)
     checked = rng.random(len(rows)) < _CALIBRATION_ROWS / len(rows)
     effective_size, unseen = samples.effective_size(), []

@@ -5,7 +5,6 @@ Errors here are standardised. The sample is the last axis of every array, which 
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -14,27 +13,24 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
+from jccopf_kernels._device import outermost_jit
 
 OWN_KNOTS, TOTAL_KNOTS = 6, 5
 STEPS_PER_CALL, BATCH = 10, 256
 LEAST_SCALE = 0.01
 _LOG_SCALE_LIMIT = 8.0
-TUNE = dict(
-    pin=0.0,
-    total=1.0,
-    single=1.0,
-    joint=0.5,
-    shared=(0.1, 1.0),
-    component=(2.0, 2.0),
-    variable=(5.0, 5.0),
-    both=(20.0, 20.0),
-    gate=(0.3, 1.0),
-    corr=2.0,
-    corr0=0.1,
-    level=0.1,
-    steps=30,
-    lr=0.04,
-)
+_JOINT_WEIGHT = 0.5  # beside 1 for the total's likelihood, and 1 for the single variables'
+# Prior precisions of each kind of coefficient, and of its bends between knots. What is shared may move most.
+_PRECISIONS = {
+    "gates": (0.3, 1.0),
+    "levels": (0.1, 0.0),
+    "slopes": (0.1, 1.0),
+    "component_slopes": (2.0, 2.0),
+    "variable_slopes": (5.0, 5.0),
+    "own_slopes": (20.0, 20.0),
+    "factor": (0.1, 0.0),
+    "component_factors": (2.0, 0.0),
+}
 
 
 class Layout(NamedTuple):
@@ -102,7 +98,7 @@ def components(xp: Any, layout: Layout, coefficients: Any, features: Any) -> tup
     return logits - xp.log(xp.exp(logits).sum(0)), means, scales, factors
 
 
-def _loss(coefficients: Array, layout: Layout, batch: Batch, mix: Array) -> Array:
+def _loss(coefficients: Array, layout: Layout, batch: Batch) -> Array:
     """Only sums of errors enter a constraint, so the likelihoods of the total and of each variable count most.
 
     The joint likelihood alone is ruled by farms at standstill, and gives the total's tails little care.
@@ -112,7 +108,7 @@ def _loss(coefficients: Array, layout: Layout, batch: Batch, mix: Array) -> Arra
     z, log_scales = gaps / scales, jnp.log(scales)
     single = jax.nn.logsumexp(log_weights - log_scales - z * z / 2, 1).mean()
     if layout.variables == 1:
-        return -mix.sum() * single
+        return -(2 + _JOINT_WEIGHT) * single
 
     loads = jnp.einsum("kde,dkn->ken", factors, batch.total[:, None] * scales)
     variance = jnp.sum(loads * loads, 1)
@@ -121,7 +117,7 @@ def _loss(coefficients: Array, layout: Layout, batch: Batch, mix: Array) -> Arra
     white = jnp.einsum("ked,dkn->ken", _inverse(factors), z)
     volumes = jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)).sum(1)[:, None] + log_scales.sum(0)
     joint = jax.nn.logsumexp(log_weights - volumes - jnp.sum(white * white, 1) / 2, 0).mean() / layout.variables
-    return -(mix[0] * jax.nn.logsumexp(total, 0).mean() + mix[1] * single + mix[2] * joint)
+    return -(jax.nn.logsumexp(total, 0).mean() + single + _JOINT_WEIGHT * joint)
 
 
 def _inverse(factors: Array) -> Array:
@@ -148,31 +144,17 @@ def _bends(layout: Layout) -> np.ndarray:
 
 def _penalties(layout: Layout, effective_size: float) -> np.ndarray:
     """Prior precisions over the number of independent samples: a long history is smoothed less."""
-    rows = []
-    for i in range(2):
-        rows.append(
-            layout.pack(
-                gates=TUNE["gate"][i],
-                slopes=TUNE["shared"][i],
-                component_slopes=TUNE["component"][i],
-                variable_slopes=TUNE["variable"][i],
-                own_slopes=TUNE["both"][i],
-                component_factors=TUNE["corr"] * (1 - i),
-                factor=TUNE["corr0"] * (1 - i),
-                levels=TUNE["level"] * (1 - i),
-            )
-        )
+    rows = [layout.pack(**{name: pair[side] for name, pair in _PRECISIONS.items()}) for side in range(2)]
     return np.array(rows) / effective_size
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _steps(layout: Layout, state: Array, batches: Batch, rates: Array, penalties: Array, mix: Array) -> Array:
+def _steps(layout: Layout, state: Array, batches: Batch, rates: Array, penalties: Array) -> Array:
     """`state` stacks the coefficients and Adam's two moments."""
 
     def step(state: Array, given: tuple[Batch, Array]) -> tuple[Array, None]:
         batch, rate = given
         batch = Batch(*(jnp.moveaxis(array, 0, -1) for array in batch))
-        gradient = jax.grad(_loss)(state[0], layout, batch, mix) + _pull(state[0], layout, *penalties)
+        gradient = jax.grad(_loss)(state[0], layout, batch) + _pull(state[0], layout, *penalties)
         # One wild sample must not throw the coefficients far.
         gradient, _ = optax.clip_by_global_norm(5.0).update(jnp.nan_to_num(gradient), optax.EmptyState())
         # The moments start from a guess and not from 0, so they need no correction.
@@ -189,12 +171,12 @@ def train(
     """A step for each rate, on the next `rows` of the pool. The pool's arrays have the sample first."""
     state: Any = np.array([start.coefficients, np.zeros_like(start.squares), start.squares], np.float32)
     penalties = _penalties(layout, effective_size).astype(np.float32)
-    mix = np.array([TUNE["total"], TUNE["single"], TUNE["joint"]], np.float32)
+    steps = outermost_jit(_steps, 0, quick_compile=True)
     calls = zip(
         rows.reshape(-1, STEPS_PER_CALL, BATCH), rates.astype(np.float32).reshape(-1, STEPS_PER_CALL), strict=True
     )
     with jax.enable_x64(False), jax.default_matmul_precision("highest"):
         for chosen, chosen_rates in calls:
-            state = _steps(layout, state, Batch(*(array[chosen] for array in pool)), chosen_rates, penalties, mix)
+            state = steps(layout, state, Batch(*(array[chosen] for array in pool)), chosen_rates, penalties)
     coefficients, _, squares = np.asarray(state).astype(float)
     return Trainee(coefficients, squares)

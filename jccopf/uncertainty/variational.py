@@ -11,7 +11,8 @@ import numpyro
 import numpyro.distributions as dist
 import optax
 from jax import Array, lax
-from numpyro.infer import SVI, Trace_ELBO
+from jccopf_kernels._device import outermost_jit
+from numpyro.infer import SVI, TraceMeanField_ELBO
 from scipy.special import digamma, expit, polygamma
 
 from jccopf.uncertainty.samples import draw_rows
@@ -59,7 +60,7 @@ def infer(
     batches = x[rng.permutation(draw_rows(weights, STEPS * batch, rng))].reshape(STEPS, batch, -1)
     arrays = (np.asarray(array, np.float32) for array in (batches, size, centres, spreads))
     with jax.enable_x64(False), numpyro.validation_enabled(False):
-        moves = np.asarray(_run(np.uint32(rng.integers(2**32)), *arrays))
+        moves = np.asarray(outermost_jit(_run, quick_compile=True)(np.uint32(rng.integers(2**32)), *arrays))
     return centres + spreads * np.nan_to_num(moves)
 
 
@@ -71,9 +72,9 @@ def responsibilities(centres: np.ndarray, x: np.ndarray) -> np.ndarray:
     return odds / odds.sum(0)
 
 
-@jax.jit
 def _run(seed: Array, batches: Array, size: Array, centres: Array, spreads: Array) -> Array:
-    svi = SVI(model, guide, optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, STEPS)), Trace_ELBO())
+    # Trace_ELBO sums its sites in the order of a set, which differs between processes: the compile cache would miss.
+    svi = SVI(model, guide, optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, STEPS)), TraceMeanField_ELBO())
     # On a CPU this generator compiles several times faster than JAX's default.
     state = svi.init(jax.random.key(seed, impl="unsafe_rbg"), batches[0], size, centres, spreads)
     state, _ = lax.scan(lambda state, batch: svi.update(state, batch, size, centres, spreads), state, batches)
