@@ -28,6 +28,11 @@ _HOMES = {
     "read_case": "case.read",
     "read_history": "case.history_file",
     "read_mixture": "mixture",
+    "Result": "result.result",
+    "read_result": "result.storage",
+    "solve": "pipeline",
+    "Evaluation": "result.evaluation",
+    "evaluate": "result.evaluation",
 }
 __all__ = sorted(_HOMES)
 

@@ -115,9 +115,5 @@ class LineLimits:
         found = self._margins.at_response(response.reshape(len(response), -1), lines, along)
         return np.maximum(found.reshape(response.shape)[self.watched[1], which], 0)
 
-    def congestion(self, multipliers: np.ndarray) -> np.ndarray:
-        """What one more MW injected at each bus (periods x buses) costs through the watched limits."""
-        return self._by_period(self._at_buses.T @ multipliers)
-
     def _by_period(self, vector: np.ndarray) -> np.ndarray:
         return vector.reshape((self._case.periods, -1), order="F")

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from jccopf.model.program import Key, Program
 
@@ -16,6 +19,13 @@ Status = Literal["solved", "infeasible", "not_converged", "time_limit"]
 class Clock:
     def __init__(self, limit: float | None = None) -> None:
         self._started, self._limit = time.perf_counter(), np.inf if limit is None else limit
+        self.stages: dict[str, float] = {}
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        started = self.elapsed
+        yield
+        self.stages[name] = self.stages.get(name, 0) + self.elapsed - started
 
     @property
     def elapsed(self) -> float:
@@ -70,3 +80,13 @@ class Outcome:
     cost: float = np.nan
     rounds: list[dict[str, float]] = field(default_factory=list)  # each with round, cost and gap
     details: dict[str, Any] = field(default_factory=dict)  # for the summary
+    notes: tuple[str, ...] = ()  # sentences for the user
+    relaxations: pd.DataFrame | None = None
+
+    def after(self, earlier: Outcome) -> Outcome:
+        """This outcome, with the rounds of an earlier run before its own."""
+        done = earlier.rounds[-1]["round"] if earlier.rounds else 0
+        return replace(self, rounds=earlier.rounds + [row | {"round": row["round"] + done} for row in self.rounds])
+
+    def noting(self, note: str) -> Outcome:
+        return replace(self, notes=(*self.notes, note))

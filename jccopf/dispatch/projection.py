@@ -54,10 +54,6 @@ def project(
         x[columns] -= scale[columns] * room[columns] * (slopes.T @ factors.solve(residual))
         x = np.clip(x, lower, upper)
         before, error = error, error_at(x)
-        TRACE.append(round(float(error), 2))
         if not error < before and step > 1:
             return None
     return x if error <= 1 else None
-
-
-TRACE = []

@@ -11,9 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.qp_solvers.piqp_qpif import PIQP
 
+from jccopf.errors import InputError, suggest
+
 DEFAULT_SOLVER = "PIQP"
 SECOND_OPINION = "CLARABEL"
 _MOST_ITERATIONS = 120
+_LINEAR_ONLY = ("SCIPY", "GLPK", "GLPK_MI", "CBC", "GLOP", "PDLP", "IPOPT")
 
 _OPTIONS: dict[str, dict[str, object]] = {
     "CLARABEL": {"direct_solve_method": "qdldl"},
@@ -31,7 +34,7 @@ _TIME_OPTION = {
 
 @dataclass(frozen=True)
 class Qp:
-    """Minimise x·hessian·x/2 + gradient·x within the bounds. The first rows of matrix·x equal `rhs`; the rest are at most it."""
+    """Minimise x·hessian·x/2 + gradient·x within the bounds, where matrix·x ≤ rhs. The first rows are equalities."""
 
     hessian: sp.csc_array
     gradient: np.ndarray
@@ -51,6 +54,17 @@ class QpAnswer(NamedTuple):
     status: Literal["solved", "infeasible", "failed"]
     x: np.ndarray = np.zeros(0)
     multipliers: np.ndarray = np.zeros(0)
+
+
+def qp_solver(name: str | None) -> str:
+    """cvxpy's name for the solver, which must be installed and take a QP."""
+    if name is None or (wanted := str(name).upper()) == DEFAULT_SOLVER:
+        return DEFAULT_SOLVER
+    usable = [solver for solver in cp.installed_solvers() if solver not in _LINEAR_ONLY]
+    if wanted not in usable:
+        known = ", ".join(solver.lower() for solver in usable)
+        raise InputError(f"The solver {name!r} is not installed, or takes no QP. Use {known}.{suggest(name, usable)}")
+    return wanted
 
 
 def solve_qp(qp: Qp, solver: str, accuracy: Accuracy, seconds: float = np.inf) -> QpAnswer:
@@ -80,30 +94,12 @@ def _by_piqp(qp: Qp, accuracy: Accuracy) -> QpAnswer:
         "eps_duality_gap_abs": accuracy.duality_gap,
         "eps_duality_gap_rel": 0.0,
         "max_iter": _MOST_ITERATIONS,
-        "compute_timings": True,
-        **EXTRA,
     }
     result = PIQP().solve_via_data(data, warm_start=False, verbose=False, solver_opts=options)
-    i = result.info
-    STATS.append(
-        (
-            qp.matrix.shape,
-            qp.matrix.nnz,
-            i.iter,
-            round(i.setup_time, 4),
-            round(i.solve_time, 4),
-            round(i.kkt_factor_time, 4),
-            i.status.name,
-        )
-    )
     status = result.info.status.name
     if status != "PIQP_SOLVED":
         return QpAnswer("infeasible" if status == "PIQP_PRIMAL_INFEASIBLE" else "failed")
     return QpAnswer("solved", np.array(result.x), np.concatenate([result.y, result.z_u]))
-
-
-STATS = []
-EXTRA = {}
 
 
 def _by_cvxpy(qp: Qp, solver: str, seconds: float) -> QpAnswer:

@@ -15,7 +15,7 @@ _AT_BOUND = 1e-4
 
 
 class WorkingSet:
-    """`held` columns stay where they are. A storage's running levels are left out, rows and columns, until one binds."""
+    """`held` columns stay where they are. A storage's running levels are left out until one binds."""
 
     def __init__(self, program: Program, presolve: Presolve, cost_unit: float) -> None:
         layout = program.layout
@@ -74,28 +74,19 @@ class WorkingSet:
         self._sleeping_columns, self._sleeping_rows = columns[:, ~woken], self._sleeping_rows[:, ~woken]
         return bool(woken.any())
 
-    def reprice(self, x: np.ndarray, reduced_cost: np.ndarray, may_hold: np.ndarray) -> bool:
-        """Release the held columns that would lower the cost, and hold those pressed to a bound. Was any released?"""
-        lower, upper, pull = self._presolve.lower, self._presolve.upper, reduced_cost * self._worth
-        is_low = x - lower <= upper - x
-        pressure = np.where(is_low, pull, -pull)
-        released = self.held & (pressure < -_WORTH_MOVING)
+    def reprice(self, x: np.ndarray, reduced_cost: np.ndarray) -> bool:
+        """Release the held columns that would lower the cost, and hold rare ones that are idle. Was any released?"""
+        lower, layout, pull = self._presolve.lower, self._program.layout, reduced_cost * self._worth
+        released = self.held & (pull < -_WORTH_MOVING)
         self._was_released |= released
-        bound = np.where(is_low, lower, upper)
-        firm = (
-            may_hold
-            & ~self._was_released
-            & (pressure > _FIRMLY_HELD)
-            & (abs(x - bound) < _AT_BOUND * self._program.layout.scale)
-        )
-        self.held = (self.held & ~released) | (firm & self._is_free)
-        x[self.held] = bound[self.held]
+        is_idle = (pull > _FIRMLY_HELD) & (x - lower < _AT_BOUND * layout.scale)
+        self.held = (self.held & ~released) | (layout.rare_columns & self._is_free & is_idle & ~self._was_released)
+        x[self.held] = lower[self.held]
         return bool(released.any())
 
     def release_all(self) -> bool:
         """For a QP that has no answer. Was any column held?"""
         was_held, self.held = self.held, np.zeros_like(self.held)
-        self._was_released |= was_held & ~self._program.layout.rare_columns
         return bool(was_held.any())
 
 

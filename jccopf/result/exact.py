@@ -11,15 +11,16 @@ from jccopf.case.case import Case
 from jccopf.margins.margins import Margins
 from jccopf.result.exact_gas import gas_rules
 from jccopf.result.exact_power import power_rules
-from jccopf.result.schedule import Schedule, chance_margins
+from jccopf.result.schedule import Schedule
 
 TOLERANCE = 1e-3  # MW, t/h, t or bar
 TIGHT_TOLERANCES = dict.fromkeys(("weymouth", "participation", "negative shed"), 1e-6)
 
 
-def worst_breaches(case: Case, schedule: Schedule, margins: Margins, free_shares: bool) -> dict[str, float]:
-    """By how much each rule is broken at worst; 0 where it holds."""
-    asked = chance_margins(case, schedule, margins)
+def worst_breaches(
+    case: Case, schedule: Schedule, asked: Schedule, margins: Margins, free_shares: bool
+) -> dict[str, float]:
+    """By how much each rule is broken at worst; 0 where it holds. `asked` is the schedule's `chance_margins`."""
     rules: Iterator[tuple[str, list[np.ndarray]]] = chain(
         power_rules(case, schedule, asked, margins, free_shares), gas_rules(case, schedule, asked)
     )

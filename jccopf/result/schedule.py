@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -12,6 +14,8 @@ from jccopf.margins.margins import Margins
 
 # table -> column -> periods x elements
 Schedule = dict[str, dict[str, np.ndarray]]
+# A table, a limit, the ids, which entries to list, and numbers for them.
+Marked = tuple[str, str, pd.Index, np.ndarray, dict[str, np.ndarray]]
 
 COLUMNS: dict[str, tuple[str, ...]] = {
     "generators": ("p_mw", "reserve_up_mw", "reserve_down_mw", "participation", "fuel_t_per_h"),
@@ -65,3 +69,22 @@ def chance_margins(case: Case, schedule: Schedule, margins: Margins) -> Schedule
             "down": np.maximum((fuel[1] - fuel[0]) @ buffers, 0) + margins.gas_load_out,
         },
     }
+
+
+def marked_rows(periods: int, marked: Iterable[Marked], columns: Sequence[str]) -> pd.DataFrame:
+    """A row for each marked entry. An array over the elements alone is of the last period; one number, of them all."""
+    found: dict[str, list[np.ndarray]] = {name: [] for name in ("table", "id", "limit", "period", *columns)}
+    for table, name, ids, marks, numbers in marked:
+        period, element = np.nonzero(np.atleast_2d(marks))
+        if not len(period):
+            continue
+        found["table"].append(np.full(len(period), table, object))
+        found["id"].append(ids.to_numpy(object)[element] if np.ndim(marks) else np.array([""], object))
+        found["limit"].append(np.full(len(period), name, object))
+        found["period"].append(period + (1 if np.ndim(marks) == 2 else periods))
+        for column in columns:
+            found[column].append(np.atleast_2d(numbers[column])[period, element])
+    types = {"table": object, "id": object, "limit": object, "period": int}
+    return pd.DataFrame(
+        {name: np.concatenate([np.zeros(0, types.get(name, float)), *parts]) for name, parts in found.items()}
+    )

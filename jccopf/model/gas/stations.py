@@ -31,7 +31,7 @@ def one_way_stations(case: Case, given: Inputs, pressure: cp.Variable, name: str
 
 
 def two_way_stations(case: Case, given: Inputs, pressure: cp.Variable, name: str, table: pd.DataFrame) -> Component:
-    """`forward` must be 0 or 1. Each direction's rows give way, by what the pressure bounds allow, when it is not taken."""
+    """`forward` must be 0 or 1. The rows of the direction not taken give way, by what the pressure bounds allow."""
     along, against, forward = (given.variable(table) for _ in range(3))
     backward = 1 - forward
     start, end = given.at_node(table, "from_node"), given.at_node(table, "to_node")

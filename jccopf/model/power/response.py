@@ -41,7 +41,7 @@ def given_shares(case: Case, given: Inputs) -> Response:
 
 
 def free_shares(case: Case, given: Inputs, unit_islands: np.ndarray) -> Response:
-    """`unit_islands` is generators x uncertain islands. Elsewhere there is nothing to share, and shares stay as given."""
+    """`unit_islands` is generators x uncertain islands. Elsewhere the shares stay as given."""
     table, shares = case.generators, given.variable(case.generators)
     is_free = unit_islands.any(axis=1)
     least = given.per_period(table, lambda now: np.where(is_free, 0, now.margins.shares))

@@ -1,0 +1,167 @@
+"""A point on its way to the optimum: the QP around it, how far it is from the exact model, and its multipliers."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from jccopf.dispatch.curves import FLOW_TOLERANCE, Curves
+from jccopf.dispatch.lines import LineLimits
+from jccopf.dispatch.outcome import Point
+from jccopf.dispatch.presolve import Presolve
+from jccopf.dispatch.projection import project
+from jccopf.dispatch.share_margins import with_share_margins
+from jccopf.dispatch.subproblem import Rows, Step, Subproblem
+from jccopf.dispatch.working_set import TOLERANCE, WorkingSet, widened
+from jccopf.model.program import Program
+
+LINEAR, CURVED, LINES = range(3)  # the groups of a QP's rows
+_SECANT_FLOW = 2  # in typical flows
+
+
+class Linearisation(NamedTuple):
+    groups: list[Rows]
+    hessian: sp.csr_array
+    rows: np.ndarray  # of the program, in the linear group
+    watched: np.ndarray  # the line limits in their group
+
+
+class Iterate:
+    """`pinned` holds NaN, or a value for each unknown to keep. With a `line_price`, lines may be overloaded at it."""
+
+    def __init__(self, program: Program, pinned: np.ndarray | None = None, line_price: float | None = None) -> None:
+        self.program, self._line_price, layout = program, line_price, program.layout
+        self.curves, self.lines = Curves(program), LineLimits(program)
+        self._is_curved = np.zeros(len(layout.scale), bool)
+        self._is_curved[self.curves.terms.matrix.indices] = True
+        self.presolve = Presolve(program, self._is_curved | self.lines.in_use(), pinned)
+        self._lower, self._upper = self.presolve.lower, self.presolve.upper
+        self.is_convex = not self.curves.count and not self.lines.has_free_shares
+
+        costs = (abs(program.linear_cost) + program.quadratic_cost.diagonal() * layout.scale) * layout.scale
+        usual = costs[(costs > 0) & (self._lower < self._upper) & ~layout.rare_columns]
+        self.cost_unit = float(np.median(usual)) if len(usual) else max(costs.max(initial=0), 1.0)
+        self.price = 10 * max(costs.max(initial=0), 10 * self.cost_unit)  # of breaking a row by a typical amount
+        self.working = WorkingSet(program, self.presolve, self.cost_unit)
+        self._multipliers = np.zeros(self.curves.count)
+        self._are_curves_soft = False
+        self.x = self._cold_point()
+
+    def _cold_point(self) -> np.ndarray:
+        lower, upper, x = self._lower, self._upper, np.clip(0, self._lower, self._upper)
+        ranged = self._is_curved & np.isfinite(lower) & np.isfinite(upper)
+        x[ranged] = lower[ranged] + np.minimum((upper - lower) / 2, 10 * self.program.layout.scale)[ranged]
+        x[self.working.held] = lower[self.working.held]
+        return x
+
+    def start_from(self, start: Point) -> None:
+        self.x = np.clip(start.vector(self.program, self.x), self._lower, self._upper)
+        self.working.start_from(start, self.x)
+        for key, span in self.curves.spans.items():
+            if key in start.curve_multipliers:
+                self._multipliers[span] = start.curve_multipliers[key].ravel("F")
+        if start.line_multipliers is not None:
+            self.lines.watch(widened(start.line_multipliers > TOLERANCE))
+
+    def linearised(self, proximal: float, secant: bool = False) -> Linearisation:
+        """With `secant`, each pipe is a line through a typical flow, so that none starts flat."""
+        layout = self.program.layout
+        groups, curvature = self._rows_at(self.x, _SECANT_FLOW * layout.sizes["t/h"] if secant else None)
+        pull = sp.diags_array(proximal * self.cost_unit * self._is_curved / layout.scale**2)
+        hessian = sp.csr_array(curvature + pull + self.program.quadratic_cost)
+        return Linearisation(groups, hessian, np.flatnonzero(self.working.rows), self.lines.watched)
+
+    def _rows_at(self, x: np.ndarray, typical_flow: float | None = None) -> tuple[list[Rows], sp.csr_array]:
+        program, curves, sizes = self.program, self.curves, self.program.layout.sizes
+        rows = np.flatnonzero(self.working.rows)
+        is_equality, firm = program.layout.is_equality[rows], np.full(len(rows), np.inf)
+        linear = Rows(program.rows.matrix[rows], program.rows(x)[rows], is_equality, firm)
+        value, slopes, curvature = curves.near(x, self._multipliers, typical_flow)
+        of_flows = self.price / sizes["t/h"] if self._are_curves_soft else np.inf
+        curved = Rows(slopes, value, curves.is_equality, np.where(curves.is_pipe, self.price / sizes["bar"], of_flows))
+        excess = self.lines.excess(x)[tuple(self.lines.watched)]
+        # Where the point breaks a line, the columns in play may be unable to mend it. Its price then calls others in.
+        price = np.where(excess > FLOW_TOLERANCE, self.price / sizes["MW"], np.inf)
+        price = price if self._line_price is None else np.full(len(excess), self._line_price)
+        return [linear, curved, Rows(self.lines.slopes, excess, np.zeros(len(excess), bool), price)], curvature
+
+    def subproblem(self, local: Linearisation) -> Subproblem:
+        program, x, still = self.program, self.x, self.working.still
+        gradient = program.linear_cost + program.quadratic_cost @ x
+        lower, upper = np.where(still, 0, self._lower - x), np.where(still, 0, self._upper - x)
+        problem = Subproblem(local.hessian, gradient, local.groups, lower, upper, program.layout.scale, self.cost_unit)
+        return with_share_margins(problem, self.lines, x) if self.lines.has_free_shares and len(self.lines) else problem
+
+    def loosen(self) -> bool:
+        """For a QP with no answer: let every column move, and every curve give way. Did that change anything?"""
+        were_firm = not self._are_curves_soft and not self.curves.is_pipe.all()
+        self._are_curves_soft = True
+        return self.working.release_all() | were_firm
+
+    def take(self, step: Step) -> bool:
+        """Move by the step. Did the new point call for rows or columns that the QP lacked?"""
+        width, working = len(self.x), self.working
+        self.x = x = np.where(working.still, self.x, np.clip(self.x + step.change[:width], self._lower, self._upper))
+        self._multipliers = step.multipliers[CURVED]
+        working.sum_levels(x)
+        released = working.reprice(x, step.reduced_cost[:width])
+        return released | working.take_broken(x) | self.lines.watch_broken(self.lines.excess(x))
+
+    def given_way(self, local: Linearisation, step: Step) -> float:
+        """How far the rows that must hold gave way, in typical amounts; 0 if none paid its full price."""
+        total = 0.0
+        for group in (CURVED, LINES) if self._line_price is None else (CURVED,):
+            price, broken = local.groups[group].price, step.broken[group]
+            paid = (abs(step.multipliers[group]) > 0.9 * price) & (broken > 1e-7)
+            total += broken[paid] @ price[paid]
+        return total / self.price
+
+    def error(self, x: np.ndarray) -> float:
+        """The worst breach of any rule, in tolerances."""
+        layout, value = self.program.layout, np.where(self.presolve.is_live, self.program.rows(x), 0)
+        breaches = [
+            np.where(layout.is_equality, abs(value), value) / layout.row_tolerance,
+            np.maximum(self._lower - x, x - self._upper) / FLOW_TOLERANCE,
+            self.curves.mismatch(x)[1],
+        ]
+        if self._line_price is None:
+            breaches.append(self.lines.excess(x) / FLOW_TOLERANCE)
+        return float(np.max([breach.max(initial=0) for breach in breaches]))
+
+    def projected(self) -> np.ndarray | None:
+        """A point nearby where the exact model holds, if Newton steps find one."""
+        still = self.working.still | self.lines.share_columns()
+        lower, upper = np.where(still, self.x, self._lower), np.where(still, self.x, self._upper)
+        firm = slice(None if self._line_price is None else LINES)
+
+        def error_at(x: np.ndarray) -> float:
+            self.working.sum_levels(x)
+            return self.error(x)
+
+        return project(self.x, lower, upper, self.program.layout.scale, lambda x: self._rows_at(x)[0][firm], error_at)
+
+    @property
+    def cost(self) -> float:
+        return self.program.cost(self.x)
+
+    @property
+    def cost_size(self) -> float:
+        """What the cost would be with no part cancelling another."""
+        program, x = self.program, self.x
+        return float(abs(program.linear_cost) @ abs(x) + x @ (program.quadratic_cost @ x) / 2 + self.cost_unit)
+
+    def point(self, local: Linearisation, step: Step) -> Point:
+        """The values, with the multipliers of the last QP."""
+        program, periods = self.program, self.program.window.case.periods
+        of_rows, of_lines = np.zeros(len(self.working.rows)), np.zeros(self.lines.shape)
+        of_rows[local.rows], of_lines[tuple(local.watched)] = step.multipliers[LINEAR], step.multipliers[LINES]
+        of_rows = self.presolve.all_multipliers(of_rows, step.reduced_cost[: len(self.x)])
+        spans = self.curves.spans
+        return Point(
+            Point.at(program, self.x).values,
+            {block.key: block.of(of_rows) for block in program.layout.rules},
+            {key: self._multipliers[span].reshape((periods, -1), order="F") for key, span in spans.items()},
+            of_lines,
+        )

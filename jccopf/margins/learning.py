@@ -1,0 +1,88 @@
+"""From a case's history to the mixture of its horizon, or to the samples of a rival."""
+
+from __future__ import annotations
+
+import copy
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jccopf.case import series
+from jccopf.case.case import Case
+from jccopf.case.grid import positions
+from jccopf.case.history import History
+from jccopf.errors import InputError
+from jccopf.margins.extremes import Box, Scenarios
+from jccopf.mixture import Mixture
+
+if TYPE_CHECKING:
+    from jccopf.uncertainty.model import ErrorModel
+
+_DRAWS_FOR_A_BOX = 2000
+
+
+def capacities(case: Case) -> dict[str, float]:
+    return case.wind_farms["capacity_mw"].to_dict()
+
+
+def injections(case: Case, variables: tuple[str, ...]) -> dict[str, float]:
+    """Each variable's sign in the total error."""
+    return {name: float(name in case.wind_farms.index) - float(name in case.loads.index) for name in variables}
+
+
+def forecasts(case: Case, variables: tuple[str, ...]) -> np.ndarray:
+    """What the case expects of each variable (periods x variables)."""
+    ratings = np.tile(series.values(case.lines, "limit_mw"), (case.periods, 1))
+    expected = np.hstack([series.forecast(case), series.demand(case), series.gas_demand(case), ratings])
+    ids = case.wind_farms.index.append([case.loads.index, case.gas_loads.index, case.lines.index])
+    return np.nan_to_num(expected[:, positions(variables, ids)], posinf=0)
+
+
+def fitted(model: ErrorModel, case: Case, history: History) -> ErrorModel:
+    """A copy of the model that has learned from the history."""
+    model = copy.copy(model)
+    if model.kind == "trajectory" and model.horizon is None:
+        model.horizon = case.periods
+    return model.fit(history, capacity=capacities(case), injection=injections(case, history.variables))
+
+
+def predicted(model: ErrorModel, case: Case, variables: tuple[str, ...]) -> Mixture:
+    """The mixture of the case's horizon. `variables` are the model's, as the case spells them."""
+    expected = forecasts(case, variables)
+    start = np.datetime64(0 if case.start is None else case.start.replace(tzinfo=None), "s")
+    time = start + np.rint(3600 * case.period_hours * np.arange(case.periods)).astype("timedelta64[s]")
+    mixture = model.predict(History(tuple(model.variables_), time, expected, np.full_like(expected, np.nan)))
+    return Mixture(variables, mixture.weights, mixture.means, mixture.covariances)
+
+
+def box(case: Case, source: History | Mixture, seed: int) -> Box:
+    """The box of the training samples; of a mixture, that of samples drawn from it."""
+    if isinstance(source, Mixture):
+        errors = drawn(source, _DRAWS_FOR_A_BOX, np.random.default_rng(seed)).reshape(-1, len(source.variables))
+    else:
+        errors = usable_errors(case, source)
+    return Box(source.variables, errors.min(axis=0), errors.max(axis=0))
+
+
+def scenarios(case: Case, source: History | Mixture, count: int, seed: int) -> Scenarios:
+    """Runs of the history's errors from random rows on; of a mixture, samples drawn from it."""
+    rng = np.random.default_rng(seed)
+    if isinstance(source, Mixture):
+        return Scenarios(source.variables, drawn(source, count, rng))
+    errors = usable_errors(case, source)
+    if count > len(errors):
+        raise InputError(f"{count:,} scenarios are asked for, and {source.source} has {len(errors):,} usable rows.")
+    firsts = rng.choice(len(errors), count, replace=False)
+    return Scenarios(source.variables, errors[(firsts[:, None] + np.arange(case.periods)) % len(errors)])
+
+
+def usable_errors(case: Case, history: History) -> np.ndarray:
+    from jccopf.uncertainty.model import training_errors
+
+    return training_errors(history, capacities(case))
+
+
+def drawn(mixture: Mixture, count: int, rng: np.random.Generator) -> np.ndarray:
+    from jccopf.uncertainty.prediction import draw
+
+    return draw(mixture, count, rng)

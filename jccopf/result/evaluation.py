@@ -1,0 +1,169 @@
+"""How often a dispatch breaks each limit, under sampled or given errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jccopf.case.case import Case
+from jccopf.case.given import as_case
+from jccopf.case.history_file import as_history
+from jccopf.case.schema import UNCERTAIN_TABLES
+from jccopf.case.uncertain import named_as_in, variable_faults
+from jccopf.errors import Fault, InputError, raise_faults
+from jccopf.files.text import StrPath
+from jccopf.margins.learning import drawn, usable_errors
+from jccopf.mixture import Mixture, as_mixture
+from jccopf.result.result import Result, asked_of, schedule_of
+from jccopf.result.schedule import long_table
+from jccopf.result.storage import read_result
+from jccopf.result.violations import KINDS, SIDES, Replay
+
+MOST_SAMPLES = 10_000_000
+_NUMBERS_AT_ONCE = 2_000_000
+_BINDS_WITHIN, _LEAST_SPREAD = 2e-2, 0.2  # MW or t/h
+
+Errors = Callable[[int], np.ndarray]  # of a period: samples x variables
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation:
+    """How often limits broke.
+
+    rates: for each kind and for "all", the rate of the `worst` constraint, the mean rate of those that are `binding`,
+        and the share of periods in which `any` breaks; `binding_count` says how many bind.
+    constraints: each one's kind, side, period, id, rate, and whether it binds.
+    """
+
+    samples: int
+    rates: pd.DataFrame
+    constraints: pd.DataFrame
+
+    def __repr__(self) -> str:
+        def percent(rate: float) -> str:
+            return "-" if np.isnan(rate) else f"{rate:.2%}"
+
+        table = self.rates.to_string(formatters=dict.fromkeys(("worst", "binding", "any"), percent), index_names=False)
+        return f"Violation rates over {self.samples:,} samples of each period:\n{table.replace('NaN', '  -')}"
+
+
+def evaluate(
+    case: Case | StrPath,
+    result: Result | StrPath,
+    errors: Any = None,
+    *,
+    mixture: Mixture | StrPath | None = None,
+    samples: int = 10_000,
+    seed: int = 0,
+) -> Evaluation:
+    """Replay errors through a dispatch. By default they are drawn from the mixture that it was solved for.
+
+    errors: a history, of which every run of `periods` rows is one sample; or an array of samples x periods x variables,
+        in the order of the result's mixture or else of the case's history.
+    mixture: draw the errors from this one.
+    """
+    case = as_case(case)
+    result = result if isinstance(result, Result) else read_result(result)
+    schedule = schedule_of(result)
+    raise_faults(_mismatches(case, result.case), "The result")
+    if errors is not None and mixture is not None:
+        raise InputError("Give errors or a mixture to draw them from, not both.")
+    variables, count, errors_in = (
+        _drawn(case, result, mixture, samples, seed) if errors is None else _given(case, result, errors)
+    )
+    ids = [name for table in UNCERTAIN_TABLES for name in getattr(case, table).index]
+    raise_faults(variable_faults(case.wind_farms.index.tolist(), ids, variables, "the errors"), "The errors")
+    replay = Replay(case, schedule, variables)
+    rates = {kind: np.zeros(room.shape) for kind, room in replay.room.items()}
+    moves = {kind: np.zeros(room.shape[1:], bool) for kind, room in replay.room.items()}
+    at_once = dict.fromkeys([*KINDS, "all"], 0.0)
+    step = max(1, _NUMBERS_AT_ONCE // sum(room.shape[2] + 1 for room in replay.room.values()))
+    for period in range(case.periods):
+        sampled = errors_in(period)
+        for kind, used in replay.used(period, sampled[:step]).items():
+            moves[kind][period] = np.ptp(used, axis=1).max(axis=0) > _LEAST_SPREAD if count > 1 else True
+        for first in range(0, count, step):
+            broken = replay.broken(period, sampled[first : first + step])
+            hit = {kind: marks.any(axis=(0, 2)) for kind, marks in broken.items()}
+            for kind, marks in broken.items():
+                rates[kind][:, period] += marks.sum(axis=1) / count
+            for kind, marks in (hit | {"all": np.any(list(hit.values()), axis=0)}).items():
+                at_once[kind] += marks.sum() / count / case.periods
+
+    asked, tables = asked_of(result), []
+    for kind, table in KINDS.items():
+        for place, side in enumerate(SIDES):
+            room, margin = replay.room[kind][place], asked[table][side]
+            binds = moves[kind] & (abs(room - margin) < _BINDS_WITHIN)
+            rows = long_table(getattr(case, table).index, {"rate": rates[kind][place], "binding": binds})
+            tables.append(rows.assign(kind=kind, side=side))
+    constraints = pd.concat(tables, ignore_index=True)[["kind", "side", "period", "id", "rate", "binding"]]
+    return Evaluation(count, _by_kind(constraints, at_once), constraints)
+
+
+def _by_kind(constraints: pd.DataFrame, at_once: dict[str, float]) -> pd.DataFrame:
+    rows = {}
+    for kind, share in at_once.items():
+        own = constraints if kind == "all" else constraints[constraints["kind"] == kind]
+        binding = own["rate"][own["binding"].astype(bool)]
+        worst = own["rate"].to_numpy().max(initial=0)
+        rows[kind] = {"worst": worst, "binding": binding.mean(), "any": share, "binding_count": len(binding)}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("kind")
+
+
+def _mismatches(case: Case, solved: Case) -> list[Fault]:
+    causes = [
+        f"its {table} are not those of the case, in the same order."
+        for table in KINDS.values()
+        if not getattr(case, table).index.equals(getattr(solved, table).index)
+    ]
+    if case.periods != solved.periods:
+        causes.append(f"it has {solved.periods} periods, and the case has {case.periods}.")
+    return [Fault("the result", None, None, cause) for cause in causes]
+
+
+def _drawn(
+    case: Case, result: Result, given: Mixture | StrPath | None, samples: int, seed: int
+) -> tuple[tuple[str, ...], int, Errors]:
+    for name, value, least, most in (("samples", samples, 1, MOST_SAMPLES), ("seed", seed, 0, 2**63 - 1)):
+        if not (isinstance(value, Integral) and least <= value <= most):
+            raise InputError(f"{name} is {value!r}; it must be a whole number from {least} to {most:,}.")
+    kind = result.summary.get("uncertainty", "chance")
+    if given is None and (kind != "chance" or result.mixture is None):
+        raise InputError(f"A {kind} dispatch has no mixture of its own. Give errors, or a mixture to draw them from.")
+    mixture = named_as_in(case, as_mixture(given or result.mixture))  # type: ignore[arg-type]
+    if mixture.periods != case.periods:
+        raise InputError(f"The mixture has {mixture.periods} periods, and the case has {case.periods}.")
+    rng = np.random.default_rng(seed)
+    return (
+        mixture.variables,
+        samples,
+        lambda period: drawn(mixture.select(slice(period, period + 1)), samples, rng)[:, 0],
+    )
+
+
+def _given(case: Case, result: Result, errors: Any) -> tuple[tuple[str, ...], int, Errors]:
+    if isinstance(errors, np.ndarray):
+        known = result.mixture or case.history or case.mixture
+        variables = tuple(case.wind_farms.index) if known is None else known.variables
+        wanted = (case.periods, len(variables))
+        if (
+            errors.shape[1:] != wanted
+            or not len(errors)
+            or errors.dtype.kind not in "fiu"
+            or not np.isfinite(errors).all()
+        ):
+            raise InputError(f"The errors must be finite numbers, of the shape (samples, {wanted[0]}, {wanted[1]}).")
+        return variables, len(errors), lambda period: errors[:, period]
+    history = named_as_in(case, as_history(errors, label="the errors"))
+    rows = usable_errors(case, history)
+    if len(rows) < case.periods:
+        cause = f"it has {len(rows)} usable rows, and needs one for each of the {case.periods} periods at least."
+        raise InputError(Fault(history.source, None, None, cause))
+    count = len(rows) - case.periods + 1
+    return history.variables, count, lambda period: rows[period : period + count]

@@ -1,0 +1,65 @@
+"""A result's summary: its totals, and a few lines about it for the terminal."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from jccopf.case.case import Case
+from jccopf.result.cost import cost_by_period
+from jccopf.result.schedule import Schedule
+
+_ENDINGS = {"infeasible": "is infeasible", "not_converged": "did not converge", "time_limit": "ran out of time"}
+
+
+def totals(case: Case, schedule: Schedule, added_cost: float | None = None) -> dict[str, Any]:
+    costs = {part: float(cost.sum()) for part, cost in cost_by_period(case, schedule).items()}
+    if added_cost is not None:
+        costs["added"] = added_cost
+    hours, units = case.period_hours, schedule["generators"]
+    return {
+        "cost": sum(costs.values()),
+        "costs": costs,
+        "mean_reserve_up_mw": float(units["reserve_up_mw"].sum() / case.periods),
+        "mean_reserve_down_mw": float(units["reserve_down_mw"].sum() / case.periods),
+        "shed_mwh": float(hours * schedule["loads"]["shed_mw"].sum()),
+        "shed_gas_t": float(hours * schedule["gas_loads"]["shed_t_per_h"].sum()),
+        "spill_mwh": float(hours * schedule["wind_farms"]["spill_mw"].sum()),
+    }
+
+
+def describe(name: str, summary: Mapping[str, Any]) -> str:
+    rows = "".join(f"\n  {label:<10}{text}" for label, text in _rows(summary))
+    return "\n".join([_headline(name, summary) + rows, *summary.get("notes", ())])
+
+
+def _headline(name: str, summary: Mapping[str, Any]) -> str:
+    kind = summary.get("uncertainty", "chance")
+    under = f"at ε = {summary['epsilon']:g}" if kind == "chance" and summary.get("epsilon") else f"({kind})"
+    if summary["status"] != "solved":
+        return f"{name} {_ENDINGS[summary['status']]} {under}."
+    how = f"{summary['method']} with {summary['solver']}, {summary['iterations']} rounds"
+    return f"{name} is solved {under}, at a cost of ${summary['cost']:,.2f} ({how})."
+
+
+def _rows(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    if "costs" in summary:
+        parts = [f"{part.replace('_', ' ')} ${cost:,.0f}" for part, cost in summary["costs"].items() if round(cost)]
+        yield "cost", ", ".join(parts) or "none"
+        up, down = summary["mean_reserve_up_mw"], summary["mean_reserve_down_mw"]
+        yield "reserves", f"{up:,.1f} MW up, {down:,.1f} MW down on average ({summary['participation']} shares)"
+        yield "shed", f"{summary['shed_mwh']:,.1f} MWh of power, {summary['shed_gas_t']:,.1f} t of gas"
+        yield "spilled", f"{summary['spill_mwh']:,.1f} MWh of wind"
+        yield "checked", f"the exact model holds; the worst Weymouth gap is {summary['weymouth_gap']:.1e}"
+    if summary.get("lower_bound") is not None:
+        gap = summary.get("optimality_gap")
+        proved = "" if gap is None else f", so it is within {gap:.3%} of the optimum"
+        yield "bound", f"no dispatch costs less than ${summary['lower_bound']:,.2f}{proved}"
+    if model := summary.get("error_model"):
+        found = model["dirichlet_components"]
+        process = "" if found is None else f" (the Dirichlet process found {found})"
+        yield "errors", f"{model['kind']} model of {model['rows']:,} rows, {model['components']} components{process}"
+    if summary.get("device"):
+        yield "JAX", summary["device"]
+    if "seconds" in summary:
+        yield "time", ", ".join(f"{stage} {seconds:.2f} s" for stage, seconds in summary["seconds"].items())
