@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     Rows = Float[Array, "n"]
     Table = Float[Array, "n K"]
 
+# Up to this many components in all, the bracketed search alone takes under a millisecond, and half the compiling.
+SMALL_BATCH = 1 << 14
+
 
 def fast_rows(
     count: Array | int, level: Rows, weights: Table, means: Table, stds: Table, upper: Array | bool
@@ -60,7 +63,7 @@ def bracketed_rows(
 def all_rows(level: Rows, weights: Table, means: Table, stds: Table, upper: bool, halley: bool) -> Rows:
     """Both searches, with no return to the host between them."""
     rows, components = weights.shape
-    if not (halley and worth_two_searches(rows, components)):
+    if not (halley and rows * components > SMALL_BATCH):
         return bracketed_rows(rows, level, jnp.full_like(level, jnp.nan), weights, means, stds, upper, halley)
     x, proved = fast_rows(rows, level, weights, means, stds, upper)
     ranks = jnp.cumsum(~proved, dtype=jnp.int32)
@@ -74,13 +77,8 @@ def all_rows(level: Rows, weights: Table, means: Table, stds: Table, upper: bool
     return lax.fori_loop(0, (ranks[-1] + size - 1) // size, chunk, x)
 
 
-def worth_two_searches(rows: int, components: int) -> bool:
-    """A small batch takes about a millisecond in the bracketed search alone, and compiles in half the time."""
-    return rows * components > 1 << 14
-
-
 def _hard_chunk(components: int) -> int:
-    return rows_within(256, 1 << 20, components, 32)
+    return rows_within(512, 1 << 20, components, 32)
 
 
 def _problem(level: Rows, weights: Table, means: Table, stds: Table, upper: Array | bool) -> Problem:

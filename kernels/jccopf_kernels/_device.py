@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 
+_Option = tuple[str, Any]
+
 
 def on_cpu() -> bool:
     """A CPU wants chunks that stay in its cache; an accelerator wants as much at once as it can hold."""
@@ -28,20 +30,23 @@ def cores() -> int:
 def outermost_jit(function: Callable[..., Any], *static: int, quick_compile: bool = False) -> Callable[..., Any]:
     """`jit` with the widest vectors that the CPU has. JAX takes such options only outside any other trace.
 
-    `quick_compile` halves the compile time, at no cost to code that is mostly matrix products.
+    `quick_compile` halves the compile time, but vectorises less.
     """
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    options: list[_Option] = [("xla_cpu_prefer_vector_width", 512)]
+    # Handing half of a pass over a chunk to another thread takes longer than the pass.
+    options.append(("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
     if quick_compile:
-        options["xla_cpu_use_fusion_emitters"] = False
-    known = {name: value for name, value in options.items() if on_cpu() and _accepts(name, value)}
-    return jax.jit(function, static_argnums=static, compiler_options=known)
+        options.append(("xla_cpu_use_fusion_emitters", False))
+    if not (on_cpu() and _accepts(*options)):
+        options = [option for option in options if on_cpu() and _accepts(option)]
+    return jax.jit(function, static_argnums=static, compiler_options=dict(options))
 
 
 @cache
-def _accepts(name: str, value: Any) -> bool:
-    """Options come and go between releases, and none changes an answer."""
+def _accepts(*options: _Option) -> bool:
+    """Options come and go between releases, and an answer is right with or without them."""
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        jax.jit(lambda: None).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True

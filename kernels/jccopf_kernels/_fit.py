@@ -17,6 +17,7 @@ from ._device import outermost_jit
 from ._edge import any_jax, as_numpy, bucket, for_numpy, in_jax
 from ._em import Dataset, Fitted, Settings, fit_all, parameters_per_component
 from ._gaussian import Gaussians
+from ._shards import Split, find_split, on_each_device
 from ._starts import TRIALS
 
 MAX_DIMENSIONS = 1000
@@ -52,7 +53,7 @@ class MixtureFit(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    counts: np.ndarray
+    counts: tuple[int, ...]
     several: bool
     restarts: int
     slots: int
@@ -103,7 +104,7 @@ def fit_mixture(
     if start is not None:
         named |= dict(zip(("start weights", "start means", "start covariances"), start[:3], strict=True))
     plan = _Plan(
-        counts,
+        tuple(counts.tolist()),
         bool(np.ndim(components)),
         restarts,
         max(bucket(int(counts.max()), 4), _integer("capacity", 0 if capacity is None else capacity, 0)),
@@ -114,7 +115,7 @@ def fit_mixture(
         np.ndim(start.components) if isinstance(start, MixtureFit) else 0,
     )
     if any_jax(*named.values()):
-        return in_jax(partial(_fit, jnp, plan), *named.values())
+        return in_jax(partial(_with_jax, plan), *named.values())
     arrays = as_numpy(**named)
     if ridge is not None:
         require("ridge", arrays[2], (arrays[2] >= 0) & (arrays[2] < np.inf), "finite and at least 0")
@@ -126,11 +127,23 @@ def fit_mixture(
     return fit
 
 
+def _with_jax(plan: _Plan, *arrays: jax.Array) -> MixtureFit:
+    by_candidate = plan.start_axes > arrays[0].ndim - 2
+    own_axes = (2, 1, 1, 1 + by_candidate, 2 + by_candidate, 3 + by_candidate)[: len(arrays)]
+    split = find_split(arrays, own_axes)
+    return _fit(jnp, plan, *arrays) if split is None else _on_devices(plan, split, own_axes, *arrays)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _on_devices(plan: _Plan, split: Split, own_axes: tuple[int, ...], *arrays: jax.Array) -> MixtureFit:
+    return on_each_device(partial(_fit, jnp, plan), split, arrays, own_axes, check=False)
+
+
 def _fit(xp: Any, plan: _Plan, samples: Any, weights: Any, ridge: Any, *given: Any) -> MixtureFit:
     if samples.ndim < 2 or 0 in samples.shape:
         raise ValueError(f"samples must have the shape (..., n, D) and not be empty, but have {samples.shape}")
     *batch, rows, dimensions = samples.shape
-    counts, real = plan.counts, samples.dtype.type
+    counts, real = np.array(plan.counts, np.int32), samples.dtype.type
     weights = _broadcast(xp, "sample_weights", weights, (*batch, rows))
     ridge = _broadcast(xp, "ridge", ridge, (*batch, dimensions))
     _check_size(math.prod(batch) * len(counts) * plan.restarts, plan.slots, dimensions)

@@ -12,9 +12,11 @@ from jax import Array, lax
 
 from ._checks import COVARIANCE_TOLERANCE, check_finite, check_joint, joint_shape, rows_shape
 from ._edge import any_jax, as_numpy, in_jax
-from ._quantile import Method, mixture_quantile
+from ._quantile import Method, invert, mixture_quantile
 
 _BLOCK = 1 << 21
+# Next to the projection, the fast search gains less, so it takes a larger batch to repay its compiling.
+_SMALL_BATCH = 1 << 17
 
 
 def linear_quantile(
@@ -31,7 +33,7 @@ def linear_quantile(
             return mixture_quantile(level, *_on_device(*rest), method=method)
 
         return in_jax(on_device, level, b, weights, means, covariances)
-    return mixture_quantile(level, *_on_host(b, weights, means, covariances), method=method)
+    return invert(level, *_on_host(b, weights, means, covariances), False, method, _SMALL_BATCH)
 
 
 def linear_mixture(b: Any, weights: Any, means: Any, covariances: Any) -> tuple[Any, Any, Any]:

@@ -25,6 +25,11 @@ _DOUBLE = (
     (1.0, 2.3470724131538487, 2.559959422806994, 1.7130431328648157, 0.7811870407189512, 0.2545942492353768,
      0.06032498566238846, 0.010320358622474032, 0.0012293367111294899, 9.306352742888906e-05, 3.4587242235445654e-06),
 )
+# For 0 ≤ a ≤ 12: log₂ Φ(−a), within 7e-5 up to a = 7, and φ(a)/Φ(−a). For |f| ≤ 0.5: 2^f.
+_LOG_TAIL = (-1.0, -1.15110622, -0.458887651, -0.0535150484, 0.00828978713, -0.000876608163, 5.5088013e-05,
+             -1.52990855e-06)
+_HAZARD = (0.797541706, 0.641008832, 0.102058476, -0.0172221272, 0.0015171903, -5.24806858e-05)
+_POWER = (0.999999262, 0.693121814, 0.240247445, 0.0559178632, 0.00957011268)
 # fmt: on
 
 
@@ -41,6 +46,17 @@ def cdf_and_pdf(z: Array) -> tuple[Array, Array]:
     bell = lax.exp(-0.5 * a * a)
     tail = bell * _polynomial(above, a) / _polynomial(below, a)
     return lax.select(z < 0, tail, 1 - tail), bell * math.exp(-LOG_SQRT_2PI)
+
+
+def rough_cdf_and_pdf(z: Array) -> tuple[Array, Array]:
+    """Φ(z) and φ(z) to a few digits in float32. With no division and no call, it fuses into whatever uses it."""
+    a = lax.abs(z)
+    a = lax.select(a < 12, a, lax.full_like(a, 12))
+    exponent = _polynomial(_LOG_TAIL, a)
+    whole = lax.round(exponent, lax.RoundingMethod.TO_NEAREST_EVEN)
+    scale = lax.bitcast_convert_type((whole.astype(jnp.int32) + 127) << 23, jnp.float32)
+    tail = scale * _polynomial(_POWER, exponent - whole)
+    return lax.select(z < 0, tail, 1 - tail), tail * _polynomial(_HAZARD, a)
 
 
 def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:

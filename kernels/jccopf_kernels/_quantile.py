@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._batch import bracketed_rows, fast_rows, worth_two_searches
+from ._batch import SMALL_BATCH, bracketed_rows, fast_rows
 from ._checks import check_components, check_level, mixture_shape
 from ._device import outermost_jit
 from ._edge import any_jax, as_numpy, in_jax
@@ -19,6 +19,7 @@ from ._shards import Split, find_split, on_each_device
 from ._stream import Table, stream
 
 Method = Literal["halley", "bisection"]
+_OWN_AXES = (0, 1, 1, 1)
 
 
 def mixture_quantile(level: Any, weights: Any, means: Any, stds: Any, *, method: Method = "halley") -> Any:
@@ -28,30 +29,33 @@ def mixture_quantile(level: Any, weights: Any, means: Any, stds: Any, *, method:
     NumPy arrays give NumPy float64, or a ValueError. With a JAX array among the arguments the answer is one too, has
     derivatives, and is NaN in an invalid row. `method="bisection"` takes no Halley steps.
     """
-    return _invert(level, weights, means, stds, False, method)
+    return invert(level, weights, means, stds, False, method)
 
 
 def mixture_isf(level: Any, weights: Any, means: Any, stds: Any, *, method: Method = "halley") -> Any:
     """The least x with P(X > x) ≤ level: the quantile at 1 − level, for levels too small to subtract from 1."""
-    return _invert(level, weights, means, stds, True, method)
+    return invert(level, weights, means, stds, True, method)
 
 
-def _invert(level: Any, weights: Any, means: Any, stds: Any, upper: bool, method: Method) -> Any:
+def invert(
+    level: Any, weights: Any, means: Any, stds: Any, upper: bool, method: Method, small: int = SMALL_BATCH
+) -> Any:
     if method not in ("halley", "bisection"):
         raise ValueError(f"method must be 'halley' or 'bisection', not {method!r}")
     halley = method == "halley"
     if any_jax(level, weights, means, stds):
-        return in_jax(lambda *a: _on_device(*a, upper, halley, find_split(*a)), level, weights, means, stds)
+        return in_jax(partial(_with_jax, upper, halley), level, weights, means, stds)
     level, *parts = as_numpy(level=level, weights=weights, means=means, stds=stds)
     *shape, components = mixture_shape("level", level, *parts)
     batch = tuple(shape)
     levels, tables = np.broadcast_to(level, batch).reshape(-1), [Table(part, batch) for part in parts]
     x, left = np.full(levels.size, np.nan), None
-    if halley and worth_two_searches(levels.size, components):
+    if halley and levels.size * components > small:
         proved = np.empty(levels.size, bool)
         stream(lambda *rows: outermost_jit(fast_rows)(*rows, upper), [levels], tables, [x, proved])
         left = np.flatnonzero(~proved)
-    stream(lambda *rows: [outermost_jit(bracketed_rows, 7)(*rows, upper, halley)], [levels, x], tables, [x], left)
+    bracketed = outermost_jit(bracketed_rows, 7, quick_compile=True)
+    stream(lambda *rows: [bracketed(*rows, upper, halley)], [levels, x], tables, [x], left)
     # The searches check every row as they go, so the host looks for the cause only when there is one.
     if x.size == 0 or np.isnan(x).any():
         check_level(level)
@@ -59,14 +63,25 @@ def _invert(level: Any, weights: Any, means: Any, stds: Any, upper: bool, method
     return x.reshape(batch)[()]
 
 
-@partial(jax.jit, static_argnums=(4, 5, 6))
+def _with_jax(upper: bool, halley: bool, *arrays: Array) -> Array:
+    split = find_split(arrays, _OWN_AXES)
+    # Inside a caller's `jit`, even an operation on a constant is traced.
+    traced = any(isinstance(a, jax.core.Tracer) for a in (*arrays, jax.device_put(np.int32(0))))
+    compiled = _traceable if traced or split else outermost_jit(_on_device, 4, 5, 6)
+    return compiled(*arrays, upper, halley, split)
+
+
 def _on_device(
     level: Array, weights: Array, means: Array, stds: Array, upper: bool, halley: bool, split: Split | None
 ) -> Array:
     shape = mixture_shape("level", level, weights, means, stds)
     if split is not None:
-        return on_each_device(lambda *own: _on_device(*own, upper, halley, None), split, level, weights, means, stds)
+        arrays = level, weights, means, stds
+        return on_each_device(lambda *own: _on_device(*own, upper, halley, None), split, arrays, _OWN_AXES)
     # Under shard_map, the loops need every argument to vary over the same mesh axes. The compiler drops this selection.
     never = jnp.zeros_like(level[..., None] + weights + means + stds, bool)
     weights, means, stds = (jnp.where(never, 0, jnp.broadcast_to(a, shape)) for a in (weights, means, stds))
     return quantile(jnp.where(never[..., 0], 0, level), weights, means, stds, upper, halley)
+
+
+_traceable = jax.jit(_on_device, static_argnums=(4, 5, 6))

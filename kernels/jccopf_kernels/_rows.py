@@ -57,7 +57,7 @@ def reduce(
 
 
 def fold(merge: jnp.ufunc, terms: Array) -> Array:
-    """A reduction over the first axis. Written out, a short one fuses with its neighbours and runs several times faster."""
+    """A reduction over the first axis. Written out, a short one fuses with its neighbours."""
     return functools.reduce(merge, jnp.unstack(terms)) if len(terms) <= 3 * GROUP else merge.reduce(terms, 0)
 
 

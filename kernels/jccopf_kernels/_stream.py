@@ -72,7 +72,7 @@ def stream(
                     output[which] = np.asarray(result)[:count]
 
     # A chunk is too small for the compiler to share among cores, so they share the blocks.
-    helpers = min(cores(), rows // (2 * size)) - 1 if on_cpu() else 0
+    helpers = min(cores(), rows // size) - 1 if on_cpu() else 0
     if helpers <= 0:
         return work()
     with ThreadPoolExecutor(helpers) as pool:
