@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from jccopf.case.case import Case
-from jccopf.case.checks import all_buses, reference_faults, references, rule_faults
+from jccopf.case.checks import all_buses, reference_faults, references, rule_faults, warn_of_stray_ends
 from jccopf.case.elements import Elements, read_elements, unknown_elements
 from jccopf.case.grid import Grid
 from jccopf.case.history import History
@@ -104,6 +104,7 @@ def assemble(draft: Draft) -> Case:
             faults += variable_faults(farms.ids, ids, errors.variables, getattr(errors, "source", draft.mixture_file))
         raise InputError(_in_order(faults), draft.settings.get("name", "The case"))
 
+    warn_of_stray_ends(tables, buses)
     frames = {name: table.to_frame() if len(table) else _empty_frame(name).copy() for name, table in tables.items()}
     frames["buses"] = pd.DataFrame({}, pd.Index(buses, dtype=object, name="id"))
     frames |= {"profiles": profiles.to_frame(periods), "commitment": commitment.to_frame(periods)}

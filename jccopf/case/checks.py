@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from functools import cache
+from itertools import islice
 
 import numpy as np
 
 from jccopf.case.elements import Elements
 from jccopf.case.period_tables import PeriodTable
 from jccopf.case.schema import UNCERTAIN_TABLES, Text
-from jccopf.errors import Fault, suggest
+from jccopf.errors import Fault, JccopfWarning, suggest
 from jccopf.files.names import respell, shown
 
 Tables = Mapping[str, Elements]
@@ -30,6 +33,20 @@ def all_buses(tables: Tables) -> list[str]:
     buses = [bus for bus in dict.fromkeys([*tables["buses"].ids, *lines["from_bus"], *lines["to_bus"]]) if bus]
     named = (bus for elements, column in references(tables, "buses") for bus in elements.texts[column] if bus)
     return buses or [next(named, "bus")]
+
+
+def warn_of_stray_ends(tables: Tables, buses: list[str]) -> None:
+    """Lines may name new buses, so a misspelt one is no fault. Where most buses are listed, it still stands out."""
+    listed, lines = tables["buses"], tables["lines"]
+    if not len(listed) < len(buses) < 2 * len(listed):
+        return
+    uses = Counter(bus for elements, column in references(tables, "buses") for bus in elements.texts[column])
+    strays = set(islice((bus for bus in buses[len(listed) :] if uses[bus] == 1), 5))
+    for column in ("from_bus", "to_bus"):
+        for position, bus in enumerate(lines.texts[column]):
+            if bus in strays:
+                cause = f"{bus!r} is not in {listed.source.file}, and nothing else is on it.{suggest(bus, listed.ids)}"
+                warnings.warn(str(lines.source.fault(position, column, cause)), JccopfWarning, stacklevel=2)
 
 
 def _unknown(tables: Tables, target: str, known: list[str], place: str) -> Iterator[Fault]:

@@ -85,7 +85,7 @@ def generate_case(
 ) -> Case:
     """A made-up coupled case with a wind history, a holdout half as long, and a ready mixture.
 
-    It is sized to be feasible for an ε down to 1%, with a few congested lines and pressure limits that bind. The same
+    It is sized to be feasible for an ε down to 1%, and nearly always some lines and pressure limits bind. The same
     seed gives the same networks and wind for any horizon; limits and storages grow with what the horizon needs.
     """
     sizes = dict(zip(_RANGES, (buses, gas_nodes, farms, periods, seed, history_rows), strict=True))

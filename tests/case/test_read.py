@@ -146,6 +146,12 @@ def test_what_is_doubtful_gets_a_warning(case_folder, edit, message):
     assert any(re.search(message, str(warning.message)) for warning in warned)
 
 
+def test_a_line_to_a_misspelt_bus_gets_a_warning_where_the_buses_are_listed(case_folder):
+    edits = ("buses.csv", "isle", "isle\n007\nb2\nNA"), ("lines.csv", "b2,NA", "b22,NA")
+    with pytest.warns(JccopfWarning, match="row 3, column from_bus: 'b22' is not in buses.csv.*Did you mean 'b2'"):
+        read_case(case_folder(*edits))
+
+
 def test_what_is_no_case(tmp_path, case_folder):
     refusals = {
         case_folder() / "lines.csv": "a case is a folder",

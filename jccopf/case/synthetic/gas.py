@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from jccopf.case.synthetic.graph import Graph, ends_of, names
+from jccopf.case.synthetic.graph import Graph, ends_of, far_apart, names
 from jccopf.case.synthetic.power import GAS_PRICE
 
 _HIGHEST, _LOWEST = 70.0, 48.0  # bar, at the peak
@@ -54,7 +54,7 @@ def _network(
     edges = np.concatenate([pipes, stations])
     ends, length = ends_of(edges, count), graph.lengths(edges)
     flow = ends @ _potential(ends, 1 / length, injection) / length
-    size = abs(flow) + 0.3 * abs(flow).mean() + 0.01 * peak
+    size = abs(flow) + 0.1 * abs(flow).mean() + 0.005 * peak
     # An idle compressor passes gas with no drop in pressure.
     weymouth = size**2 / length * np.where(np.arange(len(edges)) < len(pipes), 1, 1e6)
     squared = _squared_pressures(ends, weymouth, flow, injection)
@@ -87,11 +87,12 @@ def size_gas(
 ) -> dict[str, pd.DataFrame]:
     """The gas tables, for units that burn up to `fuel` and whose burn may swing by `swing`, both in t/h."""
     count = len(graph.points)
+    # The cheap gas must cross the network to take the place of the dear.
+    wells = far_apart(graph, min(max(2, count // 12), count - 1))
     order = rng.permutation(count)
-    wells = np.sort(order[: min(max(2, count // 12), count - 1)])
-    served = np.sort(order[len(wells) :][: max(1, round(0.55 * count))])
+    served = np.sort(order[~np.isin(order, wells)][: max(1, round(0.55 * count))])
     size = rng.uniform(0.3, 1.7, len(served))
-    demand = (1.2 * fuel.sum() * size / size.sum()).round(2)
+    demand = (2 * fuel.sum() * size / size.sum()).round(2)
     # The rest is for the compressors' fuel, and for gas that the pipes and storages take in.
     withdrawal = 1.08 * (np.bincount(node_of_unit, fuel, count) + np.bincount(served, demand, count))
     peak, share = withdrawal.sum(), rng.dirichlet(np.full(len(wells), 8.0))
@@ -111,7 +112,7 @@ def size_gas(
         "charge_cost": 12,
         "discharge_cost": 20,
     }
-    supply = {"flow_max_t_per_h": np.ceil(2.2 * peak * share), "cost": price.round(1)}
+    supply = {"flow_max_t_per_h": np.ceil(peak * np.minimum(share + 1.8 / len(wells), 1)), "cost": price.round(1)}
     loads = {"flow_t_per_h": demand, "profile": "gas", "shed_cost": 5000}
     return network | {
         "wells": pd.DataFrame({"id": names("w", wells), "node": names("n", wells), **supply}),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.sparse.csgraph import dijkstra, minimum_spanning_tree
 from scipy.spatial import Delaunay
 
 
@@ -44,6 +44,20 @@ def ends_of(edges: np.ndarray, count: int) -> sp.csr_array:
     """Edges x points: 1 where an edge starts, and -1 where it ends."""
     rows = np.repeat(np.arange(len(edges)), 2)
     return sp.csr_array((np.tile([1.0, -1.0], len(edges)), (rows, edges.ravel())), shape=(len(edges), count))
+
+
+def far_apart(graph: Graph, count: int) -> np.ndarray:
+    """Some points, each as far along the tree from those before it as can be."""
+    ends = abs(ends_of(graph.tree, len(graph.points)))
+    neighbours = ends.T @ ends
+
+    def farthest(sources: list[int]) -> int:
+        return int(dijkstra(neighbours, indices=sources, unweighted=True, min_only=True).argmax())
+
+    chosen = [farthest([0])]
+    while len(chosen) < count:
+        chosen.append(farthest(chosen))
+    return np.sort(chosen)
 
 
 def names(prefix: str, positions: np.ndarray | int) -> list[str]:

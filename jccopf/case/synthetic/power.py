@@ -50,6 +50,7 @@ def _generators(buses: int, peak: float, has_gas: bool, rng: np.random.Generator
     p_max = np.ceil(1.6 * peak * size / size.sum())
     burns = (np.arange(count) % 5 % 2 == 0) & (np.arange(count) % 5 < 4) & has_gas
     cost, heat = rng.uniform(18, 52, count), rng.uniform(0.115, 0.19, count)
+    cost[1] = 9  # one unit is cheapest at any price of gas, so that the lines from it congest
     return pd.DataFrame(
         {
             "id": names("g", count),
