@@ -7,7 +7,7 @@ stretched and shifted along the total error, and stretched across it.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -15,9 +15,14 @@ from scipy.special import ndtr
 WIDE_SCALE = 2.0
 WIDE_WEIGHTS = (0.005, 0.015, 0.04, 0.08)
 LEAST_STRETCH, MOST_STRETCH = 0.85, 3.0
-CAUTION = 0.75  # standard errors of a measured rate
-_Z, _STANDSTILL, _LEAST_GROUP = 1.645, 0.05, 200
+# In standard errors of a measured rate: how far below epsilon the whole history's must be, and how far above it the
+# latest stretch's may be. The future is most like that stretch, as when a fleet grows.
+CAUTION, LENIENCE = 0.75, 0.25
+STANDSTILL = 0.05  # of the usual deviation
+_Z, _LEAST_GROUP = 1.645, 200
 _BODY, _TAIL = np.array([0.1, 0.05, 0.025]), np.array([0.01, 0.005])
+
+Goal = tuple[np.ndarray, float]  # some rows, and how many times as often as promised a side may break in them
 
 
 class Mixtures(NamedTuple):
@@ -36,8 +41,10 @@ class Calibration(NamedTuple):
     total_shift: np.ndarray  # in standard deviations
     stretch: np.ndarray
 
-    def apply(self, mixtures: Mixtures, injection: np.ndarray, nearness: np.ndarray) -> Mixtures:
+    def apply(self, mixtures: Mixtures, injection: np.ndarray, nearness: np.ndarray, widths: np.ndarray) -> Mixtures:
+        """`widths` (rows x 2) are further factors on the total's two sides."""
         wide, along, shift, across = (np.interp(nearness, (0, 1), pair) for pair in self)
+        along, shift = _from_sides((along - shift / _Z) * widths[:, 0], (along + shift / _Z) * widths[:, 1])
         centre, offsets, covariance = _moments(mixtures)
         shares = _shares(covariance, injection)
         centre = centre + shares * (shift * np.sqrt(covariance @ injection @ injection))[:, None]
@@ -73,9 +80,10 @@ def project(mixtures: Mixtures, errors: np.ndarray, injection: np.ndarray, other
     return Projections(mixtures.weights, gaps, axes @ offsets.swapaxes(1, 2), np.moveaxis(covariances, 1, -1), share)
 
 
-def calibrate(unseen: Projections, nearness: np.ndarray, effective_size: float, periods: int) -> Calibration:
-    """Far and near periods are corrected apart, where there are enough of both."""
-    # Hours with no error at all, as at night for PV, would talk the others' reserves down.
+def calibrate(
+    unseen: Projections, nearness: np.ndarray, latest: np.ndarray, effective_size: float, periods: int
+) -> Calibration:
+    """Far and near periods are corrected apart, where there are enough of both. `latest` marks the last stretch."""
     deviations = _total_deviations(unseen)
     far, near = nearness < 0.5, nearness > 0.8
     if min(far.sum(), near.sum()) < _LEAST_GROUP:
@@ -83,41 +91,53 @@ def calibrate(unseen: Projections, nearness: np.ndarray, effective_size: float, 
     found = []
     # What the last error leaves unexplained is nearly independent from one period to the next.
     for group, size in [(far, effective_size), (near, min(periods, near.sum()))][: 1 if far is near else 2]:
-        rows = group & (deviations >= _STANDSTILL * np.sqrt(np.mean(deviations[group] ** 2)))
-        goal = max(0.6, 1 - CAUTION / np.sqrt(0.05 * size))
-        found.append(_calibrate(Projections(*(array[rows] for array in unseen)), goal))
+        # Hours with no error at all, as at night for PV, would talk the others' reserves down.
+        rows = group & (deviations >= STANDSTILL * np.sqrt(np.mean(deviations[group] ** 2)))
+        noise = 1 / np.sqrt(0.05 * size)
+        goals = [(np.ones(rows.sum(), bool), max(0.6, 1 - CAUTION * noise))]
+        if latest[rows].sum() >= _LEAST_GROUP:
+            goals.append((latest[rows], 1 + LENIENCE * noise / np.sqrt(latest[rows].mean())))
+        found.append(_calibrate(Projections(*(array[rows] for array in unseen)), goals))
     return Calibration(*np.array([found[0], found[-1]]).T)
 
 
-def _calibrate(unseen: Projections, goal: float) -> tuple[float, float, float, float]:
-    """The least widening at which each side breaks `goal` times as often as promised, and the far tails no more often."""
+def _calibrate(unseen: Projections, goals: list[Goal]) -> tuple[float, float, float, float]:
+    """The least widening at which each side meets the goals, and the far tails break no more often than promised."""
     for wide in WIDE_WEIGHTS:
         widened = unseen._replace(weights=_weights(unseen.weights, np.full(len(unseen.weights), wide)))
-        along, shift, across, tails = _stretch(widened, goal)
+        along, shift, across, tails = _stretch(widened, goals)
         if tails <= 1:
             break
     return wide, along, shift, across
 
 
-def _stretch(unseen: Projections, goal: float) -> tuple[float, float, float, float]:
+def _from_sides(below: Any, above: Any) -> tuple[Any, Any]:
+    """The stretch and the shift that move a Gaussian's 5% quantiles out by these factors."""
+    return (above + below) / 2, _Z * (above - below) / 2
+
+
+def _stretch(unseen: Projections, goals: list[Goal]) -> tuple[float, float, float, float]:
     deviations = _total_deviations(unseen)
 
     def total(below: float, above: float) -> np.ndarray:
-        """The levels, once a Gaussian's 5% quantiles have moved out by these factors."""
-        gaps = (unseen.gaps[:, 0] - _Z * (above - below) / 2 * deviations) / ((above + below) / 2)
-        return _levels(gaps, unseen.weights, unseen.offsets[:, 0], unseen.covariances[:, 0, 0])
+        along, shift = _from_sides(below, above)
+        gaps = (unseen.gaps[:, 0] - shift * deviations) / along
+        return levels_of(gaps, unseen.weights, unseen.offsets[:, 0], unseen.covariances[:, 0, 0])
+
+    def holds(levels: np.ndarray, side: int) -> bool:
+        return all(_excess(levels[rows], _BODY)[side] <= most for rows, most in goals)
 
     below = above = 1.0
     for _ in range(2):
-        above = _least(lambda factor: _excess(total(below, factor), _BODY)[1] <= goal, LEAST_STRETCH)  # noqa: B023
-        below = _least(lambda factor: _excess(total(factor, above), _BODY)[0] <= goal, LEAST_STRETCH)  # noqa: B023
-    along, shift = (above + below) / 2, _Z * (above - below) / 2
+        above = _least(lambda factor: holds(total(below, factor), 1), LEAST_STRETCH)  # noqa: B023
+        below = _least(lambda factor: holds(total(factor, above), 0), LEAST_STRETCH)  # noqa: B023
+    along, shift = _from_sides(below, above)
 
     def other(across: float) -> np.ndarray:
         a, b, c = along * unseen.share[:, None], across, unseen.covariances
         variances = a * a * c[:, 0, 0] + 2 * a * b * c[:, 0, 1] + b * b * c[:, 1, 1]
         gaps = unseen.gaps[:, 1] - shift * deviations * unseen.share
-        return _levels(gaps, unseen.weights, a * unseen.offsets[:, 0] + b * unseen.offsets[:, 1], variances)
+        return levels_of(gaps, unseen.weights, a * unseen.offsets[:, 0] + b * unseen.offsets[:, 1], variances)
 
     across = _least(lambda factor: _excess(other(factor), _BODY).max() <= 1, 1.0)
     return along, shift, across, _excess(np.r_[total(below, above), other(across)], _TAIL).mean()
@@ -127,7 +147,7 @@ def _total_deviations(unseen: Projections) -> np.ndarray:
     return np.sqrt(unseen.covariances[:, 0, 0, -1]) / WIDE_SCALE
 
 
-def _levels(gaps: np.ndarray, weights: np.ndarray, offsets: np.ndarray, variances: np.ndarray) -> np.ndarray:
+def levels_of(gaps: np.ndarray, weights: np.ndarray, offsets: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """The level of the quantile at which each error fell. It is uniform if the model is right."""
     return np.einsum("nk,nk->n", weights, ndtr((gaps[:, None] - offsets) / np.sqrt(np.maximum(variances, 1e-300))))
 

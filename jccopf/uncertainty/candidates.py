@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from jccopf_kernels import MixtureFit, fit_mixture
 
 from jccopf.uncertainty.dirichlet import Gaussians
+from jccopf.uncertainty.samples import draw_rows
 
 RIDGE = 1e-4  # of each variable's variance
 _TOLERANCE = 1e-3
 _COLD_ITERATIONS, _WARM_ITERATIONS = 100, 3
+_SAMPLE_ROWS = 32768
 
 
 class Candidates(NamedTuple):
@@ -45,6 +48,11 @@ def fit_candidates(
     room: int | None = None,
 ) -> Candidates:
     """From an earlier window's candidates, EM takes a few steps only: it goes on in the next window."""
+    same = isinstance(start, Candidates) and np.array_equal(start.components, counts)
+    if not same and len(errors) > 2 * _SAMPLE_ROWS:
+        # A sample takes EM most of the way, so that all the rows are passed over a few times only.
+        sample = errors[draw_rows(weights, _SAMPLE_ROWS, np.random.default_rng(seed))]
+        start, same = fit_candidates(sample, np.ones(_SAMPLE_ROWS), counts, start, seed, room), True
     centred = errors - weights @ errors / weights.sum()
     ridge = RIDGE * np.einsum("nd,nd->d", centred, centred) / len(errors)
     # One period of a trajectory, such as PV at night, may have no error at all.
@@ -54,7 +62,6 @@ def fit_candidates(
         begin = MixtureFit(start.weights, start.means, start.covariances, start.components, *[None] * 5)
     elif start is not None:
         begin = start._replace(covariances=start.covariances + np.diag(ridge))
-    same = isinstance(start, Candidates) and np.array_equal(start.components, counts)
     fit = fit_mixture(
         errors,
         list(counts),
@@ -67,6 +74,15 @@ def fit_candidates(
         capacity=room,
     )
     return Candidates(np.asarray(counts), fit.weights, fit.means, fit.covariances, fit.log_likelihood, fit.aic)
+
+
+@functools.cache
+def compile_ahead(rows: int, dimensions: int, spread: int, room: int) -> None:
+    """Fit nothing, so that the compiling can be done beside other work."""
+    start = np.ones(1), np.zeros((1, dimensions)), np.eye(dimensions)[None]
+    counts = list(counts_around(1, spread))
+    errors = np.zeros((_SAMPLE_ROWS if rows > 2 * _SAMPLE_ROWS else rows, dimensions))
+    fit_mixture(errors, counts, start=start, max_iterations=0, capacity=room)
 
 
 def merged(mixture: Gaussians, most: int) -> Gaussians:

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 
-from jccopf.uncertainty import surface
+from jccopf.uncertainty import feedback, surface
 from jccopf.uncertainty.calibration import Calibration, Mixtures, Projections, calibrate, project
 from jccopf.uncertainty.candidates import merged
 from jccopf.uncertainty.dirichlet import Gaussians
 from jccopf.uncertainty.features import Design, Knots, place_knots
-from jccopf.uncertainty.recency import Recency, Situations, draw_situations, fit_recency
+from jccopf.uncertainty.recency import Recency, Situations, draw_situations, fit_recency, situations_at
 from jccopf.uncertainty.samples import HOUR, Samples
 from jccopf.uncertainty.surface import BATCH, STEPS_PER_CALL, Batch, Layout, Trainee
 
@@ -30,6 +31,7 @@ class Conditional(NamedTuple):
     slots: int
     components: int
     calibration: Calibration
+    widths: np.ndarray  # ages x sides: the logarithms of the feedback's factors
 
     @property
     def layout(self) -> Layout:
@@ -38,7 +40,21 @@ class Conditional(NamedTuple):
     def predict(self, known: Situations) -> Mixtures:
         design = self.knots.design(self.recency, self.injection, known)
         mixtures = _mixtures(self.layout, self.components, self.trainee.coefficients, design)
-        return self.calibration.apply(mixtures, self.injection, design.nearness)
+        widths = np.exp(self.recency.by_age(known.age) @ self.widths)
+        return self.calibration.apply(mixtures, self.injection, design.nearness, widths)
+
+    def widths_after(self, samples: Samples, last_time: int) -> np.ndarray:
+        """The feedback, once this model's quantiles at each age have met the periods after `last_time`."""
+        new, ages = samples.last_rows[-feedback.MOST_PERIODS :], self.recency.ages.astype(int)
+        new = new[samples.time[new] > last_time]
+        if not (len(new) and len(ages)):
+            return self.widths
+        known, rows = situations_at(samples, new.repeat(len(ages)), np.tile(ages, len(new)))
+        usual_scale = self.recency.apply(known)[1]
+        nudges = feedback.nudges(
+            self.predict(known), samples.actual[rows] - known.forecast, self.injection, usual_scale
+        )
+        return feedback.moved(self.widths, ages, self.recency.by_age(known.age).T @ nudges)
 
     def updated(self, samples: Samples, horizon: int, effective_size: float, rng: np.random.Generator) -> Conditional:
         """A few small steps on the latest history. Their cost does not depend on its length."""
@@ -64,27 +80,29 @@ def fit_conditional(
     layout, start = Layout(slots, len(injection), recency.matters), merged(chosen, slots)
     first = _first_trainee(layout, start)
 
-    steps = _STEPS
-    rates = _RATE * np.minimum(np.arange(1, steps + 1) / 10, (1 + np.cos(np.linspace(0, np.pi, steps))) / 2)
+    rates = _RATE * np.minimum(np.arange(1, _STEPS + 1) / 10, (1 + np.cos(np.linspace(0, np.pi, _STEPS))) / 2)
     folds = np.arange(len(rows)) * FOLDS // len(rows)
     checked = rng.random(len(rows)) < _CALIBRATION_ROWS / len(rows)
     effective_size, unseen = samples.effective_size(), []
-
-    def trained(rows: np.ndarray) -> Trainee:
-        order = rng.permutation(np.resize(rng.permutation(rows), steps * BATCH))
-        return surface.train(layout, first, pool, order, rates, effective_size)
-
-    for fold in range(FOLDS):
-        coefficients = trained(np.flatnonzero(folds != fold)).coefficients
+    kept = (rng.permutation(np.flatnonzero(folds != fold)) for fold in range(FOLDS + 1))
+    orders = [rng.permutation(np.resize(rows, _STEPS * BATCH)) for rows in kept]
+    surface.compile_ahead(layout)
+    # One training is too small to keep several cores busy.
+    with ThreadPoolExecutor(FOLDS + 1) as threads:
+        *partial, trainee = threads.map(
+            lambda order: surface.train(layout, first, pool, order, rates, effective_size), orders
+        )
+    for fold, (coefficients, _) in enumerate(partial):
         left_out = np.flatnonzero((folds == fold) & checked)
         for part in np.array_split(left_out, 1 + len(left_out) * len(injection) ** 2 // 500_000):
             there = Design(*(array[part] for array in design))
             mixtures = _mixtures(layout, len(start.weights), coefficients, there)
             unseen.append(project(mixtures, errors[part], injection, _directions(there.scale, rng)))
     pooled = Projections(*map(np.concatenate, zip(*unseen, strict=True)))
-    calibration = calibrate(pooled, design.nearness[checked], effective_size, len(samples.first_rows))
-    trainee = trained(np.arange(len(rows)))
-    return Conditional(injection, recency, knots, trainee, slots, len(start.weights), calibration)
+    latest = folds[checked] == FOLDS - 1
+    calibration = calibrate(pooled, design.nearness[checked], latest, effective_size, len(samples.first_rows))
+    widths = np.zeros((len(recency.ages), 2))
+    return Conditional(injection, recency, knots, trainee, slots, len(start.weights), calibration, widths)
 
 
 def _pool(design: Design, errors: np.ndarray, injection: np.ndarray) -> Batch:

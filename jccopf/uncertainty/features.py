@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jccopf.uncertainty.inputs import LARGEST_VALUE
 from jccopf.uncertainty.recency import Recency, Situations, hats
 from jccopf.uncertainty.surface import OWN_KNOTS, TOTAL_KNOTS
 
@@ -20,12 +21,16 @@ class Design(NamedTuple):
 
 
 class Knots(NamedTuple):
-    """Where the pieces meet. Past the range of the history, the nearest end holds."""
+    """Where the pieces meet. Past the range of the history the nearest end holds, and errors grow with the forecast."""
 
     own: np.ndarray  # variables x knots
     total: np.ndarray
     neighbours: np.ndarray  # variables x variables: how far each forecast stands from those that move with it
     bias: np.ndarray
+    largest: np.ndarray  # the size of each variable's largest forecast or actual
+
+    def growth(self, forecast: np.ndarray) -> np.ndarray:
+        return np.maximum(np.abs(forecast) / self.largest, 1)
 
     def design(self, recency: Recency, injection: np.ndarray, known: Situations) -> Design:
         shift, scale, nearness = recency.apply(known)
@@ -39,6 +44,7 @@ class Knots(NamedTuple):
             # Large errors come in spells.
             surprise = np.tanh(shift / scale / 3)[..., None]
             features = np.concatenate([features, nearness[:, None, None] * features, surprise, np.abs(surprise)], -1)
+        scale = scale * self.growth(known.forecast)
         return Design(features, shift + self.bias * scale, scale, nearness)
 
 
@@ -51,7 +57,12 @@ def place_knots(recency: Recency, injection: np.ndarray, known: Situations, erro
     kinship = np.maximum(standard.T @ standard / len(standard), 0) ** 4 * (1 - np.eye(len(own)))
     kinship /= kinship.sum(0) + 0.05
     neighbours = kinship - np.diag(kinship.sum(0))
-    return Knots(own, _knots(expected @ injection, TOTAL_KNOTS), neighbours, np.mean((errors - shift) / scale, 0))
+    bias = np.mean((errors - shift) / scale, 0)
+    # Errors given without forecasts have no size to outgrow.
+    largest = np.where(
+        known.forecast.any(0), np.abs([known.forecast, known.forecast + errors]).max((0, 1)), LARGEST_VALUE
+    )
+    return Knots(own, _knots(expected @ injection, TOTAL_KNOTS), neighbours, bias, largest)
 
 
 def _knots(values: np.ndarray, count: int) -> np.ndarray:

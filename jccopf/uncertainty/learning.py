@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import importlib
 import logging
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from jccopf.uncertainty import surface
 from jccopf.uncertainty.calibration import Mixtures
-from jccopf.uncertainty.candidates import Candidates, counts_around, fit_candidates
+from jccopf.uncertainty.candidates import Candidates, compile_ahead, counts_around, fit_candidates
 from jccopf.uncertainty.conditional import MOST_COMPONENTS, Conditional, fit_conditional
 from jccopf.uncertainty.dirichlet import MOST_AXES, TRUNCATION, Gaussians, dirichlet_process, moments
 from jccopf.uncertainty.recency import Situations
@@ -142,13 +145,16 @@ def learn(
     if settings.kind != "conditional" or fit.chosen is None:
         return fit
     rng = np.random.default_rng([settings.seed, updates])
-    if kept is not None and kept.conditional is not None:
-        with stage(seconds, "conditioning"):
-            return fit._replace(conditional=kept.conditional.updated(samples, settings.horizon, size, rng))
-    with stage(seconds, "conditioning", "Conditioning on the forecasts, and calibrating"):
-        total = injection[varies] if injection[varies].any() else np.ones(varies.sum())
-        slots = max(MOST_COMPONENTS, settings.components or 0)
-        return fit._replace(conditional=fit_conditional(samples, fit.chosen, slots, total, settings.horizon, rng))
+    with stage(seconds, "conditioning", None if kept else "Conditioning on the forecasts, and calibrating"):
+        if kept is not None and kept.conditional is not None:
+            conditional = kept.conditional.updated(samples, settings.horizon, size, rng)
+        else:
+            total = injection[varies] if injection[varies].any() else np.ones(varies.sum())
+            slots = max(MOST_COMPONENTS, settings.components or 0)
+            conditional = fit_conditional(samples, fit.chosen, slots, total, settings.horizon, rng)
+        if before is not None and before.conditional is not None:
+            conditional = conditional._replace(widths=before.conditional.widths_after(samples, before.last_time))
+    return fit._replace(conditional=conditional)
 
 
 def _is_stale(before: Fit, samples: Samples) -> bool:
@@ -168,12 +174,20 @@ def _with_mixture(fit: Fit, samples: Samples, before: Fit | None, count: int | N
     if settings.components is not None:
         counts, room, count = np.array([settings.components]), None, None
     else:
-        if count is None:
-            with stage(seconds, "dirichlet", f"Fitting the Dirichlet process to {len(errors):,} samples"):
-                start = dirichlet_process(errors, weights, settings.seed)
-            count = len(start.weights)
         # Room for any N, so that a new one compiles nothing. In many dimensions that would cost too much.
         room = TRUNCATION + settings.spread if errors.shape[1] <= MOST_AXES else None
+        if count is None:
+            message = f"Fitting the Dirichlet process to {len(errors):,} samples"
+            with stage(seconds, "dirichlet", message), ThreadPoolExecutor(2) as threads:
+                # The later stages compile meanwhile, on other cores. Imports in several threads at once can deadlock.
+                importlib.import_module("jccopf.uncertainty.variational")
+                if room is not None:
+                    threads.submit(compile_ahead, *errors.shape, settings.spread, room)
+                if settings.kind == "conditional":
+                    near = settings.horizon > 0 or samples.issued is not None
+                    threads.submit(surface.compile_ahead, surface.Layout(MOST_COMPONENTS, errors.shape[1], near))
+                start = dirichlet_process(errors, weights, settings.seed)
+            count = len(start.weights)
         counts = counts_around(count, settings.spread)
     sizes = " to ".join(map(str, sorted({counts[0], counts[-1]})))
     with stage(seconds, "candidates", None if before else f"Fitting mixtures of {sizes} components by EM"):

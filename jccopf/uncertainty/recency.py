@@ -40,6 +40,10 @@ class Recency(NamedTuple):
     def matters(self) -> bool:
         return len(self.scales) > 1
 
+    def by_age(self, age: np.ndarray) -> np.ndarray:
+        """The weights of the knots of age: none at age 0."""
+        return _by_age(self.ages, age) if len(self.ages) else np.zeros((len(age), 0))
+
     def apply(self, known: Situations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The expected error, the scale of the rest, and the nearness: 1 where that scale is least, 0 where most."""
         basis = _basis(self.ages, self.leads, self.period_hours, known)
@@ -130,9 +134,12 @@ def _basis(ages: np.ndarray, leads: np.ndarray, period_hours: float, known: Situ
     by_lead = hats(np.log(known.lead_hours + period_hours), np.log(leads + period_hours))
     if not len(ages):
         return by_lead
-    seen = (known.age > 0)[:, None]
-    by_age = np.c_[hats(np.log(np.maximum(known.age, 1)), np.log(ages)) * seen, ~seen]
-    return (by_age[:, :, None] * by_lead[:, None]).reshape(len(seen), -1)
+    by_age = np.c_[_by_age(ages, known.age), known.age == 0]
+    return (by_age[:, :, None] * by_lead[:, None]).reshape(len(by_age), -1)
+
+
+def _by_age(ages: np.ndarray, age: np.ndarray) -> np.ndarray:
+    return hats(np.log(np.maximum(age, 1)), np.log(ages)) * (age > 0)[:, None]
 
 
 def _roughness(ages: int, leads: int) -> np.ndarray:

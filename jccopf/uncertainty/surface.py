@@ -5,6 +5,7 @@ Errors here are standardised. The sample is the last axis of every array, which 
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -163,6 +164,14 @@ def _steps(layout: Layout, state: Array, batches: Batch, rates: Array, penalties
         return jnp.stack([state[0] - rate * move, moments.mu, moments.nu]), None
 
     return lax.scan(step, state, (batches, rates))[0]
+
+
+@functools.cache
+def compile_ahead(layout: Layout) -> None:
+    """Train on nothing, so that several threads need not each compile, and that it can be done beside other work."""
+    pool = Batch(*(np.ones((1, layout.variables, *more), np.float32) for more in ([layout.features], [], [])))
+    start, rates = Trainee(layout.pack(), layout.pack()), np.zeros(STEPS_PER_CALL)
+    train(layout, start, pool, np.zeros(STEPS_PER_CALL * BATCH, int), rates, 1)
 
 
 def train(

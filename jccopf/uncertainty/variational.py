@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from typing import Any
 
 import jax
@@ -21,6 +22,7 @@ from jccopf.uncertainty.stick_breaking import CONCENTRATION, MEAN_PRECISION, PRI
 STEPS = 50
 _BATCH, _LARGE_BATCH = 256, 2048
 _LEARNING_RATE = 0.15  # in posterior standard deviations
+_ONE_AT_A_TIME = threading.Lock()  # NumPyro's stack of handlers is global
 
 
 def model(batch: Array, size: Array, centres: Array, spreads: Array) -> None:
@@ -59,7 +61,7 @@ def infer(
     batch = _BATCH if len(x) <= 4 * STEPS * _BATCH else _LARGE_BATCH
     batches = x[rng.permutation(draw_rows(weights, STEPS * batch, rng))].reshape(STEPS, batch, -1)
     arrays = (np.asarray(array, np.float32) for array in (batches, size, centres, spreads))
-    with jax.enable_x64(False), numpyro.validation_enabled(False):
+    with _ONE_AT_A_TIME, jax.enable_x64(False), numpyro.validation_enabled(False):
         moves = np.asarray(outermost_jit(_run, quick_compile=True)(np.uint32(rng.integers(2**32)), *arrays))
     return centres + spreads * np.nan_to_num(moves)
 
