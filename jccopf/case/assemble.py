@@ -110,4 +110,5 @@ def assemble(draft: Draft) -> Case:
     frames |= {"profiles": profiles.to_frame(periods), "commitment": commitment.to_frame(periods)}
     if (tables["lines"].numbers["reactance"] < 0).any():
         Grid(frames["buses"].index, frames["lines"])  # refuses reactances that cancel
-    return Case(**draft.settings, **frames, **histories, mixture=mixture)
+    parts: dict[str, Any] = draft.settings | frames | histories
+    return Case(**parts, mixture=mixture)

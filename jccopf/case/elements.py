@@ -79,7 +79,8 @@ def _is_required(column: Number | Text) -> bool:
 def _match_columns(table: Table, schema: TableSchema, faults: list[Fault]) -> dict[str, str]:
     """The table's own spelling of each column that it has."""
     names = column_names(schema)
-    by_squash, found, unknown = {squash(name): name for name in names}, {}, []
+    by_squash, unknown = {squash(name): name for name in names}, []
+    found: dict[str, str] = {}
     for given in table.names:
         name = by_squash.get(squash(given))
         if name in found:
@@ -129,7 +130,8 @@ def blank_faults(table: Table, name: str, values: np.ndarray, known: list[Fault]
     rows = {fault.row for fault in known if fault.column == name}
     if None in rows or not np.isnan(values).any():
         return []
-    return table.faults(np.isnan(values) & ~np.isin(table.rows, list(rows)), name, lambda _: "a number is needed here.")
+    is_blank = np.isnan(values) & ~np.isin(table.rows, np.array(list(rows)))
+    return table.faults(is_blank, name, lambda _: "a number is needed here.")
 
 
 def _failed_lookups(table: Table, name: str, is_blank: np.ndarray) -> list[Fault]:

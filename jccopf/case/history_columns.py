@@ -62,7 +62,8 @@ def _warn_unread(table: Table, names: list[str]) -> None:
 
 
 def _wide(table: Table, names: list[str], skipped: str | None) -> Series:
-    keys, faults = {}, []
+    keys: dict[Key, str] = {}
+    faults = []
     for name in names:
         key = meaning(name)
         if key[1] is None and (meant := misspelling(name)):

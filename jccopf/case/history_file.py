@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import logging
 from collections.abc import Iterator
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from jccopf.files.table import Table
 from jccopf.files.text import StrPath, file_error
 
 logger = logging.getLogger(__name__)
-HistorySource = History | pd.DataFrame | StrPath
+HistorySource: TypeAlias = History | pd.DataFrame | StrPath
 _NEEDED = {"both": SIDES, "forecast": SIDES[:1], "actual": SIDES[1:], "any": ()}
 
 
@@ -162,7 +163,8 @@ def read_history(path: HistorySource, actuals: HistorySource | None = None) -> H
     """
     if actuals is None:
         return as_history(path, "any")
-    read, faults = [], []
+    read = []
+    faults: list[Fault] = []
     for source, side in zip((path, actuals), SIDES, strict=True):
         try:
             read.append(as_history(source, side, f"the {side}s"))

@@ -43,7 +43,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _find_layout(lines: list[str], expected: Collection[str]) -> tuple[str, int, list[str]]:
     """The separator, and the header's position and cells. Each line is split alone: a title may hold a stray quote."""
-    options = []
+    options: list[tuple[tuple[int, int, int], str, int, list[str]]] = []
     for separator in _SEPARATORS:
         if separator != "," and not any(separator in line for line in lines):
             continue

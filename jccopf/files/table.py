@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ MOST_CELLS = 250_000_000
 MOST_FAULTS_A_COLUMN = 20
 
 # Trimmed text with no nulls, or numbers or times that never were text.
-Cells = pa.Array | np.ndarray
+Cells: TypeAlias = pa.Array | np.ndarray
 
 
 def require_size(file: str, rows: int, columns: int) -> None:
@@ -116,8 +116,8 @@ class Table:
         """A fault at a position counted from 0; with none, in the header."""
         return Fault(self.file, self.header_row if position is None else int(self.rows[position]), column, cause)
 
-    def faults(self, where: np.ndarray | Sequence[bool], column: str, cause: Callable[[int], str]) -> list[Fault]:
-        """A fault for each row marked. Past the first few, one more says how many are left."""
+    def faults(self, where: np.ndarray | Sequence[bool], column: str, cause: Callable[..., str]) -> list[Fault]:
+        """A fault for each row marked, with `cause(position)`. Past the first few, one more counts the rest."""
         positions = np.flatnonzero(where)
         found = [self.fault(position, column, cause(position)) for position in positions[:MOST_FAULTS_A_COLUMN]]
         if (left := len(positions) - len(found)) > 0:
