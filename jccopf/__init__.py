@@ -31,8 +31,15 @@ _HOMES = {
     "Result": "result.result",
     "read_result": "result.storage",
     "solve": "pipeline",
+    "CcpSettings": "dispatch.ccp.settings",
+    "Commitment": "committing",
+    "commit": "committing",
     "Evaluation": "result.evaluation",
     "evaluate": "result.evaluation",
+    "Roller": "rolling.live",
+    "Run": "result.run",
+    "read_run": "result.run",
+    "roll": "rolling.run",
 }
 __all__ = sorted(_HOMES)
 

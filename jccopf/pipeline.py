@@ -15,6 +15,7 @@ from jccopf.case.copper_plate import without_gas_network
 from jccopf.case.given import as_case
 from jccopf.case.history import History
 from jccopf.case.uncertain import horizon_faults, named_as_in, uncertainty_faults
+from jccopf.dispatch.ccp.settings import CcpSettings
 from jccopf.dispatch.dispatcher import Dispatcher
 from jccopf.dispatch.settings import Settings
 from jccopf.errors import Fault, InputError, raise_faults, require_choice
@@ -51,6 +52,8 @@ def solve(
     scenarios: int = 20,
     gas_network: bool = True,
     extend: Callable[[Model], object] | None = None,
+    ccp: CcpSettings | None = None,
+    certify: bool = False,
 ) -> Result:
     """Dispatch a case so that each limit holds with probability 1 − ε. Look at the result's `status`.
 
@@ -61,8 +64,10 @@ def solve(
     uncertainty: "chance", or a rival: "robust", "scenario" (over so many `scenarios`) or "deterministic".
     gas_network: if false, all the gas nodes are one, with no pipes or pressures.
     extend: a function that adds cvxpy constraints and costs to the `Model` that it is handed.
+    ccp: the settings of `method="ccp"`, the paper's convex-concave procedure.
+    certify: also prove a `lower_bound` on the cost, as ccp always does.
     """
-    settings = Settings(method, solver, participation, time_limit, extend)
+    settings = Settings(method, solver, participation, time_limit, extend, ccp, bool(certify))
     request = ErrorRequest(epsilon, mixture, error_model, uncertainty, scenarios, seed)
     case = as_case(case)
     if not gas_network:

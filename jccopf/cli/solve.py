@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jccopf.cli.ccp_options import add_ccp_options, ccp_settings
 from jccopf.cli.output import DONE, NOT_SOLVED, show
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
 _OPTIONS = (
     *("epsilon", "mixture", "method", "solver", "participation", "time_limit", "seed"),
-    *("error_model", "uncertainty", "scenarios", "gas_network"),
+    *("error_model", "uncertainty", "scenarios", "gas_network", "certify"),
 )
 
 
@@ -24,7 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("case", type=Path, metavar="CASE", help="a case folder")
     add("--out", type=Path, metavar="RESULT", required=True, help="the folder to write the result in")
     add_error_options(parser)
-    add("--method", choices=("sqp",), default="sqp", help="sqp (the default), or the paper's ccp")
+    add("--method", choices=("sqp", "ccp"), default="sqp", help="sqp (the default), or the paper's ccp")
     add_dispatch_options(parser)
     add(
         "--uncertainty",
@@ -34,6 +35,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--scenarios", type=int, default=20, metavar="N", help="the samples of a scenario dispatch (default: 20)")
     add("--no-gas-network", dest="gas_network", action="store_false", help="treat all the gas nodes as one")
+    add("--certify", action="store_true", help="also prove a lower bound on the cost, as ccp always does")
+    add_ccp_options(parser)
 
 
 def add_error_options(parser: argparse.ArgumentParser) -> None:
@@ -63,9 +66,8 @@ def add_dispatch_options(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from jccopf.case.read import read_case
 
-    return solve_and_show(
-        arguments, lambda: read_case(arguments.case), {name: vars(arguments)[name] for name in _OPTIONS}
-    )
+    options = {name: vars(arguments)[name] for name in _OPTIONS} | {"ccp": ccp_settings(arguments)}
+    return solve_and_show(arguments, lambda: read_case(arguments.case), options)
 
 
 def solve_and_show(arguments: argparse.Namespace, load: Callable[[], Case], options: dict[str, Any]) -> int:

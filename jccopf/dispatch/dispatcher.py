@@ -13,6 +13,8 @@ from threadpoolctl import ThreadpoolController
 
 from jccopf.case.case import Case
 from jccopf.dispatch.binding import binding_limits
+from jccopf.dispatch.ccp.hull import certified, proved_gap
+from jccopf.dispatch.ccp.procedure import Ccp
 from jccopf.dispatch.directions import solve_directed
 from jccopf.dispatch.explanation import explain
 from jccopf.dispatch.infeasibility import smallest_relaxation
@@ -51,7 +53,7 @@ class Dispatcher:
     def __init__(self, case: Case, variables: Sequence[str], settings: Settings) -> None:
         _require_size(case, len(variables))
         self._case, self._variables, self._settings = case, variables, settings
-        self._solver = qp_solver(settings.solver)
+        self._solver = qp_solver(None if settings.method == "ccp" else settings.solver)
         self._extension = None if settings.extend is None else Extension(case, settings.extend)
         self._models: dict[bool, CompiledModel] = {}
 
@@ -66,6 +68,9 @@ class Dispatcher:
             with clock.stage("quantiles"):
                 window = Window(case, Margins(case, extremes, self.exposure))
             program, outcome = self._optimum(window, clock, start)
+            if self._settings.certify and self._settings.method != "ccp":
+                with clock.stage("bound"):
+                    outcome = certified(program, outcome, clock)
             result = self._result(program, outcome, clock)
         return Dispatch(result, outcome.point if result.status == "solved" else None)
 
@@ -100,6 +105,8 @@ class Dispatcher:
 
     def _run(self, program: Program, clock: Clock, start: Point | None) -> Outcome:
         with clock.stage("solver"):
+            if self._settings.method == "ccp":
+                return Ccp(program, self._settings.ccp, self._settings.solver, clock).run(start)
             return solve_directed(program, self._solver, clock, start)
 
     def _insist(self, program: Program, clock: Clock, start: Point | None) -> Outcome:
@@ -107,7 +114,7 @@ class Dispatcher:
         outcome = self._run(program, clock, start)
         if outcome.status not in ("solved", "time_limit") and start is not None:
             outcome = self._run(program, clock, None).after(outcome)
-        if outcome.status in ("solved", "time_limit"):
+        if outcome.status in ("solved", "time_limit") or outcome.details.get("known_feasible"):
             return outcome
         _log.info("No dispatch yet: looking for the smallest relaxation that gives one")
         with clock.stage("diagnosis"):
@@ -148,6 +155,8 @@ class Dispatcher:
                 summary["notes"].append(f"The method's last point breaks the exact model: {found}.")
                 return Result(case, summary | {"status": "not_converged"}, rounds=outcome.rounds)
             summary |= totals(case, schedule, added) | {"weymouth_gap": breaches.get("weymouth", 0.0)}
+            if "lower_bound" in summary:
+                summary |= proved_gap(summary["cost"], summary["lower_bound"])
             binding = binding_limits(program, outcome.point, schedule, asked)
         return Result(case, summary, schedule, asked, outcome.rounds, binding)
 

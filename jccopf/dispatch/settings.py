@@ -6,10 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 
+from jccopf.dispatch.ccp.settings import CcpSettings
 from jccopf.errors import InputError, require_choice
 from jccopf.model.extension import Model
 
-METHODS = ("sqp",)
+METHODS = ("sqp", "ccp")
 PARTICIPATIONS = ("fixed", "optimal")
 
 
@@ -20,6 +21,8 @@ class Settings:
     participation: str = "fixed"
     time_limit: float | None = None
     extend: Callable[[Model], object] | None = None
+    ccp: CcpSettings | None = None
+    certify: bool = False
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, METHODS)
@@ -28,6 +31,18 @@ class Settings:
             raise InputError(f"The time limit is {self.time_limit!r}; it must be a number of seconds above 0.")
         if self.extend is not None and not callable(self.extend):
             raise InputError("extend must be a function, which is handed the model.")
+        if self.ccp is not None and not isinstance(self.ccp, CcpSettings):
+            raise InputError(f"ccp is {self.ccp!r}; it must be a jccopf.CcpSettings.")
+        if self.ccp is not None and self.method != "ccp":
+            raise InputError(f"Settings of the ccp method were given, but the method is {self.method}. Choose ccp.")
+        if self.method == "ccp":
+            (self.ccp or CcpSettings()).require_solver(self.solver)
+        if self.chooses_shares and (self.method == "ccp" or self.certify):
+            what = "The ccp method" if self.method == "ccp" else "A lower bound"
+            raise InputError(
+                f"{what} needs fixed participation: with optimal shares, the lines' quantiles and the storages' "
+                "reserves are not convex. For optimal participation, use the sqp method without certify."
+            )
 
     @property
     def chooses_shares(self) -> bool:

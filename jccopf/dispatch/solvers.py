@@ -11,10 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.qp_solvers.piqp_qpif import PIQP
 
+from jccopf.dispatch import gurobi
 from jccopf.errors import InputError, suggest
 
 DEFAULT_SOLVER = "PIQP"
 SECOND_OPINION = "CLARABEL"
+MILP_SOLVER = "HIGHS"
 _MOST_ITERATIONS = 120
 _LINEAR_ONLY = ("SCIPY", "GLPK", "GLPK_MI", "CBC", "GLOP", "PDLP", "IPOPT")
 
@@ -43,6 +45,7 @@ class Qp:
     equalities: int
     lower: np.ndarray
     upper: np.ndarray
+    integers: np.ndarray | None = None  # positions; they make it a MILP, with no Hessian and no multipliers
 
 
 class Accuracy(NamedTuple):
@@ -72,7 +75,7 @@ def solve_qp(qp: Qp, solver: str, accuracy: Accuracy, seconds: float = np.inf) -
         excess = np.concatenate([abs(qp.rhs[: qp.equalities]), -qp.rhs[qp.equalities :]])
         holds = excess.max(initial=0) <= accuracy.residual
         return QpAnswer("solved" if holds else "infeasible", np.zeros(0), np.zeros(len(qp.rhs)))
-    return _by_piqp(qp, accuracy) if solver == DEFAULT_SOLVER else _by_cvxpy(qp, solver, seconds)
+    return _by_piqp(qp, accuracy) if solver == DEFAULT_SOLVER else _by_cvxpy(qp, solver, accuracy, seconds)
 
 
 def _by_piqp(qp: Qp, accuracy: Accuracy) -> QpAnswer:
@@ -102,23 +105,31 @@ def _by_piqp(qp: Qp, accuracy: Accuracy) -> QpAnswer:
     return QpAnswer("solved", np.array(result.x), np.concatenate([result.y, result.z_u]))
 
 
-def _by_cvxpy(qp: Qp, solver: str, seconds: float) -> QpAnswer:
+def _by_cvxpy(qp: Qp, solver: str, accuracy: Accuracy, seconds: float) -> QpAnswer:
     x, split = cp.Variable(len(qp.gradient), bounds=[qp.lower, qp.upper]), qp.equalities
     rows = [qp.matrix[:split] @ x == qp.rhs[:split]] if split else []
     if split < len(qp.rhs):
         rows.append(qp.matrix[split:] @ x <= qp.rhs[split:])
-    cost = qp.gradient @ x
-    if qp.hessian.count_nonzero():
+    cost, whole, options = qp.gradient @ x, [], dict(_OPTIONS.get(solver, {}))
+    if qp.integers is not None:
+        whole = [x[qp.integers] == cp.Variable(len(qp.integers), integer=True)] if len(qp.integers) else []
+        options["mip_abs_gap"] = accuracy.duality_gap
+    elif qp.hessian.count_nonzero():
         cost = cost + cp.quad_form(x, qp.hessian, assume_PSD=True) / 2
-    problem, options = cp.Problem(cp.Minimize(cost), rows), dict(_OPTIONS.get(solver, {}))
+    if solver == gurobi.GUROBI:
+        gurobi.require_licence(len(qp.gradient), len(qp.rhs), is_quadratic=not cost.is_affine())
+        options["env"] = gurobi.environment()
     if solver in _TIME_OPTION and np.isfinite(seconds):
         options[_TIME_OPTION[solver]] = max(seconds, 1e-3)
+    problem = cp.Problem(cp.Minimize(cost), rows + whole)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the exact check judges an inaccurate answer
             problem.solve(solver=solver, **options)
     except cp.SolverError:
         return QpAnswer("failed")
-    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+    if qp.integers is not None and x.value is not None:
+        return QpAnswer("solved", x.value, np.zeros(len(qp.rhs)))
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) or any(row.dual_value is None for row in rows):
         return QpAnswer("infeasible" if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) else "failed")
     return QpAnswer("solved", x.value, np.concatenate([np.zeros(0), *(row.dual_value for row in rows)]))
