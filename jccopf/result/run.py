@@ -1,0 +1,144 @@
+"""A rolling run, in memory or in its folder."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jccopf.case.case import Case
+from jccopf.case.read import read_case
+from jccopf.errors import Fault, JccopfWarning, raise_faults
+from jccopf.files.documents import read_json
+from jccopf.files.own_tables import read_own_table
+from jccopf.files.text import StrPath, as_path, file_error, missing
+from jccopf.result.schedule import COLUMNS
+from jccopf.result.violations import KINDS, SIDES
+
+KIND = "rolling run"
+COST_PARTS = (
+    *("generation", "reserve", "wells", "storage", "shed_power", "shed_gas", "spill"),
+    *("batteries", "links", "power_to_gas"),
+)
+STAGES = ("learning", "quantiles", "model", "solver", "diagnosis", "check", "carrying")
+# What a window's row sums up from its periods.
+SUMMED = ("carried_cost", *(f"{kind}_violations" for kind in KINDS), "unbalanced_mwh", "unbalanced_gas_t")
+ACTUALS = {"generators": ("actual_p_mw", "actual_fuel_t_per_h"), "storages": ("actual_level_t",)}
+TABLES: dict[str, tuple[str, ...]] = {
+    "windows": (
+        *("window", "time", "status", "cost", "seconds", "action", "dirichlet_components", "components"),
+        *("refit_window", "history_rows", "held_periods", "iterations", "reserve_up_mw", "reserve_down_mw", *SUMMED),
+        *(f"{stage}_seconds" for stage in STAGES),
+        *("cause", "note"),
+    ),
+    "periods": (
+        *("period", "window", "time", "action", "demand_mw", "reserve_up_mw", "reserve_down_mw", *SUMMED),
+        *("storage_t", "linepack_t", *(f"{part}_cost" for part in COST_PARTS)),
+    ),
+    "variables": ("period", "id", "forecast", "planned", "actual"),
+    "violations": ("period", "kind", "side", "id", "excess"),
+    "relaxations": ("window", "table", "id", "limit", "period", "amount"),
+    **{table: ("period", "id", *columns, *ACTUALS.get(table, ())) for table, columns in COLUMNS.items()},
+}
+_TEXT = ("id", "status", "action", "cause", "note", "kind", "side", "table", "limit")
+
+
+class Run:
+    """What a rolling horizon planned and carried out. `roll` and `read_run` make one.
+
+    Each table of a run folder is a DataFrame attribute: `windows`, `periods`, `variables`, `violations`,
+    `relaxations`, and the schedule that was carried out, as in a result: `generators`, `storages` and so on.
+    """
+
+    def __init__(self, case: Case, facts: dict[str, Any], load: Callable[[str], pd.DataFrame | None]) -> None:
+        self.case, self._facts, self._load = case, facts, load
+
+    def __getattr__(self, table: str) -> pd.DataFrame:
+        if table not in TABLES:
+            raise AttributeError(f"A Run has no attribute {table!r}")
+        frame = self._load(table)
+        if frame is None or frame.empty:
+            frame = pd.DataFrame({name: np.zeros(0, object if name in _TEXT else float) for name in TABLES[table]})
+        vars(self)[table] = frame
+        return frame
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *TABLES]
+
+    @cached_property
+    def rates(self) -> pd.DataFrame:
+        """By kind and side, the share of the measured periods in which `any` limit broke, and the `worst` one did."""
+        measured, broken = self.periods["line_violations"].count() or np.nan, self.violations
+        rows = {}
+        for kind in KINDS:
+            for side in SIDES:
+                own = broken[(broken["kind"] == kind) & (broken["side"] == side)]
+                worst = own["id"].value_counts().to_numpy().max(initial=0)
+                rows[kind, side] = {"any": own["period"].nunique() / measured, "worst": worst / measured}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["kind", "side"])
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """The settings, the notes and the totals. The status is that of the first window not solved, if there is one."""
+        windows, periods = self.windows, self.periods
+        failed = windows["status"][windows["status"] != "solved"]
+        return self._facts | {
+            "status": failed.iloc[0] if len(failed) else "solved",
+            "solved": len(windows) - len(failed),
+            "cost": float(periods["carried_cost"].sum()),
+            "costs": {part: float(periods[f"{part}_cost"].sum()) for part in COST_PARTS},
+            "measured_periods": int(periods["line_violations"].count()),
+            "violation_rates": {kind: self.rates["any"][kind].to_dict() for kind in KINDS},
+            "unbalanced_mwh": float(periods["unbalanced_mwh"].abs().sum()),
+            "unbalanced_gas_t": float(periods["unbalanced_gas_t"].abs().sum()),
+            "seconds": float(windows["seconds"].sum()),
+        }
+
+    def __repr__(self) -> str:
+        return f"<Run of {self.case.name!r}: {self._facts['windows']:,} windows>"
+
+    def __str__(self) -> str:
+        summary, windows = self.summary, self.windows
+        epsilon, count = summary["settings"]["epsilon"], len(windows)
+        rows = {"cost": f"${summary['cost']:,.2f} for the {self.periods['carried_cost'].count():,} periods carried out"}
+        if summary["measured_periods"]:
+            for kind, rate in summary["violation_rates"].items():
+                rows[f"{kind}s"] = f"some limit broke in {rate['up']:.1%} of the periods up, {rate['down']:.1%} down"
+            rows["past limits"] = f"{summary['unbalanced_mwh']:,.1f} MWh, {summary['unbalanced_gas_t']:,.1f} t of gas"
+        rows["time"] = f"{summary['seconds']:.1f} s; {windows['seconds'].median():.3f} s for the median window"
+        lines = [f"{self.case.name}: {summary['solved']:,} of {count:,} windows are solved at ε = {epsilon:g}."]
+        lines += [f"  {label:<13}{text}" for label, text in rows.items()]
+        for row in windows[windows["status"] != "solved"].head(1).itertuples():
+            lines.append(f"Window {row.window} is the first that is not ({row.status}). {row.cause}")
+        return "\n".join(lines)
+
+
+def read_run(folder: StrPath) -> Run:
+    """Open the folder of a rolling run, finished or not. Each table is read when it is first asked for."""
+    folder = as_path(folder)
+    if not folder.exists():
+        raise missing(folder, "folder")
+    facts = read_json(folder / "summary.json") if (folder / "summary.json").is_file() else {}
+    if facts.get("kind") != KIND or not {"windows", "periods", "settings"} <= facts.keys():
+        raise file_error(str(folder), "this is not a rolling run with a finished window; `jccopf roll` makes one.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JccopfWarning)  # they were given when it ran
+        case = read_case(folder / "case")
+    return stored_run(case, facts, folder)
+
+
+def stored_run(case: Case, facts: dict[str, Any], folder: StrPath) -> Run:
+    def load(table: str) -> pd.DataFrame | None:
+        if not (path := as_path(folder) / f"{table}.csv").exists() and table not in ("windows", "periods"):
+            return None
+        frame = read_own_table(path, _TEXT)
+        raise_faults(Fault(path.name, None, c, "this column is missing.") for c in TABLES[table] if c not in frame)
+        # A run that is going on, or was killed, may have written rows past its last whole window.
+        counter = TABLES[table][0]
+        return frame[frame[counter] <= facts[f"{counter}s"]]
+
+    return Run(case, facts, load)

@@ -1,0 +1,147 @@
+"""A rolling horizon that is stepped one window at a time, as a live system would."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from jccopf.case.case import Case
+from jccopf.case.given import as_case
+from jccopf.case.history import History
+from jccopf.case.history_file import HistorySource
+from jccopf.errors import InputError, JccopfWarning, NotSolvedError
+from jccopf.files.text import StrPath, file_error
+from jccopf.result.result import Result
+from jccopf.rolling.beginning import Beginning
+from jccopf.rolling.clock import dated, moment, period_seconds, seconds, spelt
+from jccopf.rolling.course import matched
+from jccopf.rolling.ledger import as_read, tables_of
+from jccopf.rolling.options import Options
+from jccopf.rolling.record import Record, learnable
+from jccopf.rolling.series import read_series
+from jccopf.rolling.stepper import Decision, Stepper
+from jccopf.rolling.timeline import Outlook, Timeline
+from jccopf.rolling.tracks import Tracks
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jccopf.uncertainty.model import ErrorModel
+
+
+class Roller:
+    """Call `plan` with the forecasts, and `carry_out` with the actuals once they are known; and so on.
+
+    epsilon, mixture, error_model, method, solver, participation, time_limit, seed: as for `solve`. A mixture or a
+        fitted model stays as it is; any other model goes on learning.
+    step: the periods that each window carries out.
+    history_periods, half_life: learn from only so many of the last periods, or halve their weight every so many.
+    later_history: whether the part of the case's history that lies after the first window is to "borrow" from the
+        start, or to "wait" for its time. "auto" borrows only where too little lies before.
+    reproducible: refit the Dirichlet process within every `refit_every`th window (24), and not in the background.
+    on_failure: "continue" by an earlier plan or one with no margins, or "stop".
+    """
+
+    def __init__(self, case: Case | StrPath, **options: Any) -> None:
+        self._options, self._case = Options(**options), as_case(case)
+        self._tracks, self._step = Tracks(self._case, self._options), period_seconds(self._case)
+        self._parts: tuple[Stepper, Record] | None = None
+        self._decision: Decision | None = None
+        self._end: int | None = None
+        self._awaited: dict[int, dict[int, np.ndarray]] = {}  # forecasts with no actual yet, by time and by issue
+
+    @property
+    def error_model(self) -> ErrorModel | None:
+        """As the last window used it."""
+        return self._tracks.model
+
+    def plan(self, forecasts: HistorySource, start: Any = None) -> Result:
+        """Dispatch the next window. Planning it again before `carry_out` takes the place of the last plan.
+
+        forecasts: laid out as a series, of any length. No actual from the window's start on is read.
+        start: by default, the first time of the forecasts that is not carried out yet.
+        """
+        given = self._read(forecasts, "the forecasts")
+        timeline = Timeline(self._case, given)
+        ahead = timeline.starts if self._end is None else timeline.starts[timeline.starts >= self._end]
+        if start is None and not len(ahead):
+            after = "" if self._end is None else f" from {spelt(self._end)} on"
+            raise file_error(given.source, f"no period{after} has a whole forecast that was issued by its start.")
+        time = int(ahead[0]) if start is None else moment("start", start)
+        if self._end is not None and time < self._end:
+            raise InputError(f"start is {spelt(time)}, but the periods up to {spelt(self._end)} are carried out.")
+        outlook = timeline.outlook(time)
+        if outlook.held:
+            message = "Some periods of a window have no forecast of their own, and keep the one before."
+            warnings.warn(message, JccopfWarning, stacklevel=2)
+        stepper, record = self._parts = self._parts or self._begin(given, time)
+        if record.has_leads and outlook.issued is None:
+            outlook = outlook._replace(issued=np.full_like(outlook.time, time))
+        self._decision = stepper.decide(outlook, record.before(time), self._options.step)
+        return self._decision.result
+
+    def carry_out(self, actuals: HistorySource | None) -> dict[str, pd.DataFrame]:
+        """Move on by `step` periods. Gives this window's rows of the tables of a run, such as "windows".
+
+        actuals: laid out as a series, of any length. A period with none, or None, is taken to go as planned.
+        """
+        if self._decision is None or self._parts is None:
+            raise InputError("There is no window to carry out: call plan first.")
+        decision, (stepper, record), count = self._decision, self._parts, self._options.step
+        if decision.result.status != "solved" and self._options.on_failure == "stop":
+            raise NotSolvedError(f"There is no dispatch to carry out: {decision.result}")
+        start, values = int(decision.outlook.time[0]), np.full((count, len(stepper.variables)), np.nan)
+        if actuals is not None:
+            values = Timeline(self._case, given := self._read(actuals, "the actuals")).actuals(start, count)
+            if start not in seconds(given.time):
+                raise file_error(given.source, f"it has no row for {spelt(start)}, where the window starts.")
+        done = stepper.carry_out(decision, values)
+        self._decision, self._end = None, start + count * self._step
+        self._remember(decision.outlook, values, stepper.variables, record)
+        return {name: as_read(rows) for name, rows in tables_of(self._case, stepper.variables, [done]).items()}
+
+    def close(self) -> None:
+        """End the background fit. That also happens when the object or the program ends."""
+        self._tracks.offline.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _read(self, source: HistorySource, label: str) -> History:
+        variables = self._tracks.variables if self._parts is None else self._parts[0].variables
+        return matched(self._case, read_series(self._case, source, label), variables, self._options)
+
+    def _begin(self, given: History, start: int) -> tuple[Stepper, Record]:
+        options, history = self._options, self._case.history if self._tracks.learns else None
+        is_past = seconds(given.time) < start
+        given = replace(given, actual=np.where(is_past[:, None], given.actual, np.nan))
+        if history is not None and history.issued is not None and given.issued is None and not is_past.any():
+            given = replace(given, issued=dated(np.full(len(given), start)))
+        beginning = Beginning(history, given, start, self._step, options.later_history)
+        if self._tracks.learns:
+            beginning.require_past()
+        for note in beginning.notes:
+            warnings.warn(note, JccopfWarning, stacklevel=3)
+        stepper = Stepper(self._case, given.variables, self._tracks, options)
+        return stepper, Record(beginning.rows, options.history_periods, options.half_life)
+
+    def _remember(self, outlook: Outlook, actuals: np.ndarray, variables: tuple[str, ...], record: Record) -> None:
+        """Each forecast that a window was planned on is learned from once its actual is known."""
+        issues = outlook.issued if record.has_leads and outlook.issued is not None else np.zeros_like(outlook.time)
+        for time, issue, forecast in zip(outlook.time.tolist(), issues.tolist(), outlook.forecast, strict=True):
+            self._awaited.setdefault(time, {})[issue] = forecast
+        rows = [
+            (time, issue, forecast, actual)
+            for time, actual in zip(outlook.time.tolist(), actuals, strict=False)
+            for issue, forecast in sorted(self._awaited[time].items())
+        ]
+        self._awaited = {time: issued for time, issued in self._awaited.items() if time > rows[-1][0]}
+        time, issued, forecast, actual = map(np.array, zip(*rows, strict=True))
+        known = History(variables, dated(time), forecast, actual, dated(issued) if record.has_leads else None)
+        record.add(learnable(known, self._step))

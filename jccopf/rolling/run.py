@@ -1,0 +1,176 @@
+"""Roll a horizon through a series, in memory or into a folder from which it can resume."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jccopf.case.case import Case, evolve
+from jccopf.case.given import as_case
+from jccopf.case.history_file import HistorySource
+from jccopf.errors import Fault, JccopfWarning, raise_faults
+from jccopf.files.documents import FORMAT, plain
+from jccopf.files.folders import require_writable_folder
+from jccopf.files.text import StrPath
+from jccopf.result.run import KIND, Run, stored_run
+from jccopf.rolling.checkpoint import restore
+from jccopf.rolling.clock import period_seconds, spelt
+from jccopf.rolling.course import Course
+from jccopf.rolling.digests import digest
+from jccopf.rolling.exclusive import exclusive_folder
+from jccopf.rolling.folder import RunFolder
+from jccopf.rolling.ledger import as_read, tables_of
+from jccopf.rolling.options import Options, count_causes
+from jccopf.rolling.stepper import Done, Stepper
+from jccopf.rolling.tracks import Tracks
+
+_log = logging.getLogger(__name__)
+
+_SAVE_EVERY_SECONDS = 1.0
+_WORK_PER_SAVE = 40  # so that saving takes a small share of the time, however large the case
+_MAY_CHANGE = ("on_failure", "time_limit")
+
+
+def roll(
+    case: Case | StrPath,
+    series: HistorySource,
+    windows: int | None = None,
+    out: StrPath | None = None,
+    *,
+    start: Any = None,
+    persistence: bool = False,
+    **options: Any,
+) -> Run:
+    """Dispatch window after window of a series, and carry out the first period of each under its actuals.
+
+    series: laid out as a history. It may hold columns for the case's profiles, and for the commitment of its units.
+    windows: how many; by default, all that the series holds.
+    out: a folder to write the run in as it goes. A run that is there already goes on where it stopped.
+    start: the time of the first window. The periods of the series before it are learned from.
+    persistence: forecast each window by its last actual. That is the default where the series has no forecasts.
+    options: the keywords of `Roller`.
+    """
+    chosen = Options(**options)
+    if windows is not None:
+        raise_faults(Fault(None, None, None, cause) for cause in count_causes("windows", windows, 1))
+    if out is not None:
+        require_writable_folder(out, KIND)
+    case = as_case(case)
+    tracks = Tracks(case, chosen)
+    course = Course(case, series, tracks, chosen, start, persistence)
+    job = _Job(case, course, Stepper(case, course.series.variables, tracks, chosen), course.windows(windows))
+    with contextlib.closing(tracks.offline), _rounds_untold():
+        if out is None:
+            return job.in_memory()
+        with exclusive_folder(out, KIND) as path:
+            return job.into(RunFolder(path))
+
+
+class _Job:
+    def __init__(self, case: Case, course: Course, stepper: Stepper, windows: np.ndarray) -> None:
+        self._case, self._course, self._stepper, self._windows = case, course, stepper, windows
+        self._settings, self._case_digest = _settings(course, stepper), digest(evolve(case, holdout=None))
+        self._notes, self._end = course.notes + course.gap_notes(windows), course.first
+
+    def in_memory(self) -> Run:
+        batches = list(self._batches())
+        names = {name for batch in batches for name in batch}
+        tables = {n: as_read(pd.concat([b[n] for b in batches if n in b], ignore_index=True)) for n in names}
+        return Run(self._case, self._facts(), tables.get)
+
+    def into(self, folder: RunFolder) -> Run:
+        if folder.facts is not None and folder.saved is not None:
+            raise_faults((Fault(str(folder.path), None, None, c) for c in self._changes(folder.facts)), "The run")
+            restore(self._stepper, folder.saved)
+            self._end = folder.facts["end"]
+            _log.info("%s holds %d windows already", folder.path, self._stepper.state.windows)
+        folder.open(self._case)
+        for tables in self._batches():
+            folder.append(tables, self._stepper, self._facts())
+        run = stored_run(self._case, self._facts(), folder.path)
+        folder.write_summary(run.summary)
+        return run
+
+    def _changes(self, stored: dict[str, Any]) -> Iterator[str]:
+        advice = "Give the same to go on with it, or use a new folder."
+        changed = [n for n, value in self._settings.items() if stored["settings"].get(n) != value]
+        if stored["digests"]["case"] != self._case_digest:
+            yield f"it holds a run of another case, or of this one before it was changed. {advice}"
+        elif changed := [name for name in changed if name not in _MAY_CHANGE]:
+            for name in changed:
+                yield f"it was run with {name} = {stored['settings'].get(name)!r}, not {self._settings[name]!r}. {advice}"
+        elif stored["digests"]["series"] != self._course.digest_to(stored["end"]):
+            yield f"it was run on a series that differs from this one before {spelt(stored['end'])}. {advice}"
+
+    def _facts(self) -> dict[str, Any]:
+        state = self._stepper.state
+        return {
+            "format": FORMAT,
+            "kind": KIND,
+            "windows": state.windows,
+            "periods": state.periods,
+            "finished": state.windows >= len(self._windows),
+            "settings": self._settings,
+            "notes": self._notes,
+            "end_targets": {
+                "linepack_t": state.stocks.linepack_end_min_t,
+                "storage_t": float(state.stocks.level_end_min_t.sum()),
+            },
+            "end": self._end,
+            "digests": {"case": self._case_digest, "series": self._course.digest_to(self._end)},
+        }
+
+    def _batches(self) -> Iterator[dict[str, pd.DataFrame]]:
+        """The tables of the windows that were done since the last batch, about once a second."""
+        course, stepper, done, due = self._course, self._stepper, list[Done](), 0.0
+        for note in self._notes:
+            warnings.warn(note, JccopfWarning, stacklevel=5)
+        left = len(self._windows) - stepper.state.windows
+        for _, (start, count) in zip(
+            range(left), course.timeline.windows(self._end, stepper.options.step), strict=False
+        ):
+            decision = stepper.decide(course.timeline.outlook(start), course.record.before(start), count)
+            done.append(stepper.carry_out(decision, course.timeline.actuals(start, count)))
+            self._end, row = start + count * period_seconds(self._case), done[-1].row
+            stops = row["status"] != "solved" and stepper.options.on_failure == "stop"
+            if row["status"] != "solved":
+                _log.warning("Window %(window)d is %(status)s; carried out: %(action)s. %(cause)s", row)
+            if stops or row["window"] == len(self._windows) or time.perf_counter() >= due:
+                _log.info("Window %d of %d, at %s", row["window"], len(self._windows), spelt(start))
+                started = time.perf_counter()
+                yield tables_of(self._case, stepper.variables, done)
+                done, now = [], time.perf_counter()
+                due = now + max(_SAVE_EVERY_SECONDS, min(_WORK_PER_SAVE * (now - started), 5 * _SAVE_EVERY_SECONDS))
+            if stops:
+                return
+
+
+def _settings(course: Course, stepper: Stepper) -> dict[str, Any]:
+    """All that a run must keep to when it resumes."""
+    tracks, model = stepper.tracks, stepper.tracks.model
+    settings = {field.name: getattr(stepper.options, field.name) for field in fields(Options)}
+    settings["mixture"] = None if tracks.given is None else digest(tracks.given)
+    settings["error_model"] = None if model is None else model.get_params()
+    if model is not None and not tracks.learns:
+        settings["error_model"]["fitted"] = digest(model.sample(1, random_state=0))
+    return plain(settings | {"start": spelt(course.first), "persistence": course.persistence})
+
+
+@contextlib.contextmanager
+def _rounds_untold() -> Iterator[None]:
+    """A run tells of its windows; the rounds of each would bury that."""
+    logger = logging.getLogger("jccopf.dispatch")
+    level = logger.level
+    logger.setLevel(level or logging.WARNING)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

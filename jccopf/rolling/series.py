@@ -1,0 +1,145 @@
+"""Read the series of a rolling run, and check it against the case."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jccopf.case.case import Case, evolve
+from jccopf.case.elements import LARGEST, is_note
+from jccopf.case.history import History
+from jccopf.case.history_file import HistorySource, as_history
+from jccopf.case.schema import UNCERTAIN_TABLES
+from jccopf.case.uncertain import named_as_in, uncertainty_faults
+from jccopf.errors import Fault, InputError, JccopfWarning, raise_faults, suggest
+from jccopf.files.names import respell
+from jccopf.rolling.clock import period_seconds, seconds, spelt
+
+_METER_TOLERANCE = 0.05  # of a farm's capacity
+_MOST_FAULTS = 20
+
+
+def read_series(case: Case, source: HistorySource, label: str = "the series") -> History:
+    """Unique rows in order of time and then of issue. `others` holds only profiles and commitment of the case."""
+    series = named_as_in(case, _read(case, source, label))
+    if series.rows is None:
+        series = replace(series, rows=np.arange(1, len(series) + 1))
+    if series.issued is not None and np.isnat(series.issued).any():
+        raise InputError(next(_faults(series, np.isnat(series.issued), "issued", "a time is needed here.")))
+    order = np.lexsort([seconds(keys) for keys in (series.issued, series.time) if keys is not None])
+    series = _without_repeats(_with_known_columns(case, series).select(order))
+    raise_faults([*_timing_faults(case, series), *_value_faults(case, series)], series.source)
+    return _without_impossible_outputs(case, series)
+
+
+def commitment_faults(case: Case, series: History, given_shares: bool) -> list[Fault]:
+    """The series may switch off every unit that could answer the errors."""
+    units = [] if series.others is None else [name for name in series.others if name in case.generators.index]
+    if series.others is None or not units:
+        return []
+    table = series.others[units].fillna(1)
+    whole = evolve(case, periods=len(table), commitment=table, profiles=pd.DataFrame())
+    faults = uncertainty_faults(whole, series.variables, series.source, given_shares=given_shares)
+    return [Fault(series.source, None, None, fault.cause) for fault in faults]
+
+
+def _read(case: Case, source: HistorySource, label: str) -> History:
+    try:
+        return as_history(source, "any", label)
+    except InputError as error:
+        # Columns with plain names are actuals, profiles or commitment.
+        try:
+            plain = as_history(source, "actual", label)
+        except InputError:
+            raise error from None
+    ids = [name for table in UNCERTAIN_TABLES for name in getattr(case, table).index]
+    names = np.array(respell(plain.variables, ids), object)
+    is_variable = np.isin(names, ids)
+    others = pd.DataFrame(plain.actual[:, ~is_variable], columns=names[~is_variable])
+    forecast, actual = plain.forecast[:, is_variable], plain.actual[:, is_variable]
+    return replace(plain, variables=tuple(names[is_variable]), forecast=forecast, actual=actual, others=others)
+
+
+def _faults(series: History, wrong: np.ndarray, column: str | None, cause: str) -> Iterator[Fault]:
+    for place in np.flatnonzero(wrong)[:_MOST_FAULTS]:
+        yield Fault(series.source, None if series.rows is None else int(series.rows[place]), column, cause)
+
+
+def _with_known_columns(case: Case, series: History) -> History:
+    if series.others is None:
+        return series
+    profiles, units = set(case.profiles.columns) - set(case.wind_farms.index), set(case.generators.index)
+    known = sorted(profiles | units)
+    others = series.others.set_axis(respell(map(str, series.others.columns), known), axis=1)
+    causes, unread = dict.fromkeys(others.columns[others.columns.duplicated()], "it is given twice."), []
+    for name in others.columns:
+        if name in profiles and name in units:
+            causes[name] = "this is both a profile and a generator. Rename the profile."
+        elif name not in known and not is_note(name):
+            if hint := suggest(name, set(known) - set(others.columns)):
+                causes[name] = f"this is no profile or generator of the case.{hint} If it is a note, start it with #."
+            unread.append(name)
+    raise_faults((Fault(series.source, None, name, cause) for name, cause in causes.items()), series.source)
+    if unread:
+        listed = ", ".join(map(repr, unread))
+        warnings.warn(f"{series.source}: {listed} is no profile or generator, and is not read.", JccopfWarning, 2)
+    return replace(series, others=others[[name for name in known if name in others]].astype(float))
+
+
+def _without_repeats(series: History) -> History:
+    same = np.logical_and.reduce([keys[1:] == keys[:-1] for keys in (series.time, series.issued) if keys is not None])
+    if not same.any():
+        return series
+    values = np.hstack([series.forecast, series.actual, *([] if series.others is None else [series.others])])
+    equal = np.isclose(values[1:], values[:-1], 0, 0, equal_nan=True).all(axis=1)
+    cause = (
+        "another row has the same time and other values. Several forecasts of one period need a column `issued`, and "
+        "local times need their offset, such as +01:00, where the clocks change."
+    )
+    raise_faults(_faults(series, np.r_[False, same & ~equal], "time", cause), series.source)
+    return series.select(np.r_[True, ~same])
+
+
+def _timing_faults(case: Case, series: History) -> Iterator[Fault]:
+    step, time = period_seconds(case), seconds(series.time)
+    gaps, counts = np.unique(np.diff(np.unique(time)), return_counts=True)
+    if len(gaps) and step not in gaps[counts >= counts.max() / 2]:
+        usual = gaps[counts.argmax()] / 60
+        cause = f"its rows are {usual:g} minutes apart, and the case's periods last {step / 60:g}. They must agree."
+        yield Fault(series.source, None, "time", cause)
+    elif len(time):
+        cause = f"this is not a whole number of periods after the first time, {spelt(time[0])}."
+        yield from _faults(series, (time - time[0]) % step != 0, "time", cause)
+
+
+def _value_faults(case: Case, series: History) -> Iterator[Fault]:
+    # Forecasts may run on past all else that is known.
+    has_happened = np.isfinite(series.actual).all(axis=1)
+    for name, column in () if series.others is None else series.others.items():
+        values = column.to_numpy()
+        wrong = (np.isnan(values) & has_happened) | (abs(values) >= LARGEST)
+        yield from _faults(series, wrong, name, "a number is needed here.")
+        if name in case.generators.index:
+            wrong = (values != 0) & (values != 1) & ~np.isnan(values)
+            yield from _faults(series, wrong, name, "a generator's column is its commitment, and must be 0 or 1.")
+
+
+def _without_impossible_outputs(case: Case, series: History) -> History:
+    capacity = case.wind_farms["capacity_mw"].reindex(list(series.variables)).to_numpy(float)
+    sides = {}
+    for side in ("forecast", "actual"):
+        values = getattr(series, side)
+        wrong = (abs(values - capacity / 2) > (0.5 + _METER_TOLERANCE) * capacity) | (abs(values) >= LARGEST)
+        sides[side] = np.where(wrong, np.nan, values)
+        if wrong.any():
+            column = wrong.any(axis=0).argmax()
+            cause = f"{values[wrong[:, column].argmax(), column]:g} is outside of what the farm can give."
+            first = next(_faults(series, wrong[:, column], f"{series.variables[column]}_{side}", cause))
+            if wrong[:, column].mean() > 0.1 and wrong.sum() > 1:
+                raise InputError(f"{first} So are {wrong.sum() - 1:,} more. Is it in MW, and is capacity_mw right?")
+            warnings.warn(f"{first} Such {side}s, {wrong.sum():,} in all, count as blank.", JccopfWarning, 2)
+    return replace(series, **sides)

@@ -1,0 +1,74 @@
+"""Where a series' windows start, and what each may see of it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jccopf.case.case import Case
+from jccopf.case.history import History
+from jccopf.files.text import file_error
+from jccopf.rolling.clock import period_seconds, seconds, spelt
+
+
+class Outlook(NamedTuple):
+    """What is expected of a window's periods. It holds no actual."""
+
+    time: np.ndarray
+    issued: np.ndarray | None
+    forecast: np.ndarray  # periods x variables
+    columns: dict[str, np.ndarray]  # profiles and commitment
+    held: int  # the periods with no forecast of their own, which keep the one before
+
+
+class Timeline:
+    """Of a series as `read_series` gives it."""
+
+    def __init__(self, case: Case, series: History) -> None:
+        self._step, self._periods, self._source = period_seconds(case), case.periods, series.source
+        usable = series.select(np.isfinite(series.forecast).all(axis=1))
+        self._time, self._forecast = seconds(usable.time), usable.forecast
+        self._issued = None if usable.issued is None else seconds(usable.issued)
+        self._others = pd.DataFrame() if usable.others is None else usable.others
+        self._other_values = self._others.to_numpy(float)
+        self.starts = np.unique(self._time if self._issued is None else self._time[self._issued <= self._time])
+        measured = np.isfinite(series.actual).all(axis=1)
+        self._measured, self._actual = seconds(series.time)[measured], series.actual[measured]
+
+    def windows(self, first: int, step: int) -> Iterator[tuple[int, int]]:
+        """Each window's start, and the periods that it carries out. The last one still ends within the series."""
+        place = int(np.searchsorted(self.starts, first))
+        while place < len(self.starts) and self.starts[place] + (self._periods - 1) * self._step <= self._time[-1]:
+            ahead = self.starts[place : place + step]
+            count = int(np.sum(ahead == ahead[0] + self._step * np.arange(len(ahead))))
+            yield int(ahead[0]), count
+            place += count
+
+    def outlook(self, start: int) -> Outlook:
+        """For each period, the latest forecast that was issued by the start."""
+        time = start + self._step * np.arange(self._periods)
+        rows = np.arange(*np.searchsorted(self._time, [start, time[-1] + 1]))
+        if self._issued is not None:
+            rows = rows[self._issued[rows] <= start]
+        if not len(rows) or self._time[rows[0]] != start:
+            raise file_error(self._source, f"it has no forecast for {spelt(start)} that was issued by then.")
+        rows = rows[np.searchsorted(self._time[rows], time, side="right") - 1]
+        columns = {}
+        for place, name in enumerate(self._others.columns):
+            values = self._other_values[rows, place]
+            if np.isnan(values[0]):
+                raise file_error(self._source, f"it gives no {name} for {spelt(start)}.")
+            columns[name] = values[np.maximum.accumulate(np.arange(len(rows)) * ~np.isnan(values))]
+        issued = None if self._issued is None else self._issued[rows]
+        return Outlook(time, issued, self._forecast[rows], columns, int(np.sum(self._time[rows] != time)))
+
+    def actuals(self, start: int, count: int) -> np.ndarray:
+        """Periods x variables; NaN throughout a period in which any is not known."""
+        time, actual = start + self._step * np.arange(count), np.full((count, self._actual.shape[1]), np.nan)
+        after = np.searchsorted(self._measured, time, side="right")
+        found = after > np.searchsorted(self._measured, time)
+        actual[found] = self._actual[after[found] - 1]
+        return actual

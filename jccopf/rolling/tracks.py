@@ -1,0 +1,125 @@
+"""Each window's mixture: a given one, a fitted model's, or that of a model that goes on learning."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jccopf.case.case import Case
+from jccopf.case.history import History
+from jccopf.case.uncertain import named_as_in
+from jccopf.errors import InputError, JccopfWarning
+from jccopf.margins.learning import capacities, injections
+from jccopf.mixture import Mixture, as_mixture
+from jccopf.pipeline import _as_model
+from jccopf.rolling.clock import dated, period_seconds, repeated_rows, seconds
+from jccopf.rolling.offline import Background, InLine
+from jccopf.rolling.options import Options
+from jccopf.rolling.record import Past
+from jccopf.rolling.timeline import Outlook
+
+if TYPE_CHECKING:
+    from jccopf.uncertainty.model import ErrorModel
+
+REFIT_EVERY = 24
+
+
+class Tracks:
+    """`variables` is None until the series says what they are."""
+
+    def __init__(self, case: Case, options: Options) -> None:
+        self._case, self._options = case, options
+        self.given = _given_mixture(case, options)
+        self.model: ErrorModel | None = None
+        self.variables = None if self.given is None else self.given.variables
+        self.learns = self.is_fitted = False
+        if self.given is None:
+            self.model = copy.copy(_as_model(options.error_model or "conditional", options.seed))
+            self.is_fitted = hasattr(self.model, "variables_")
+            self.learns = not self.is_fitted
+            if self.is_fitted:
+                self.variables = named_as_in(case, Mixture.certain(1, self.model.variables_)).variables
+            elif case.history is not None:
+                self.variables = case.history.variables
+        self.offline = InLine() if options.reproducible else Background()
+        self.refit_every = options.refit_every or (REFIT_EVERY if options.reproducible else 1)
+        self.refit_window = self.submitted = 0  # the windows whose history gave N, and went to the last refit
+        self._has_told = False
+
+    @property
+    def follows_errors(self) -> bool:
+        """Whether a mixture's mean is news about the period, and not just the bias of all forecasts."""
+        return self.model is not None and self.model.kind == "conditional"
+
+    def mixture(self, window: int, first: int, outlook: Outlook, past: Past) -> tuple[Mixture, dict[str, Any]]:
+        """The errors of the outlook, and facts for the window's row. The run began at the time `first`."""
+        start = int(outlook.time[0])
+        if self.given is not None:
+            mixture = self.given.select(repeated_rows(self._case, self.given.periods, first, start))
+            return mixture, {"components": int((mixture.weights > 0).sum(axis=1).max())}
+        assert self.model is not None
+        facts = self._learn(self.model, window, past) if self.learns else {}
+        issued = None if outlook.issued is None or (self.learns and past.history.issued is None) else outlook.issued
+        ahead = History(
+            tuple(self.model.variables_),
+            dated(outlook.time),
+            outlook.forecast,
+            np.full_like(outlook.forecast, np.nan),
+            None if issued is None else dated(issued),
+        )
+        last = past.history.select(slice(-1, None))
+        if self.learns:
+            found = self.model.predict_next(ahead)
+        elif start - period_seconds(self._case) in seconds(last.time):
+            found = self.model.predict(ahead, last_error=last.errors[0], last_forecast=last.forecast[0])
+        else:
+            found = self.model.predict(ahead)
+        facts |= {"dirichlet_components": self.model.dirichlet_components_, "components": self.model.n_components_}
+        return Mixture(past.history.variables, found.weights, found.means, found.covariances), facts
+
+    def _learn(self, model: ErrorModel, window: int, past: Past) -> dict[str, Any]:
+        history, weights = past
+        note = ""
+        if not self.is_fitted:
+            if model.horizon is None and model.kind in ("conditional", "trajectory"):
+                model.horizon = self._case.periods
+            signs = injections(self._case, history.variables)
+            model.fit(history, sample_weight=weights, capacity=capacities(self._case), injection=signs)
+            model.warn_if_short(self._options.epsilon)
+            self.is_fitted, self.refit_window, self.submitted = True, window, window
+        else:
+            try:
+                model.update(history, sample_weight=weights, n_components=self._latest_count(model, window, past))
+            except InputError as error:
+                note = f"The last window's model stands: {error} "
+        if self.offline.failure is not None:
+            count = model.dirichlet_components_
+            note += f"The background fit failed, so N stays at {count}: {self.offline.failure}."
+        if note and not self._has_told:
+            warnings.warn(f"Window {window}: {note.strip()}", JccopfWarning, stacklevel=2)
+        self._has_told = bool(note)
+        refit = None if model.dirichlet_components_ is None else self.refit_window
+        return {"refit_window": refit, "history_rows": model.n_samples_, "note": note.strip()}
+
+    def _latest_count(self, model: ErrorModel, window: int, past: Past) -> int | None:
+        if model.dirichlet_components_ is None:
+            return None
+        found = self.offline.collect()
+        if self.offline.is_free and window - self.submitted >= self.refit_every:
+            self.offline.submit(model.offline_job(past.history, sample_weight=past.weights), window)
+            self.submitted = window
+        if (found := self.offline.collect() or found) is None:
+            return None
+        self.refit_window = found.window
+        return found.components
+
+
+def _given_mixture(case: Case, options: Options) -> Mixture | None:
+    if options.mixture is not None:
+        return named_as_in(case, as_mixture(options.mixture))
+    if options.error_model is not None or case.history is not None:
+        return None
+    return case.mixture or (None if len(case.wind_farms) else Mixture.certain(case.periods))

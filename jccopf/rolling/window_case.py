@@ -1,0 +1,80 @@
+"""The case of one window, from the run's case and an outlook."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jccopf.case.case import Case, evolve
+from jccopf.mixture import Mixture
+from jccopf.rolling.clock import dated, repeated_rows
+from jccopf.rolling.timeline import Outlook
+
+_DEMANDS = {"loads": "p_mw", "gas_loads": "flow_t_per_h"}
+
+
+class Conditions(NamedTuple):
+    """All that sets a window's case apart, but for the stocks. Arrays have a row for each period."""
+
+    time: np.ndarray
+    planned: np.ndarray  # the value of each variable that the dispatch is made for
+    profiles: dict[str, np.ndarray]
+    commitment: dict[str, np.ndarray]
+
+
+class WindowCases:
+    """`base` is the case with a profile of its own for each uncertain load, which then follows its forecast."""
+
+    def __init__(self, case: Case, variables: Sequence[str]) -> None:
+        self._columns: dict[int, tuple[str, float]] = {}  # a variable's profile, and what 1 stands for in it
+        tables, taken = {}, set(case.profiles.columns)
+        for place, name in enumerate(variables):
+            if name in case.wind_farms.index:
+                self._columns[place] = name, 1.0
+            for table, size in _DEMANDS.items():
+                if name in getattr(case, table).index:
+                    frame, profile = tables.setdefault(table, getattr(case, table).copy()), f"{name} forecast"
+                    while profile in taken:
+                        profile += "_"
+                    frame.loc[name, [size, "profile"]] = [frame.loc[name, size] or 1.0, profile]
+                    self._columns[place] = profile, float(frame.loc[name, size])
+        self.base = evolve(case, history=None, holdout=None, mixture=None, **tables)
+        self._tables = [{n: c.to_numpy(float) for n, c in t.items()} for t in (case.profiles, case.commitment)]
+        self._units = set(case.generators.index)
+        self._capacity = case.wind_farms["capacity_mw"].reindex(list(variables)).to_numpy(float)
+        self._rating = case.lines["limit_mw"].reindex(list(variables)).to_numpy(float)
+        self._index = pd.RangeIndex(1, case.periods + 1, name="period")
+
+    def conditions(self, outlook: Outlook, mixture: Mixture, first: int, corrects: bool) -> tuple[Conditions, Mixture]:
+        """The conditions, and the mixture of the errors about them.
+
+        With `corrects`, the error that is expected goes into the schedule, so that reserves cover only the surprise.
+        """
+        planned = outlook.forecast + (np.einsum("tk,tkd->td", mixture.weights, mixture.means) if corrects else 0)
+        planned = np.where(np.isnan(self._capacity), planned, np.clip(planned, 0, self._capacity))
+        # A line keeps its one limit, so that the forecast of its rating is part of the error.
+        planned = np.where(np.isfinite(self._rating), self._rating, planned)
+        means = mixture.means + (outlook.forecast - planned)[:, None]
+
+        profiles, commitment = (self._repeated(table, first, int(outlook.time[0])) for table in self._tables)
+        for name, values in outlook.columns.items():
+            (commitment if name in self._units else profiles)[name] = values
+        profiles |= {name: planned[:, place] / size for place, (name, size) in self._columns.items()}
+        about = Mixture(mixture.variables, mixture.weights, means, mixture.covariances)
+        return Conditions(outlook.time, planned, profiles, commitment), about
+
+    def _repeated(self, table: dict[str, np.ndarray], first: int, time: int) -> dict[str, np.ndarray]:
+        if not table:
+            return {}
+        rows = repeated_rows(self.base, len(next(iter(table.values()))), first, time)
+        return {name: values[rows] for name, values in table.items()}
+
+    def case(self, conditions: Conditions) -> Case:
+        profiles, commitment = (
+            pd.DataFrame(np.reshape(list(table.values()), (len(table), len(self._index))).T, self._index, list(table))
+            for table in (conditions.profiles, conditions.commitment)
+        )
+        return evolve(self.base, start=dated(conditions.time)[0].item(), profiles=profiles, commitment=commitment)
