@@ -85,7 +85,7 @@ class Curves:
             return _weymouth(np.repeat(curve.coefficient, self._periods), places, terms, multipliers, typical_flow)
         if isinstance(curve, Parabola):
             return _parabola(np.repeat(curve.coefficient, self._periods), places, terms, multipliers)
-        return _products(curve.coefficient.tocoo(), self._periods, places, terms)
+        return _products(curve.coefficient.tocoo(), self._periods, places, terms, multipliers)
 
     def mismatch(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's value, and how far it is from holding, in tolerances."""
@@ -149,7 +149,10 @@ def _parabola(coefficient: np.ndarray, places: list[np.ndarray], terms: np.ndarr
     return Local(coefficient * argument**2 - value, slopes, curvature)
 
 
-def _products(coefficient: sp.coo_array, periods: int, places: list[np.ndarray], terms: np.ndarray) -> Local:
+def _products(
+    coefficient: sp.coo_array, periods: int, places: list[np.ndarray], terms: np.ndarray, multipliers: np.ndarray
+) -> Local:
+    """4·left·right is (left + right)² − (left − right)², of which the first half is convex."""
     factor, row = ((index[:, None] * periods + np.arange(periods)).ravel() for index in coefficient.coords)
     weight, left, right = np.repeat(coefficient.data, periods), places[1][factor], places[2][factor]
     count = len(places[0])
@@ -159,7 +162,8 @@ def _products(coefficient: sp.coo_array, periods: int, places: list[np.ndarray],
         (row, left, weight * terms[right]),
         (row, right, weight * terms[left]),
     ]
-    return Local(value, slopes, [])
+    bend = weight * np.maximum(multipliers[row], 0) / 2
+    return Local(value, slopes, [(i, j, bend) for i in (left, right) for j in (left, right)])
 
 
 def _sparse(entries: Entries, shape: tuple[int, int]) -> sp.csr_array:

@@ -132,7 +132,7 @@ class Iterate:
 
     def projected(self) -> np.ndarray | None:
         """A point nearby where the exact model holds, if Newton steps find one."""
-        still = self.working.still | self.lines.share_columns()
+        still = self.working.still
         lower, upper = np.where(still, self.x, self._lower), np.where(still, self.x, self._upper)
         firm = slice(None if self._line_price is None else LINES)
 

@@ -15,7 +15,8 @@ from jccopf.model.program import Program
 _log = logging.getLogger(__name__)
 
 MOST_ROUNDS = 100
-_SETTLED = 3e-6  # the relative fall in cost below which a round counts as the last
+# The relative fall in cost below which a round counts as the last. Free shares creep on long after it matters.
+_SETTLED, _SHARES_SETTLED = 3e-6, 2e-5
 _FIRST_PROXIMAL, _PROXIMAL, _MOST_PROXIMAL = 1e-3, 1e-4, 1e4
 _ENOUGH_PROGRESS = 0.7
 _PRICE_STEP, _MOST_PRICE_STEPS = 30, 2
@@ -33,6 +34,7 @@ class Sqp:
         line_price: float | None = None,
     ) -> None:
         self._at, self._solver, self._clock = Iterate(program, pinned, line_price), solver, clock
+        self._settled = _SHARES_SETTLED if self._at.lines.has_free_shares else _SETTLED
         self._proximal, self._error = _PROXIMAL, np.inf
         self._price_steps, self._given_way = 0, np.inf
         self._rounds: list[dict[str, float]] = []
@@ -55,7 +57,7 @@ class Sqp:
             before = at.x
             grew, given_way = at.take(step), at.given_way(local, step)
             decrease = self._decrease(local, before)
-            is_solved = not (grew or given_way or is_rough) and decrease <= _SETTLED and self._land()
+            is_solved = not (grew or given_way or is_rough) and decrease <= self._settled and self._land()
             self._rounds.append({"round": number, "cost": at.cost, "gap": at.curves.gap(at.x)})
             _log.info("round %(round)d: cost %(cost).2f, gap %(gap).1e", self._rounds[-1])
             if is_solved:
@@ -96,7 +98,7 @@ class Sqp:
     def _land(self) -> bool:
         """Move onto the exact model, if that costs next to nothing."""
         at, exact = self._at, self._at.projected()
-        if exact is None or at.program.cost(exact) - at.cost > 3 * _SETTLED * at.cost_size:
+        if exact is None or at.program.cost(exact) - at.cost > 3 * self._settled * at.cost_size:
             return False
         at.x = exact
         return True

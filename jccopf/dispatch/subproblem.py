@@ -39,6 +39,7 @@ class Subproblem:
     upper: np.ndarray
     scale: np.ndarray
     cost_unit: float
+    is_integer: np.ndarray | None = None  # of the first columns; with any, the Hessian is left out
 
     def solve(self, solver: str, accuracy: Accuracy, seconds: float) -> Step | str:
         """The step, or the solver's reason for giving none."""
@@ -68,6 +69,7 @@ class Subproblem:
             equalities,
             np.concatenate([self.lower[columns] / scale, np.zeros(extra)]),
             np.concatenate([self.upper[columns] / scale, np.full(extra, np.inf)]),
+            None if self.is_integer is None else np.flatnonzero(np.isin(columns, np.flatnonzero(self.is_integer))),
         )
         answer = solve_qp(qp, solver, accuracy._replace(duality_gap=accuracy.duality_gap / self.cost_unit), seconds)
         if answer.status != "solved":

@@ -11,7 +11,7 @@ from jccopf.model.program import Program
 TOLERANCE = 1e-5
 # Reduced costs, for a typical amount of the unknown, in typical costs.
 _WORTH_MOVING, _FIRMLY_HELD = 1e-6, 2e-2
-_AT_BOUND = 1e-4
+_AT_BOUND, _NEARLY_BROKEN = 1e-4, 0.02  # in typical sizes
 
 
 class WorkingSet:
@@ -59,12 +59,13 @@ class WorkingSet:
             x[self._sleeping_columns] -= self._program.rows(x)[self._sleeping_rows].cumsum(axis=0)
 
     def take_broken(self, x: np.ndarray) -> bool:
-        """Let in the rows and levels that x breaks. Were there any?"""
-        excess = np.where(
-            self._presolve.is_live & ~self.rows & ~self._program.layout.is_equality, self._program.rows(x), 0
-        )
-        self.rows |= excess > TOLERANCE
-        return self._wake(x, margin=0) | bool((excess > TOLERANCE).any())
+        """Let in the rows and levels that x breaks, and then the rows that it nearly does. Were any broken?"""
+        layout = self._program.layout
+        is_out = self._presolve.is_live & ~self.rows & layout.rare_rows
+        excess = np.where(is_out, self._program.rows(x), -np.inf)
+        if is_broken := bool((excess > TOLERANCE).any()):
+            self.rows |= excess > -_NEARLY_BROKEN * layout.sizes["MW"]
+        return self._wake(x, margin=0) | is_broken
 
     def _wake(self, x: np.ndarray, margin: float) -> bool:
         columns = self._sleeping_columns
