@@ -45,21 +45,20 @@ def with_gmmx(samples: jax.Array, starts: list[list[GaussianMixtureModelJax]]) -
 
 def main() -> None:
     samples = clusters(4000)
-    with jax.enable_x64(True):
-        # gmmx is handed its starts, so its time leaves out the seeding that the others pay for.
-        starts = [
-            [GaussianMixtureModelJax.from_k_means(samples, count, random_state=seed) for seed in range(RESTARTS)]
-            for count in CANDIDATES
-        ]
-        on_device = jnp.asarray(samples)
-        works = {
-            "fit_mixture": lambda: with_kernels(samples),
-            "scikit-learn": lambda: with_scikit_learn(samples, None),
-            "scikit-learn, one thread": lambda: with_scikit_learn(samples, 1),
-            "gmmx": lambda: with_gmmx(on_device, starts),
-        }
-        firsts = {name: timed(work) for name, work in works.items()}
-        times = race(works, rounds=3)
+    # gmmx refuses float64. It is also handed its starts, so its time leaves out the seeding that the others pay for.
+    on_device = jnp.asarray(samples, jnp.float32)
+    starts = [
+        [GaussianMixtureModelJax.from_k_means(on_device, count, random_state=seed) for seed in range(RESTARTS)]
+        for count in CANDIDATES
+    ]
+    works = {
+        "fit_mixture": lambda: with_kernels(samples),
+        "scikit-learn": lambda: with_scikit_learn(samples, None),
+        "scikit-learn, one thread": lambda: with_scikit_learn(samples, 1),
+        "gmmx, float32": lambda: with_gmmx(on_device, starts),
+    }
+    firsts = {name: timed(work) for name, work in works.items()}
+    times = race(works, rounds=3)
     print_table(
         ["method", "ms", "first call, ms", "mean log-likelihood"],
         [[name, 1e3 * times[name], 1e3 * seconds, f"{score:.4f}"] for name, (score, seconds) in firsts.items()],
@@ -70,7 +69,7 @@ def main() -> None:
         ["fit_mixture", "ratio", "target", ""],
         [
             ["times faster than scikit-learn at its best", *against(theirs / ours, at_least=10)],
-            ["times faster than gmmx", *against(times["gmmx"] / ours)],
+            ["times faster than gmmx in float32", *against(times["gmmx, float32"] / ours)],
         ],
     )
     earlier = fit_mixture(samples[:-24], CANDIDATES)

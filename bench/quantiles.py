@@ -1,14 +1,15 @@
-"""100,000 quantiles of 8-component mixtures in float64, against SciPy, a JAX bisection and one evaluation of the CDF."""
+"""100,000 quantiles of 8-component mixtures in float64, against SciPy, a JAX bisection and one CDF evaluation."""
 
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jccopf_kernels import mixture_quantile
+from jccopf_kernels import linear_quantile, mixture_quantile
 from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr, ndtri
 from timing import against, best_of, machine, print_table, race, timed
@@ -25,6 +26,21 @@ def mixtures(rows: int) -> tuple[np.ndarray, ...]:
     shape = (rows, COMPONENTS)
     weights = rng.dirichlet(np.ones(COMPONENTS), rows)
     return rng.uniform(0.001, 0.999, rows), weights, rng.normal(0, 3, shape), rng.uniform(0.2, 2, shape)
+
+
+def with_hard_rows(rows: tuple[np.ndarray, ...], every: int) -> tuple[np.ndarray, ...]:
+    """Some rows get a level of 1e-12, modes 1e9 apart, scales 1e8 apart and a point mass."""
+    level, weights, means, stds = (a.copy() for a in rows)
+    level[::every], means[::every, 0], stds[::every, 1:4] = 1e-12, 1e9, (1e-4, 1e4, 0)
+    return level, weights, means, stds
+
+
+def projections(rows: int, periods: int = 24, variables: int = 5) -> tuple[Any, ...]:
+    """The arguments of `linear_quantile` in a day's dispatch."""
+    rng = np.random.default_rng(0)
+    roots = rng.normal(size=(periods, COMPONENTS, variables, variables))
+    mixture = rng.dirichlet(np.ones(COMPONENTS), periods), rng.normal(size=roots.shape[:-1]), roots @ roots.mT
+    return 0.95, rng.normal(size=(periods, rows, variables)), *mixture
 
 
 def tail_error(x: Any, level: np.ndarray, weights: np.ndarray, means: np.ndarray, stds: np.ndarray) -> float:
@@ -106,11 +122,19 @@ def main() -> None:
             ["  the same, with our wide vectors", *against(ours / times["one CDF, wide vectors"])],
         ],
     )
+    batches = {"none": rows, "one": with_hard_rows(rows, ROWS), "many": with_hard_rows(rows, 100)}
+    spoilt = race({name: partial(mixture_quantile, *batch) for name, batch in batches.items()}, rounds=30)
+    margins = {count: projections(count) for count in (20, 400)}
     print_table(
         ["apart", "ms"],
         [
+            ["the 100,000 again", 1e3 * spoilt["none"]],
+            ["  with one hard row", 1e3 * spoilt["one"]],
+            ["  with a hard row in every 100", 1e3 * spoilt["many"]],
             ["a call with 100 quantiles", 1e3 * best_of(lambda: mixture_quantile(*few), 300)],
             ["the same with SciPy find_root", 1e3 * best_of(lambda: with_scipy(*few), 30)],
+            ["linear_quantile, 24 periods × 20 rows", 1e3 * best_of(lambda: linear_quantile(*margins[20]), 100)],
+            ["linear_quantile, 24 periods × 400 rows", 1e3 * best_of(lambda: linear_quantile(*margins[400]), 30)],
             ["first small call, which compiles", 1e3 * first_small],
             ["first large call after it", 1e3 * first_large],
             ["first call with JAX arrays", 1e3 * firsts["mixture_quantile, JAX arrays"][1]],

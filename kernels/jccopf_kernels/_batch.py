@@ -29,7 +29,7 @@ def fast_rows(
     size = min(len(level), rows_within(8192, 1 << 24, weights.shape[1]))
 
     def chunk(i: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
-        problem = _problem(*(lax.dynamic_slice_in_dim(a, i * size, size) for a in (level, weights, means, stds)), upper)
+        problem = _problem(upper, *(lax.dynamic_slice_in_dim(a, i * size, size) for a in (level, weights, means, stds)))
         # Without this branch, the compiler would redo the transposes inside each pass over the chunk.
         y, proved = lax.cond(i * size < count, attempt, lambda p: (p.tail, p.tail > 1), problem)
         x = lax.dynamic_update_slice_in_dim(results[0], _signed(y, problem.sign), i * size, 0)
@@ -53,7 +53,7 @@ def bracketed_rows(
 
     def chunk(i: Array, x: Rows) -> Rows:
         start, *rows = (lax.dynamic_slice_in_dim(a, i * size, size) for a in (guess, level, weights, means, stds))
-        problem = _problem(rows[0], rows[1], rows[2], rows[3], upper)
+        problem = _problem(upper, *rows)
         y = search(problem, problem.sign * start, halley=halley)
         return lax.dynamic_update_slice_in_dim(x, _signed(y, problem.sign), i * size, 0)
 
@@ -71,7 +71,7 @@ def all_rows(level: Rows, weights: Table, means: Table, stds: Table, upper: bool
 
     def chunk(i: Array, x: Rows) -> Rows:
         index = jnp.searchsorted(ranks, jnp.minimum(i * size + jnp.arange(1, size + 1, dtype=jnp.int32), ranks[-1]))
-        problem = _problem(level[index], weights[index], means[index], stds[index], upper)
+        problem = _problem(upper, level[index], weights[index], means[index], stds[index])
         return x.at[index].set(_signed(search(problem, problem.sign * x[index], halley=True), problem.sign))
 
     return lax.fori_loop(0, (ranks[-1] + size - 1) // size, chunk, x)
@@ -81,7 +81,7 @@ def _hard_chunk(components: int) -> int:
     return rows_within(512, 1 << 20, components, 32)
 
 
-def _problem(level: Rows, weights: Table, means: Table, stds: Table, upper: Array | bool) -> Problem:
+def _problem(upper: Array | bool, level: Rows, weights: Table, means: Table, stds: Table) -> Problem:
     tail, sign = lower_tail(level, upper)
     return Problem(tail, sign, weights.T, sign * means.T, stds.T)
 

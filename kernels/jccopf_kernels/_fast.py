@@ -68,7 +68,8 @@ def _rough_search(tail: Rows, weights: Components, means: Components, stds: Comp
     def moving(state: tuple[Array, ...]) -> Array:
         return (state[0] < _MAX_STEPS) & (state[4] > int(_STRAGGLERS * len(tail)))
 
-    return lax.while_loop(moving, advance, (jnp.int32(0), start, low, high, jnp.full_like(start[0], jnp.inf)))[1]
+    state: tuple[Array, ...] = jnp.int32(0), start, low, high, jnp.full_like(start[0], jnp.inf)
+    return lax.while_loop(moving, advance, state)[1]
 
 
 def _rough_move(y: Rows, weights: Components, means: Components, inverse: Components) -> Rows:

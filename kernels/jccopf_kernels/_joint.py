@@ -37,7 +37,7 @@ def _run(function: Callable[..., Any], static: tuple, weights: Any, means: Any, 
         return in_jax(compiled(function, *static), *point.values(), weights, means, covariances)
     x, *parts = as_numpy(**point, weights=weights, means=means, covariances=covariances)
     joint_shape(*parts)
-    check_finite(*point, x)  # type: ignore[call-arg]
+    check_finite(next(iter(point)), x)
     check_joint(*parts)
     return function(np, *static, x, *parts)
 

@@ -77,7 +77,7 @@ def _on_device(
     shape = mixture_shape("level", level, weights, means, stds)
     if split is not None:
         arrays = level, weights, means, stds
-        return on_each_device(lambda *own: _on_device(*own, upper, halley, None), split, arrays, _OWN_AXES)
+        return on_each_device(partial(_on_device, upper=upper, halley=halley, split=None), split, arrays, _OWN_AXES)
     # Under shard_map, the loops need every argument to vary over the same mesh axes. The compiler drops this selection.
     never = jnp.zeros_like(level[..., None] + weights + means + stds, bool)
     weights, means, stds = (jnp.where(never, 0, jnp.broadcast_to(a, shape)) for a in (weights, means, stds))

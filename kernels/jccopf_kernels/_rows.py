@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -56,9 +56,9 @@ def reduce(
     return lax.reduce(tuple(partial), starts, merge, (0,))
 
 
-def fold(merge: jnp.ufunc, terms: Array) -> Array:
+def fold(merge: Any, terms: Array) -> Array:
     """A reduction over the first axis. Written out, a short one fuses with its neighbours."""
-    return functools.reduce(merge, jnp.unstack(terms)) if len(terms) <= 3 * GROUP else merge.reduce(terms, 0)
+    return functools.reduce(merge, jnp.unstack(terms)) if len(terms) <= 3 * GROUP else merge.reduce(terms, axis=0)
 
 
 def _less(a: Array, b: Array) -> Array:

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import jccopf_kernels as kernels
 import numpy as np
 import pytest
+from jccopf_kernels._device import outermost_jit
 from scipy.special import ndtri
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -24,6 +25,11 @@ DEGENERATE = np.array(
 ROWS = np.concatenate([SMOOTH, DEGENERATE])
 
 
+def quick_jit(function):
+    """Compiling is nearly all of these tests' time."""
+    return outermost_jit(function, quick_compile=True)
+
+
 def packed(function):
     return lambda p: function(p[..., 0], p[..., 1:4], p[..., 4:7], p[..., 7:])
 
@@ -37,7 +43,7 @@ def differences(function, rows, step=1e-6):
 def slopes():
     """Gradients and Hessians of the quantile in each of ROWS."""
     gradient = jax.grad(packed(kernels.mixture_quantile))
-    both = jax.jit(jax.vmap(lambda p: jax.jacfwd(lambda p: (gradient(p),) * 2, has_aux=True)(p)[::-1]))
+    both = quick_jit(jax.vmap(lambda p: jax.jacfwd(lambda p: (gradient(p),) * 2, has_aux=True)(p)[::-1]))
     with jax.enable_x64(True):
         return [np.asarray(a) for a in both(ROWS)]
 
@@ -50,7 +56,7 @@ def test_first_and_second_derivatives_match_finite_differences(slopes):
 
 
 def test_reverse_over_forward_agrees_with_forward_over_reverse(slopes):
-    hessians = jax.jit(jax.vmap(jax.jacrev(jax.jacfwd(packed(kernels.mixture_quantile)))))(ROWS)
+    hessians = quick_jit(jax.vmap(jax.jacrev(jax.jacfwd(packed(kernels.mixture_quantile)))))(ROWS)
     assert np.isfinite(hessians).all()
     np.testing.assert_allclose(hessians[:6], slopes[1][:6], rtol=1e-9, atol=1e-9)
 
@@ -70,7 +76,7 @@ def test_linear_quantile_has_derivatives_in_every_argument():
     roots = rng.normal(size=(2, 3, 3))
     b = np.vstack([rng.normal(size=(2, 3)), np.zeros(3)])
     point = [np.array(0.9), b, np.array([0.3, 0.6]), rng.normal(size=(2, 3)), roots @ roots.mT]
-    gradients = jax.jit(jax.grad(lambda a: kernels.linear_quantile(*a).sum()))(point)
+    gradients = quick_jit(jax.grad(lambda a: kernels.linear_quantile(*a).sum()))(point)
     for i, gradient in enumerate(gradients):
         move = rng.normal(size=gradient.shape)
         move = move + move.mT if i == 4 else move * (b != 0) if i == 1 else move
@@ -82,6 +88,6 @@ def test_linear_quantile_has_derivatives_in_every_argument():
 @pytest.mark.parametrize("name", ["isf", "cvar", "cdf", "logcdf", "logpdf", "pdf"])
 def test_other_functions_have_finite_and_right_gradients(name):
     function = packed(getattr(kernels, f"mixture_{name}"))
-    gradients = jax.jit(jax.grad(lambda rows: function(rows).sum()))(jnp.asarray(ROWS))
+    gradients = quick_jit(jax.grad(lambda rows: function(rows).sum()))(jnp.asarray(ROWS))
     assert np.isfinite(gradients).all()
     np.testing.assert_allclose(gradients[:3], differences(function, SMOOTH), rtol=1e-6, atol=1e-7)

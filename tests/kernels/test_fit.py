@@ -1,8 +1,8 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jccopf_kernels import fit_mixture, joint_logpdf
+from jccopf_kernels._device import outermost_jit
 from sklearn.mixture import GaussianMixture
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -133,7 +133,7 @@ def test_degenerate_samples_give_a_valid_mixture(spoil, ridge):
 
 def test_datasets_in_one_call_are_fitted_as_if_alone_also_under_jit_in_float32():
     samples = np.stack([clusters(seed=0), 5 * clusters(seed=1, apart=5), np.full((900, 3), np.nan)])
-    result = jax.jit(lambda x: fit(x).best("bic"))(jnp.asarray(samples))
+    result = outermost_jit(lambda x: fit(x).best("bic"), quick_compile=True)(jnp.asarray(samples))
     assert result.means.dtype == jnp.float32 and result.means.shape == (3, 4, 3)
     alone = [fit(one).best("bic").log_likelihood for one in samples[:2]]
     np.testing.assert_allclose(result.log_likelihood, [*alone, np.nan], rtol=1e-4)

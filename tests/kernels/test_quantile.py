@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from jccopf_kernels import mixture_isf, mixture_quantile
+from jccopf_kernels import _quantile, mixture_isf, mixture_quantile
 from scipy.special import ndtr, ndtri
 
 LEVELS = np.array([1e-12, 1e-9, 1e-6, 1e-3, 0.05, 0.3, 0.5, 0.5 + 1e-12, 0.7, 0.95, 1 - 1e-6, 1 - 1e-9, 1 - 1e-12])
@@ -156,6 +156,24 @@ def test_numpy_stays_float64_under_any_setting_and_inside_a_trace():
     jax.jit(lambda: seen.append(mixture_quantile(np.float32(0.5), [1], [1 + 1e-12], [1])))()
     assert type(seen[0]) is np.float64 and seen[0] == pytest.approx(1 + 1e-12, abs=1e-14)
     assert not jax.enable_x64.value
+
+
+def test_jax_constants_work_inside_a_callers_jit():
+    means = jnp.array([3.0])
+    assert jax.jit(lambda: mixture_quantile(0.5, 1, means, 1)).lower().out_info.dtype == means.dtype
+
+
+@pytest.mark.parametrize("components", [8, 16])
+@pytest.mark.parametrize("unit", [1e-30, 1, 1e30])
+def test_the_fast_search_settles_nearly_all_ordinary_rows_despite_hard_neighbours(components, unit, monkeypatch):
+    level, weights, means, stds = rows = ordinary(10_000, components)
+    level[::2] = np.geomspace(1e-12, 0.5, 5000)
+    for plain, hard in zip(rows, nasty(100, components), strict=True):
+        plain[::100] = hard
+    subsets, stream = [], _quantile.stream
+    monkeypatch.setattr(_quantile, "stream", lambda *arguments: (subsets.extend(arguments[4:]), stream(*arguments)))
+    mixture_quantile(level, weights, unit * means, unit * stds)
+    assert len(subsets[0]) < 300
 
 
 def test_a_new_batch_size_compiles_nothing(compilations):

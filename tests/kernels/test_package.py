@@ -1,0 +1,37 @@
+import ast
+import sys
+import tomllib
+from pathlib import Path
+
+import jccopf_kernels
+
+ROOT = Path(__file__).parents[2]
+MANUAL = (ROOT / "docs/kernels.md").read_text(encoding="utf-8")
+
+
+def project(folder):
+    return tomllib.loads((folder / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+
+
+def test_the_kernels_alone_ask_for_what_jccopf_does_and_import_no_more():
+    alone, main = project(ROOT / "kernels"), project(ROOT)
+    assert alone["version"] == main["version"] and set(alone["dependencies"]) <= set(main["dependencies"])
+    imported = set()
+    for file in (ROOT / "kernels/jccopf_kernels").glob("*.py"):
+        for node in ast.parse(file.read_text(encoding="utf-8")).body:
+            if isinstance(node, ast.Import):
+                imported |= {alias.name.split(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom) and node.level == 0:
+                imported.add(node.module.split(".")[0])
+    assert imported - sys.stdlib_module_names == {need.split(">")[0] for need in alone["dependencies"]}
+
+
+def test_the_manual_names_every_export():
+    assert [name for name in jccopf_kernels.__all__ if f"`{name}" not in MANUAL] == []
+
+
+def test_the_manuals_first_example_prints_what_it_says(capsys):
+    example = MANUAL.split("```python\n")[1].split("```")[0]
+    exec(example, {})
+    said = [line.split("# ")[1] for line in example.splitlines() if line.startswith("print")]
+    assert said and capsys.readouterr().out.splitlines() == said
