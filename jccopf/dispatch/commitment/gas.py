@@ -1,0 +1,93 @@
+"""What a dispatch's gas prices tell the MILP about pressures, which it does not model."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from jccopf.case import series
+from jccopf.case.case import Case, evolve
+from jccopf.case.grid import incidence
+from jccopf.dispatch.commitment.cuts import Cuts
+from jccopf.dispatch.commitment.fleet import Fleet
+from jccopf.dispatch.commitment.units import curved_units
+from jccopf.model.program import Affine
+from jccopf.result.result import Result, schedule_of
+
+_TIMES_DEARER = 20
+_NEGLIGIBLE_T_PER_H = 1e-4
+# A limit on fuel is set this much, relatively, inside its estimate, since the true one is curved.
+_CAUTION = 2e-3
+
+
+def with_emergency_wells(case: Case) -> Case:
+    """The case with a last resort, a very dear well, at each node where gas is burnt."""
+    units = case.generators
+    nodes = list(dict.fromkeys(node for node in units["gas_node"].tolist() if node))
+    least, most = series.output_range(case)
+    power_price = max(
+        (abs(series.marginal_cost(case)) + 2 * series.values(units, "cost_2") * abs(most)).max(),
+        abs(series.cost_segments(case)[1]).max(initial=0),
+        series.filled(case.loads, "shed_cost", 0).max(initial=0) / _TIMES_DEARER,
+    )
+    fuel = series.fuel(case, most).max(axis=0)
+    gas_price = max(
+        power_price * abs(most - least).max(axis=0)[fuel > 0].sum() / max(fuel.sum(), 1e-9),
+        abs(series.well_cost(case)).max(initial=1),
+        series.filled(case.gas_loads, "shed_cost", 0).max(initial=0) / _TIMES_DEARER,
+    )
+    columns = {
+        "node": nodes,
+        "flow_max_t_per_h": fuel.sum(),
+        "flow_min_t_per_h": 0.0,
+        "cost": _TIMES_DEARER * gas_price,
+    }
+    wells = pd.DataFrame(columns, [f"emergency supply at {node}" for node in nodes])
+    return evolve(case, wells=pd.concat([case.wells, wells.assign(limit_profile="", cost_profile="")]))
+
+
+def learn_from_prices(cuts: Cuts, fleet: Fleet, result: Result) -> bool:
+    """Charge, or forbid, burning more at the congested nodes than this dispatch could. Was any congested?
+
+    A node's premium is its price above the period's lowest. In a period that needed an emergency well the row is a
+    limit. In any other, more may be burnt at the premium.
+    """
+    case, schedule, layout = fleet.case, schedule_of(result), cuts.program.layout
+    price = schedule["gas_nodes"]["price"]
+    premium = (price - price.min(axis=1, keepdims=True)) @ incidence(
+        case.generators["gas_node"], case.gas_nodes.index
+    ).T
+    burnt = (premium * schedule["generators"]["fuel_t_per_h"]).sum(axis=1)
+    emergency = schedule["wells"]["flow_t_per_h"][:, len(case.wells) :]
+    nodes = incidence(result.case.wells["node"].tolist()[len(case.wells) :], case.gas_nodes.index)
+    lacking = (emergency * ((price - price.min(axis=1, keepdims=True)) @ nodes.T)).sum(axis=1)
+    is_limit, size = emergency.sum(axis=1) > _NEGLIGIBLE_T_PER_H, premium.max(axis=1)
+    is_congested = size > 1e-3 * abs(price).max(axis=1) + 1e-6
+
+    units, square_size = curved_units(fleet)
+    fuel_0, fuel_1, fuel_2 = (series.values(case.generators, f"fuel_{power}") for power in range(3))
+    terms = [
+        (cuts.on.places, premium * fuel_0),
+        (layout.variable(("generators", "p_mw")).places, premium * fuel_1),
+        (layout.variable(("gas_nodes", "congestion")).places, -1.0 * ~is_limit[:, None]),
+    ]
+    if len(units):
+        terms.append((layout.variable(("generators", "square_mw")).places, (premium * fuel_2)[:, units] * square_size))
+    offset = np.where(is_limit, lacking - (1 - _CAUTION) * burnt, -burnt)
+    if len(case.gas_loads):
+        # Gas that was shed for the generators' sake is theirs to pay for.
+        at_loads = (price - price.min(axis=1, keepdims=True)) @ incidence(
+            case.gas_loads["node"], case.gas_nodes.index
+        ).T
+        terms.append((layout.variable(("gas_loads", "shed_t_per_h")).places, -at_loads))
+        offset += (at_loads * schedule["gas_loads"]["shed_t_per_h"]).sum(axis=1)
+    columns, values = (np.hstack([term[side] for term in terms]) for side in (0, 1))
+    periods = np.broadcast_to(np.arange(case.periods)[:, None], columns.shape)
+    scale = 1 / np.where(is_congested, size, 1)
+    entries = ((values * scale[:, None]).ravel(), (periods.ravel(), columns.ravel()))
+    matrix = sp.csr_array(entries, shape=(case.periods, cuts.width))
+    for kind in (True, False):
+        wanted = is_congested & (is_limit == kind)
+        cuts.add(Affine(matrix[wanted], (offset * scale)[wanted]), is_limit=kind)
+    return bool(is_congested.any())
