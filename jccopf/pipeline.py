@@ -134,7 +134,7 @@ def errors_of(case: Case, request: ErrorRequest, chooses_shares: bool = False) -
     if request.uncertainty == "deterministic":
         raise_faults(horizon_faults(case), case.name)
         return _of_mixture(Mixture.certain(case.periods, case.wind_farms.index.tolist()), request)
-    model = None if request.model is None else _as_model(request.model, request.seed)
+    model = None if request.model is None else as_model(request.model, request.seed)
     source = _source(case, request, model)
     label = source.source if isinstance(source, History) else "the mixture"
     faults = horizon_faults(case, source if isinstance(source, Mixture) else None)
@@ -146,7 +146,7 @@ def errors_of(case: Case, request: ErrorRequest, chooses_shares: bool = False) -
         return Errors(chosen, details={"scenarios": int(request.scenarios)})
     if isinstance(source, Mixture):
         return _of_mixture(source, request)
-    return _learned(case, source, model or _as_model("conditional", request.seed), request)
+    return _learned(case, source, model or as_model("conditional", request.seed), request)
 
 
 def _source(case: Case, request: ErrorRequest, model: ErrorModel | None) -> History | Mixture:
@@ -173,7 +173,7 @@ def _of_mixture(mixture: Mixture, request: ErrorRequest, **more: Any) -> Errors:
     return Errors(Quantiles(mixture, float(request.epsilon)), mixture, **more)
 
 
-def _as_model(given: ErrorModel | StrPath, seed: int) -> ErrorModel:
+def as_model(given: ErrorModel | StrPath, seed: int) -> ErrorModel:
     from jccopf.uncertainty.model import KINDS, ErrorModel, read_model
 
     if isinstance(given, ErrorModel):

@@ -45,8 +45,8 @@ def unit_off():
 def reversing_pipe():
     """A load at the dear well's node grows past what the well gives, so that the pipe beside it turns round."""
     case = short().replace(profiles=short().profiles.assign(swing=[0, 0, 0, 1, 1, 0.1]))
-    case = edited(case, "wells", "w6", flow_min_t_per_h=80, flow_max_t_per_h=110)
-    load = {"id": "e6", "node": "n6", "flow_t_per_h": 100, "profile": "swing", "shed_cost": 5000}
+    case = edited(case, "wells", "w6", flow_min_t_per_h=130, flow_max_t_per_h=140)
+    load = {"id": "e6", "node": "n6", "flow_t_per_h": 150, "profile": "swing", "shed_cost": 5000}
     return with_rows(case, gas_loads=[load])
 
 
@@ -111,7 +111,7 @@ def must_run_well():
 
 def shedding_and_spill():
     case = short()
-    profiles = case.profiles.assign(power=[0.3, 0.3, 1, 1.5, 1.5, 1], gas=[1, 1, 1, 2.6, 2.6, 1], wind1=175.0)
+    profiles = case.profiles.assign(power=[0.3, 0.3, 1, 1.5, 1.5, 1], gas=[1, 1, 3.5, 3.5, 3.5, 1], wind1=175.0)
     return case.replace(profiles=profiles, wind_farms=case.wind_farms.assign(spill_cost=5))
 
 
@@ -130,3 +130,21 @@ SMALL_CASES = {
         *(no_gas, no_wind, one_bus, must_run_well, shedding_and_spill, biased_errors),
     )
 }
+
+
+def every_element():
+    """The reference checker does not cover this one."""
+    node = {"pressure_min_bar": 20, "pressure_max_bar": 70}
+    points = [(80, 0), (300, 500), (520, 2000)]
+    return with_rows(
+        short(),
+        gas_nodes=[node | {"id": name} for name in ("n8", "n9", "n10")],
+        short_pipes=[{"id": "sp", "from_node": "n5", "to_node": "n8"}],
+        valves=[{"id": "v", "from_node": "n8", "to_node": "n9"}],
+        regulators=[{"id": "r", "from_node": "n9", "to_node": "n10", "ratio_max": 0.8}],
+        gas_loads=[{"id": "e10", "node": "n10", "flow_t_per_h": 5}],
+        batteries=[{"id": "cell", "bus": "b3", "energy_max_mwh": 20, "charge_max_mw": 10, "discharge_max_mw": 10}],
+        links=[{"id": "dc", "from_bus": "b1", "to_bus": "b3", "flow_max_mw": 10, "efficiency": 0.97}],
+        power_to_gas=[{"id": "p2g", "bus": "b1", "node": "n2", "p_max_mw": 20, "gas_t_per_mwh": 0.05}],
+        cost_curves=[{"generator": "coal", "p_mw": p, "cost_per_h": cost} for p, cost in points],
+    )

@@ -34,6 +34,8 @@ class Iterate:
     def __init__(self, program: Program, pinned: np.ndarray | None = None, line_price: float | None = None) -> None:
         self.program, self._line_price, layout = program, line_price, program.layout
         self.curves, self.lines = Curves(program), LineLimits(program)
+        if line_price is not None:
+            self.lines.fit_the_margins()
         self._is_curved = np.zeros(len(layout.scale), bool)
         self._is_curved[self.curves.terms.matrix.indices] = True
         self.presolve = Presolve(program, self._is_curved | self.lines.in_use(), pinned)

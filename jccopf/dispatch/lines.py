@@ -32,6 +32,11 @@ class LineLimits:
         self._at_buses = sp.csr_array((0, len(self._injection.offset)))
         self.slopes = sp.csr_array((0, width))  # of each watched flow, in its direction
 
+    def fit_the_margins(self) -> None:
+        """Raise each limit that its two margins alone overfill. No dispatch could do with less."""
+        if not self.has_free_shares:
+            self._limit = np.maximum(self._limit, np.maximum(self._margins.lines(self._margins.shares), 0).mean(axis=0))
+
     def __len__(self) -> int:
         return self.watched.shape[1]
 

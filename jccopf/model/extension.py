@@ -144,6 +144,10 @@ class Extension:
                 "The added constraints must be linear or convex and piecewise linear (abs, max, pos, norm1), and the "
                 "added costs such or convex and quadratic."
             ) from None
+        except ValueError as error:
+            raise InputError(f"cvxpy refuses the added constraints or costs: {error}") from None
+        if any(np.isnan(data[name]).any() for name in (cp.settings.Q, cp.settings.B, cp.settings.G)):
+            raise InputError("The added constraints or costs hold a NaN.")
         return data
 
     def finish(self, values: dict[Key, np.ndarray], multipliers: dict[Key, np.ndarray]) -> tuple[float, float]:

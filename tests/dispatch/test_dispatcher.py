@@ -1,0 +1,47 @@
+import pytest
+from judge import assert_holds, solve_ready
+from small_cases import short
+
+from jccopf.dispatch import dispatcher
+from jccopf.dispatch.dispatcher import Dispatcher
+from jccopf.dispatch.settings import Settings
+from jccopf.errors import InputError
+from jccopf.margins.extremes import Quantiles
+
+
+@pytest.mark.parametrize("solver", ["clarabel", "HiGHS", "osqp"])
+def test_other_solvers_reach_the_same_cost(solver):
+    case = short(periods=3)
+    result = solve_ready(case, solver=solver)
+    assert_holds(result)
+    assert result.summary["solver"] == solver.lower()
+    assert result.cost == pytest.approx(solve_ready(case).cost, rel=1e-4)
+
+
+def test_one_model_serves_window_after_window():
+    first, point = short(first=0), None
+    reused = Dispatcher(first, first.mixture.variables, Settings())
+    for hour in range(0, 18, 3):
+        case = short(first=hour)
+        result, point = reused.solve(case, Quantiles(case.mixture, 0.05), point and point.shifted(6, 3))
+        assert result.cost == pytest.approx(solve_ready(case).cost, rel=2e-5)
+
+
+def test_a_point_that_breaks_the_exact_model_is_never_called_solved(monkeypatch):
+    honest = dispatcher.schedule_at
+
+    def off_by_a_little(*arguments, **options):
+        schedule = honest(*arguments, **options)
+        schedule["gas_nodes"]["pressure_bar"][0, 1] += 1e-3
+        return schedule
+
+    monkeypatch.setattr(dispatcher, "schedule_at", off_by_a_little)
+    result = solve_ready(short())
+    assert (result.status, result.cost) == ("not_converged", None)
+    assert "weymouth" in str(result)
+
+
+def test_a_case_past_the_size_limit_is_refused(monkeypatch):
+    monkeypatch.setattr(dispatcher, "MOST_ELEMENT_PERIODS", 100)
+    with pytest.raises(InputError, match="periods times elements"):
+        solve_ready(short())

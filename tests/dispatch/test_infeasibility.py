@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+from judge import assert_holds, solve_ready
+from small_cases import edited, short
+
+import jccopf
+from jccopf.dispatch import sqp
+
+
+def two_buses(demand, **unit):
+    return jccopf.make_case(
+        periods=3,
+        lines=[{"id": "l7", "from_bus": "a", "to_bus": "b", "reactance": 0.1, "limit_mw": 100}],
+        generators=[{"id": "g", "bus": "a", "p_max_mw": 500, "cost_1": 10} | unit],
+        loads=[{"id": "d", "bus": "b", "p_mw": 1, "profile": "demand"}],
+        profiles={"demand": demand},
+    )
+
+
+def test_a_line_is_named_with_its_periods_and_amount():
+    result = jccopf.solve(two_buses([90, 112, 112]))
+    assert result.status == "infeasible"
+    assert "line l7, periods 2-3: 12 MW short" in str(result)
+    assert result.relaxations[["id", "period"]].to_numpy().tolist() == [["l7", 2], ["l7", 3]]
+    assert np.allclose(result.relaxations.amount, 12, atol=1e-3)
+
+
+def test_too_little_capacity_is_a_lack_of_supply():
+    assert "period 3: 30 MW short of supply" in str(jccopf.solve(two_buses([40, 50, 80], p_max_mw=50)))
+
+
+def test_minimum_outputs_above_the_load_point_to_commitment():
+    said = str(jccopf.solve(two_buses([20, 60, 60], p_min_mw=50)))
+    assert "period 1: 30 MW more supply" in said
+    assert "jccopf commit" in said
+
+
+def test_the_relaxation_is_just_enough():
+    case = edited(short(), "lines", "l23", limit_mw=5)
+    result = solve_ready(case, epsilon=0.01)
+    assert set(result.relaxations.id) == {"l23"}
+    assert "at ε = 0.01" in str(result)
+    needed = 5 + result.relaxations.amount.max()
+    assert_holds(solve_ready(edited(case, "lines", "l23", limit_mw=needed + 0.01), epsilon=0.01))
+    assert solve_ready(edited(case, "lines", "l23", limit_mw=needed - 0.01), epsilon=0.01).status == "infeasible"
+
+
+def test_a_pressure_that_cannot_be_held_is_named():
+    case = edited(short(), "gas_nodes", "n5", pressure_min_bar=64.5)
+    result = solve_ready(case.replace(gas_loads=case.gas_loads.assign(shed_cost=np.nan)))
+    assert result.status == "infeasible"
+    assert "gas_nodes" in set(result.relaxations.table)
+    assert " bar " in str(result)
+
+
+def test_short_periods_break_the_ramps_and_it_says_why():
+    result = solve_ready(short().replace(period_hours=1 / 60))
+    assert result.status == "infeasible"
+    assert "share × (shortfall + surplus)" in str(result)
+
+
+def test_storage_reserves_add_up_and_it_says_so():
+    result = solve_ready(edited(short(), "storages", "s4", level_max_t=10, level_start_t=5))
+    assert result.status == "infeasible"
+    assert "Storage reserves add up over the horizon: by its end, s4" in str(result)
+
+
+def test_running_out_of_rounds_is_not_infeasible(monkeypatch):
+    monkeypatch.setattr(sqp, "MOST_ROUNDS", 1)
+    assert solve_ready(short()).status == "not_converged"
+
+
+def test_an_unsolved_result_has_no_tables():
+    result = jccopf.solve(two_buses([90, 112, 112]))
+    assert result.cost is None
+    with pytest.raises(jccopf.NotSolvedError, match="line l7"):
+        _ = result.generators

@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from judge import solve_ready
+from small_cases import short
+
+import jccopf
+
+
+@pytest.fixture(scope="module")
+def result():
+    return solve_ready(short(), epsilon=0.1)
+
+
+def test_under_its_own_mixture_each_kind_breaks_at_epsilon(result):
+    rates = jccopf.evaluate(result.case, result, samples=50_000).rates
+    assert np.allclose(rates.binding, 0.1, atol=0.003)
+    assert np.allclose(rates.worst, 0.1, atol=0.006)
+    assert rates["any"]["reserve"] == pytest.approx(0.2, abs=0.004)
+    assert rates["any"]["all"] >= rates["any"].max()
+
+
+def test_given_errors_are_counted_one_by_one(result):
+    errors = np.zeros((4, 6, 2))
+    errors[0, 2] = -500
+    found = jccopf.evaluate(result.case, result, errors)
+    broken = found.constraints.query("kind == 'reserve' and rate > 0")
+    assert broken[["side", "period", "rate"]].drop_duplicates().to_numpy().tolist() == [["up", 3, 0.25]]
+    assert found.rates["any"]["all"] == pytest.approx(1 / 24)
+
+
+def test_a_history_as_long_as_the_horizon_is_one_day(result):
+    day = jccopf.demo_case().history.select(slice(6))
+    found = jccopf.evaluate(result.case, result, day)
+    assert found.samples == 1
+    assert found.constraints.equals(jccopf.evaluate(result.case, result, day.errors[None]).constraints)
+
+
+def test_a_deterministic_dispatch_breaks_half_the_time():
+    case = short()
+    certain = jccopf.solve(case, uncertainty="deterministic")
+    with pytest.raises(jccopf.InputError, match="no mixture of its own"):
+        jccopf.evaluate(case, certain)
+    assert jccopf.evaluate(case, certain, mixture=case.mixture).rates.binding["reserve"] == pytest.approx(0.5, abs=0.01)
+
+
+def test_what_does_not_fit_is_refused(result):
+    with pytest.raises(jccopf.InputError, match="6 periods"):
+        jccopf.evaluate(short(periods=3), result)
+    with pytest.raises(jccopf.InputError, match="shape"):
+        jccopf.evaluate(result.case, result, np.zeros((5, 2)))
+    with pytest.raises(jccopf.InputError, match="samples is 0"):
+        jccopf.evaluate(result.case, result, samples=0)
