@@ -93,6 +93,7 @@ def backtest(
     if dropped:
         warnings.warn(f"Rows of the holdout were dropped: {describe(dropped)}.", JccopfWarning, stacklevel=2)
     model.warn_if_short(epsilons[-1])
+    prediction.warn_if_outgrown(fit, samples.forecast)
 
     known, positions, rows = model._situations(samples, age)
     samples = samples.take(rows)

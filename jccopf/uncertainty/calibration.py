@@ -17,7 +17,7 @@ WIDE_WEIGHTS = (0.005, 0.015, 0.04, 0.08)
 LEAST_STRETCH, MOST_STRETCH = 0.85, 3.0
 # In standard errors of a measured rate: how far below epsilon the whole history's must be, and how far above it the
 # latest stretch's may be. The future is most like that stretch, as when a fleet grows.
-CAUTION, LENIENCE = 0.75, 0.25
+CAUTION, LENIENCE = 0.75, 2.0
 STANDSTILL = 0.05  # of the usual deviation
 _Z, _LEAST_GROUP = 1.645, 200
 _BODY, _TAIL = np.array([0.1, 0.05, 0.025]), np.array([0.01, 0.005])
@@ -67,6 +67,7 @@ class Projections(NamedTuple):
     offsets: np.ndarray  # rows x 2 x (K + 1)
     covariances: np.ndarray  # rows x 2 x 2 x (K + 1)
     share: np.ndarray  # rows: how far the other direction moves with the total
+    single: np.ndarray  # rows: whether the other direction is one variable
 
 
 def project(mixtures: Mixtures, errors: np.ndarray, injection: np.ndarray, other: np.ndarray) -> Projections:
@@ -77,7 +78,8 @@ def project(mixtures: Mixtures, errors: np.ndarray, injection: np.ndarray, other
     gaps = np.einsum("nad,nd->na", np.stack([total, other], 1), errors - centre)
     axes = np.stack([total, other - share[:, None] * total], 1)
     covariances = axes[:, None] @ covariances @ axes[:, None].swapaxes(-1, -2)
-    return Projections(mixtures.weights, gaps, axes @ offsets.swapaxes(1, 2), np.moveaxis(covariances, 1, -1), share)
+    offsets, single = axes @ offsets.swapaxes(1, 2), np.count_nonzero(other, 1) == 1
+    return Projections(mixtures.weights, gaps, offsets, np.moveaxis(covariances, 1, -1), share, single)
 
 
 def calibrate(
@@ -139,7 +141,13 @@ def _stretch(unseen: Projections, goals: list[Goal]) -> tuple[float, float, floa
         gaps = unseen.gaps[:, 1] - shift * deviations * unseen.share
         return levels_of(gaps, unseen.weights, a * unseen.offsets[:, 0] + b * unseen.offsets[:, 1], variances)
 
-    across = _least(lambda factor: _excess(other(factor), _BODY).max() <= 1, 1.0)
+    # One farm cannot fall below zero, so its quantiles often have room to spare. That must not cover for the mixes.
+    kinds = [rows for rows in (unseen.single, ~unseen.single) if rows.any()]
+
+    def holds_across(levels: np.ndarray) -> bool:
+        return all(_excess(levels[rows], _BODY).max() <= goals[0][1] for rows in kinds)
+
+    across = _least(lambda factor: holds_across(other(factor)), 1.0)
     return along, shift, across, _excess(np.r_[total(below, above), other(across)], _TAIL).mean()
 
 

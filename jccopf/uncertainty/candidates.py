@@ -11,8 +11,8 @@ from jccopf_kernels import MixtureFit, fit_mixture
 from jccopf.uncertainty.dirichlet import Gaussians
 from jccopf.uncertainty.samples import draw_rows
 
-RIDGE = 1e-4  # of each variable's variance
-_TOLERANCE = 1e-3
+RIDGE = 1e-6  # of each variable's variance
+_TOLERANCE = 2e-4
 _COLD_ITERATIONS, _WARM_ITERATIONS = 100, 3
 _SAMPLE_ROWS = 32768
 

@@ -20,6 +20,7 @@ MOST_COMPONENTS = 6
 FOLDS = 5
 _POOL_ROWS, _CALIBRATION_ROWS = 24576, 12288
 _STEPS, _RATE, _UPDATE_RATE = 300, 0.04, 0.002
+_IDLE = 0.01  # of the errors' deviation
 _ABSENT = -1e4  # the logit of a component that only pads
 
 
@@ -82,7 +83,8 @@ def fit_conditional(
 
     rates = _RATE * np.minimum(np.arange(1, _STEPS + 1) / 10, (1 + np.cos(np.linspace(0, np.pi, _STEPS))) / 2)
     folds = np.arange(len(rows)) * FOLDS // len(rows)
-    checked = rng.random(len(rows)) < _CALIBRATION_ROWS / len(rows)
+    checked = _active(known.forecast, errors)
+    checked &= rng.random(len(rows)) < _CALIBRATION_ROWS / checked.sum()
     effective_size, unseen = samples.effective_size(), []
     kept = (rng.permutation(np.flatnonzero(folds != fold)) for fold in range(FOLDS + 1))
     orders = [rng.permutation(np.resize(rows, _STEPS * BATCH)) for rows in kept]
@@ -103,6 +105,12 @@ def fit_conditional(
     calibration = calibrate(pooled, design.nearness[checked], latest, effective_size, len(samples.first_rows))
     widths = np.zeros((len(recency.ages), 2))
     return Conditional(injection, recency, knots, trainee, slots, len(start.weights), calibration, widths)
+
+
+def _active(forecast: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Rows where something was forecast or came. The rest, as at night for PV, would talk the reserves down."""
+    sizes = np.abs(forecast) + np.abs(errors)
+    return np.any(sizes >= _IDLE * errors.std(0), 1)
 
 
 def _pool(design: Design, errors: np.ndarray, injection: np.ndarray) -> Batch:
@@ -144,4 +152,4 @@ def _directions(scale: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A line sees one farm, or some mix of either sign. Each row is checked along one such direction."""
     rows, variables = scale.shape
     single = np.eye(variables)[rng.integers(variables, size=rows)]
-    return np.where(rng.random((rows, 1)) < 0.6, single, rng.normal(size=scale.shape)) / scale
+    return np.where(rng.random((rows, 1)) < 0.5, single, rng.normal(size=scale.shape)) / scale

@@ -44,22 +44,24 @@ def dirichlet_process(errors: np.ndarray, weights: np.ndarray, seed: int) -> Gau
 
     enable_compile_cache()
     rng = np.random.default_rng(seed)
-    x, spreads = _white(errors, weights)
+    x, loadings = _white(errors, weights)
     rows, row_weights = _subset(weights, _COUNT_ROWS, rng)
-    if not len(spreads):
+    if not len(loadings):
         return moments(errors[rows], row_weights[None])
     # Rows drawn twice would look like tight clusters.
     sample = np.unique(draw_rows(weights, min(_START_ROWS, round(weights.sum() ** 2 / (weights @ weights))), rng))
-    start = closed_form_start(x[sample], spreads, TRUNCATION, rng)
+    # Clusters are first sought on the variables' own scale, where noise is not blown up to the signal's size.
+    view = np.linalg.qr((loadings * _lumpiness(errors[sample])).T, mode="r").T
+    start = closed_form_start(x[sample], view, TRUNCATION, rng)
     centres = variational.infer(x, weights, start, TRUNCATION, rng)
     shares = variational.responsibilities(centres, x[rows]) * row_weights
     members = shares.sum(1)
-    least = max(LEAST_SHARE, (len(spreads) + 1) / len(sample)) * members.sum()
+    least = max(LEAST_SHARE, (len(loadings) + 1) / len(sample)) * members.sum()
     return moments(errors[rows], shares[members >= min(least, members.max())])
 
 
 def _white(errors: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The leading principal components of the standardised errors, with variance 1, and their spreads before.
+    """The leading principal components of the standardised errors, with variance 1, and the variables' loadings.
 
     No unit then matters, and a constant or a repeated variable adds no axis.
     """
@@ -74,7 +76,14 @@ def _white(errors: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndar
     spreads, axes = np.sqrt(variances[kept]), axes[:, kept]
     # Rounding must not choose an axis's sign.
     axes *= np.where(np.sqrt(np.arange(1, len(axes) + 1)) @ axes < 0, -1, 1)
-    return x @ (axes / scales[:, None] / spreads), spreads
+    return x @ (axes / scales[:, None] / spreads), (axes * spreads).T
+
+
+def _lumpiness(errors: np.ndarray) -> np.ndarray:
+    """A steep function of each variable's spread over its entropy's: large where its values cluster."""
+    quantiles = np.quantile(errors, np.linspace(0.01, 0.99, 50), 0)
+    spacings = np.diff(quantiles, axis=0) / np.maximum(errors.std(0), 1e-300)
+    return np.exp(-4 * np.log(np.maximum(spacings, 0.005)).mean(0)) * (spacings.sum(0) > 0) + 1
 
 
 def _subset(weights: np.ndarray, most: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

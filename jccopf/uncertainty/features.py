@@ -39,7 +39,9 @@ class Knots(NamedTuple):
         total = hats(expected @ injection, self.total)[:, None].repeat(len(injection), 1)
         low, span = self.own[:, 0], self.own[:, -1] - self.own[:, 0]
         apart = np.clip((expected - low) / span, 0, 1) @ self.neighbours
-        features = np.concatenate([own, total, 2 * apart[..., None]], -1)
+        # A forecast of nothing, as at night for PV, is unlike a small one.
+        off = np.abs(known.forecast) <= 1e-4 * self.largest
+        features = np.concatenate([own, total, 2 * apart[..., None], off[..., None]], -1)
         if recency.matters:
             # Large errors come in spells.
             surprise = np.tanh(shift / scale / 3)[..., None]

@@ -76,6 +76,14 @@ def per_variable(name: str, values: Any, variables: Sequence[str], default: floa
     return np.full(len(variables), array)
 
 
+def checked_capacity(capacity: Any, variables: Sequence[str]) -> np.ndarray:
+    """NaN where it is not known."""
+    capacity = per_variable("capacity", capacity, variables, np.nan)
+    if (capacity < 0).any():
+        raise InputError("capacity must be at least 0.")
+    return np.where(np.isfinite(capacity) & (capacity > 0), capacity, np.nan)
+
+
 def is_laid_out(data: Any) -> bool:
     """Whether it is a history, as opposed to bare numbers."""
     if isinstance(data, pd.DataFrame):

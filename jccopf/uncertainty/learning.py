@@ -116,7 +116,7 @@ def learn(
     count: int | None = None,
 ) -> Fit:
     """A full fit; or with `before`, a window's update. `count` is N, where the offline track has given it."""
-    now = int(samples.time[-1]), samples.forecast[-1], samples.errors[-1], samples.step, len(samples)
+    now = int(samples.time[-1]), samples.forecast[-1].copy(), samples.errors[-1].copy(), samples.step, len(samples)
     variables, (samples, varies) = samples.variables, varying(samples)
     updates = 0 if before is None else before.updates + 1
     if before is not None:

@@ -18,6 +18,7 @@ from jccopf.uncertainty import prediction
 from jccopf.uncertainty.cleaning import clean, describe
 from jccopf.uncertainty.dirichlet import count_components
 from jccopf.uncertainty.inputs import (
+    checked_capacity,
     checked_epsilons,
     checked_weights,
     forecasts_of,
@@ -117,7 +118,7 @@ class ErrorModel:
         lead_hours: from each forecast's issue to the start of its period; by default from the column `issued`.
         last_error, last_forecast: of the period before the first row. They count where the model has a `horizon`.
         """
-        given = forecasts_of(forecasts, self.variables_)
+        given = forecasts_of(forecasts, self._fitted.variables)
         ages = np.arange(1, len(given) + 1)
         known = prediction.situations(self._fitted, given, lead_hours, ages, last_error, last_forecast)
         return prediction.predict(self._fitted, *known)
@@ -278,13 +279,6 @@ def training_errors(history: Any, capacity: Any = None) -> np.ndarray:
     """The errors that a fit learns from, after cleaning, as rows x variables in order of time."""
     history = history_of(history)
     return clean(history, np.ones(len(history)), checked_capacity(capacity, history.variables))[0].errors
-
-
-def checked_capacity(capacity: Any, variables: tuple[str, ...]) -> np.ndarray:
-    capacity = per_variable("capacity", capacity, variables, np.nan)
-    if (capacity < 0).any():
-        raise InputError("capacity must be at least 0.")
-    return np.where(np.isfinite(capacity) & (capacity > 0), capacity, np.nan)
 
 
 def _seed(random_state: Any) -> int:

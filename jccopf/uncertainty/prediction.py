@@ -19,7 +19,7 @@ from jccopf.uncertainty.samples import HOUR
 
 MOST_NUMBERS = 500_000_000
 _CHUNK_NUMBERS = 2_000_000
-_MOST_GROWTH = 1.25
+_MOST_GROWTH = 1.1
 
 
 def situations(
@@ -39,7 +39,7 @@ def situations(
     positions = np.zeros(rows, int) if fit.cut is None else fit.cut.positions(time, leads)
     if leads is None:
         leads = _assumed_leads(fit, rows)
-    _warn_if_outgrown(fit, forecasts.forecast)
+    warn_if_outgrown(fit, forecasts.forecast)
     if (last_error is None) != (last_forecast is None):
         raise InputError("last_error and last_forecast go together: the last period's error, and its forecast.")
     given = {"last_error": last_error, "last_forecast": last_forecast}
@@ -50,7 +50,7 @@ def situations(
     return Situations(forecasts.forecast, leads, ages, *np.repeat(last[:, None], rows, 1)), positions
 
 
-def _warn_if_outgrown(fit: Fit, forecast: np.ndarray) -> None:
+def warn_if_outgrown(fit: Fit, forecast: np.ndarray) -> None:
     if fit.conditional is None:
         return
     growth = fit.conditional.knots.growth(forecast[:, fit.varies]).max(0)
@@ -58,7 +58,7 @@ def _warn_if_outgrown(fit: Fit, forecast: np.ndarray) -> None:
         name = fit.variables[np.flatnonzero(fit.varies)[growth.argmax()]]
         message = (
             f"A forecast of {name} is {growth.max():.3g} times the largest value in its history. Its errors are taken "
-            "to grow in proportion, which is a guess. Are the units the same?"
+            "to grow in proportion, which is a guess. If its capacity has grown, scale the history to it and fit again."
         )
         warnings.warn(message, JccopfWarning, stacklevel=4)
 

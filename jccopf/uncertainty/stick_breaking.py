@@ -15,6 +15,7 @@ CONCENTRATION = 1.0
 MEAN_PRECISION = 0.05
 PRIOR_SCATTER = 0.2  # of the data's covariance
 _ROUNDS, _SWEEPS = 8, 5
+_TOUCHING = 0.01
 
 
 class Posterior(NamedTuple):
@@ -29,17 +30,18 @@ def prior_degrees(dimensions: int) -> float:
     return dimensions + 2.0
 
 
-def closed_form_start(x: np.ndarray, spreads: np.ndarray, truncation: int, rng: np.random.Generator) -> Posterior:
-    """`x` is white. The first clusters are found on `x * spreads`, where noise is not blown up to the signal's size."""
+def closed_form_start(x: np.ndarray, view: np.ndarray, truncation: int, rng: np.random.Generator) -> Posterior:
+    """`x` is white. Distances, for the first clusters and for cuts, are those of `x @ view`."""
     products = _products(x)
-    shares = _k_means(x * spreads, min(truncation, max(1, len(x) // (2 * x.shape[1] + 2))), rng)
+    shares = _k_means(x @ view, min(truncation, max(1, len(x) // (2 * x.shape[1] + 2))), rng)
     for _ in range(_ROUNDS):
         for _ in range(_SWEEPS):
             shares = _assign(_update(shares @ products), products)
         before = shares
-        shares = _split(_merge(shares, products), x, products, truncation)
+        shares = _split(_merge(shares, products), x, view, products, truncation)
         if shares is before:
             break
+    shares = _coarsen(shares, products)
     return _update(_assign(_update(shares @ products), products) @ products)
 
 
@@ -112,16 +114,14 @@ def _merge(shares: np.ndarray, products: np.ndarray) -> np.ndarray:
     sums, refused = shares @ products, np.zeros((len(shares), len(shares)), bool)
     overlaps = shares @ shares.T
     while len(shares) > 1:
-        closeness = overlaps / np.sqrt(np.outer(overlaps.diagonal(), overlaps.diagonal()) + 1e-300)
-        np.fill_diagonal(closeness, -1)
+        closeness = _closeness(overlaps)
         nearest = closeness.argmax(1)
         untried = np.flatnonzero(~refused[np.arange(len(shares)), nearest])
         if not len(untried):
             break
         one = untried[closeness[untried, nearest[untried]].argmax()]
         pair = sorted([one, nearest[one]])
-        joining = np.delete(np.eye(len(shares)), pair[1], 0)
-        joining[pair[0], pair[1]] = 1
+        joining = _joining(len(shares), *pair)
         if _bound(joining @ sums, _entropy(shares[pair].sum(0))) > _bound(sums, _entropy(shares[pair])):
             shares, sums, overlaps = joining @ shares, joining @ sums, joining @ overlaps @ joining.T
             refused = np.delete(np.delete(refused, pair[1], 0), pair[1], 1)
@@ -131,11 +131,35 @@ def _merge(shares: np.ndarray, products: np.ndarray) -> np.ndarray:
     return shares
 
 
-def _split(shares: np.ndarray, x: np.ndarray, products: np.ndarray, truncation: int) -> np.ndarray:
+def _coarsen(shares: np.ndarray, products: np.ndarray) -> np.ndarray:
+    """Join all that overlap, and keep the best on the way: pieces of one Gaussian may gain only all at once."""
+    sums = shares @ products
+    best, most = shares, _bound(sums, _entropy(shares))
+    while (closeness := _closeness(shares @ shares.T)).max() > _TOUCHING:
+        joining = _joining(len(shares), *divmod(int(closeness.argmax()), len(shares)))
+        shares, sums = joining @ shares, joining @ sums
+        if (bound := _bound(sums, _entropy(shares))) > most:
+            best, most = shares, bound
+    return best
+
+
+def _closeness(overlaps: np.ndarray) -> np.ndarray:
+    closeness = overlaps / np.sqrt(np.outer(overlaps.diagonal(), overlaps.diagonal()) + 1e-300)
+    np.fill_diagonal(closeness, -1)
+    return closeness
+
+
+def _joining(count: int, kept: int, joined: int) -> np.ndarray:
+    matrix = np.eye(count)
+    matrix[kept, joined] = 1
+    return np.delete(matrix, joined, 0)
+
+
+def _split(shares: np.ndarray, x: np.ndarray, view: np.ndarray, products: np.ndarray, truncation: int) -> np.ndarray:
     """Cut a component across its widest axis, where it holds two clusters."""
     sums = shares @ products
     posterior = _posterior(sums)
-    axes = np.linalg.eigh(posterior.scatters)[1][..., -1]
+    axes = np.linalg.eigh(view.T @ posterior.scatters @ view)[1][..., -1] @ view.T
     for index, (mean, axis) in enumerate(zip(posterior.means, axes, strict=True)):
         if len(shares) >= truncation:
             break

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jccopf_kernels._device import outermost_jit
 
 OWN_KNOTS, TOTAL_KNOTS = 6, 5
+_PLAIN_FEATURES = OWN_KNOTS + TOTAL_KNOTS + 2
 STEPS_PER_CALL, BATCH = 10, 256
 LEAST_SCALE = 0.01
 _LOG_SCALE_LIMIT = 8.0
@@ -43,8 +44,7 @@ class Layout(NamedTuple):
 
     @property
     def features(self) -> int:
-        plain = OWN_KNOTS + TOTAL_KNOTS + 1
-        return 2 * plain + 2 if self.near else plain
+        return 2 * _PLAIN_FEATURES + 2 if self.near else _PLAIN_FEATURES
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -136,7 +136,7 @@ def _pull(coefficients: Array, layout: Layout, ridge: Array, bending: Array) -> 
 
 def _bends(layout: Layout) -> np.ndarray:
     bends = np.zeros((layout.features, layout.features), np.float32)
-    for offset in range(0, layout.features - OWN_KNOTS, OWN_KNOTS + TOTAL_KNOTS + 1):
+    for offset in range(0, layout.features - OWN_KNOTS, _PLAIN_FEATURES):
         for first, knots in ((offset, OWN_KNOTS), (offset + OWN_KNOTS, TOTAL_KNOTS)):
             second = np.diff(np.eye(knots), 2, axis=0)
             bends[first : first + knots, first : first + knots] = second.T @ second
