@@ -18,6 +18,7 @@ _NUMBERS = (
     ("mip_gap", float, "X", "the relative gap at which a MISOCP counts as solved"),
     ("mip_time_limit", float, "SECONDS", "for each MISOCP"),
 )
+_WITHOUT_A_NUMBER = {"cost_tolerance": "1e-5 of the cost", "free_rounds": "until the exact model holds"}
 
 
 def add_ccp_options(parser: argparse.ArgumentParser) -> None:
@@ -29,8 +30,7 @@ def add_ccp_options(parser: argparse.ArgumentParser) -> None:
         "by a continuous solve). The default, auto, is held unless the case is too large for SCIP",
     )
     for name, kind, metavar, meaning in _NUMBERS:
-        default = getattr(CcpSettings, name)
-        shown = "1e-5 of the cost" if default is None else f"{default:g}"
+        shown = _WITHOUT_A_NUMBER.get(name) or f"{getattr(CcpSettings, name):g}"
         add(f"--{name.replace('_', '-')}", type=kind, metavar=metavar, help=f"{meaning} (default: {shown})")
     add("--no-warm-start", dest="warm_start", action="store_const", const=False, help="give the MISOCPs no start")
 

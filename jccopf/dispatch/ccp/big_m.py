@@ -70,8 +70,7 @@ class BigM(Formulation):
             return self.problem(cost)
         curves, sizes, unit = self.setting.curves, self.setting.program.layout.sizes, rho * self.setting.cost_unit
         of_pipes, of_fuel = unit / sizes["bar"] ** 2, unit / sizes["t/h"]
-        high, low = self._tangent_point(last)
-        at_centre = self._high @ centre
+        low, at_centre = self._high_and_low(last)[1], self._high @ centre
         by_flow = self.term(curves.flow, last[curves.flow] / curves.weymouth)
         pipes = 2 * (at_centre @ self._high - low @ self._low - by_flow.sum(axis=0))
         fuel = (self.term(curves.burnt) - self.term(curves.output, 2 * curves.fuel * last[curves.output])).sum(axis=0)
@@ -86,14 +85,14 @@ class BigM(Formulation):
             )
         )
 
-    def _tangent_point(self, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        ends = last[self.setting.curves.start], last[self.setting.curves.end]
+    def _high_and_low(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ends = x[self.setting.curves.start], x[self.setting.curves.end]
         return np.maximum(*ends), np.minimum(*ends)
 
     def slack(self, last: np.ndarray, x: np.ndarray) -> float:
         """(29): the largest slack at x of a row linearised at the last point, as a share of its smaller side."""
-        curves, low_before = self.setting.curves, self._tangent_point(last)[1]
-        high, low = self._tangent_point(x)
+        curves, low_before = self.setting.curves, self._high_and_low(last)[1]
+        high, low = self._high_and_low(x)
         flow, output = last[curves.flow], last[curves.output]
         of_pipes = flow * (2 * x[curves.flow] - flow) / curves.weymouth + low_before * (2 * low - low_before)
         of_fuel = curves.fuel * output * (2 * x[curves.output] - output)

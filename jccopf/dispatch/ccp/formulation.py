@@ -16,6 +16,7 @@ from jccopf.model.component import scaled
 from jccopf.model.program import Affine, Program
 
 _NO_FLOW = 1e-8  # in typical flows
+_BINDING = 1e-5  # $/MW
 _TYPICAL_DROP, _TYPICAL_SUM = 0.2, 10  # of the pressures at a pipe's ends, in typical pressures
 
 
@@ -36,9 +37,15 @@ class Setting:
         is_forward = np.concatenate([lower[flow] > -trickle, lower[stations] > 1e-6])
         is_backward = np.concatenate([upper[flow] < trickle, upper[stations] < 1 - 1e-6])
         self.proved = np.where(is_forward, 1, np.where(is_backward, 0, np.nan))
+        self.open = int(np.isnan(self.proved).sum())
+
+    def look_near(self, point: Point) -> np.ndarray:
+        """The point's unknowns. The lines that bind there get their rows, which saves solves."""
+        if point.line_multipliers is not None:
+            self.lines.watch(point.line_multipliers > _BINDING)
+        return point.vector(self.program, self.exact.x)
 
     def directions_at(self, x: np.ndarray) -> np.ndarray:
-        """Where next to nothing flows, the pressures tell no more than the flow does."""
         found = np.concatenate([x[self.curves.flow] >= 0, x[self.curves.stations] > 0.5])
         return np.where(np.isnan(self.proved), found, self.proved)
 

@@ -24,10 +24,8 @@ def certified(program: Program, outcome: Outcome, clock: Clock) -> Outcome:
     if outcome.point is None:
         return outcome
     setting = Setting(program)
-    x = outcome.point.vector(program, setting.exact.x)
-    if outcome.point.line_multipliers is not None:
-        setting.lines.watch(outcome.point.line_multipliers > 1e-6)
-    return with_bound(outcome, hull_bound(setting, x, clock).bound, "convex hull", clock)
+    bound = hull_bound(setting, setting.look_near(outcome.point), clock).bound if setting.is_feasible else -np.inf
+    return with_bound(outcome, bound, "convex hull", clock)
 
 
 def with_bound(outcome: Outcome, bound: float, source: str, clock: Clock) -> Outcome:
@@ -45,6 +43,8 @@ def proved_gap(cost: float, bound: float) -> dict[str, float]:
 
 def hull_bound(setting: Setting, near: np.ndarray, clock: Clock) -> Answer:
     """Every pass proves a bound, as to leave lines out only relaxes the problem further."""
+    if clock.left <= 0:
+        return Answer("stopped")
     hull, best = _hull(setting), -np.inf
     cost = hull.cost(hull.padded(near))
     gap = _GAP * max(abs(cost.value), setting.cost_unit)

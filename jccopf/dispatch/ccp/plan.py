@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
 from jccopf.dispatch import gurobi
 from jccopf.dispatch.ccp.big_m import BigM
 from jccopf.dispatch.ccp.formulation import Setting
@@ -13,6 +11,7 @@ from jccopf.dispatch.ccp.settings import CcpSettings
 from jccopf.dispatch.ccp.solvers import CLARABEL, GUROBI, SCIP, gurobi_size
 
 MOST_BINARIES_FOR_SCIP = 300
+_BY_SCIP = "SCIP solves the MISOCPs, and Clarabel the SOCPs."
 
 
 class Plan(NamedTuple):
@@ -22,7 +21,7 @@ class Plan(NamedTuple):
 
 
 def plan_for(setting: Setting, settings: CcpSettings, asked: str | None) -> Plan:
-    binaries, directions = int(np.isnan(setting.proved).sum()), settings.directions
+    binaries, directions = setting.open, settings.directions
     if asked == GUROBI:
         gurobi.require_licence(*_size(setting))
     if not binaries:
@@ -30,13 +29,14 @@ def plan_for(setting: Setting, settings: CcpSettings, asked: str | None) -> Plan
     if asked == CLARABEL or directions == "suggested":
         return Plan(CLARABEL, "suggested", "Each round is a plain SOCP, solved by Clarabel.")
     chosen = "held" if directions == "auto" else directions
-    refusal = None if asked else gurobi.refusal(*_size(setting))
-    if asked == GUROBI or not (asked or refusal):
+    if asked == SCIP:
+        return Plan(SCIP, chosen, _BY_SCIP)
+    if not (refusal := gurobi.refusal(*_size(setting))):
         return Plan(GUROBI, chosen, "Gurobi solves the MISOCPs, and Clarabel the SOCPs.")
     if directions == "auto" and binaries > MOST_BINARIES_FOR_SCIP:
-        causes = f"{refusal}, and " * bool(refusal) + f"{binaries:,} binaries are too many for SCIP to be quick"
+        causes = f"{refusal}, and {binaries:,} binaries are too many for SCIP to be quick"
         return Plan(CLARABEL, "suggested", f"{causes}, so each round is a plain SOCP, solved by Clarabel.")
-    return Plan(SCIP, chosen, f"{refusal}, so " * bool(refusal) + "SCIP solves the MISOCPs, and Clarabel the SOCPs.")
+    return Plan(SCIP, chosen, f"{refusal}, so {_BY_SCIP}")
 
 
 def _size(setting: Setting) -> tuple[int, int]:

@@ -42,15 +42,17 @@ class Rounds:
             problem = model.round(last, rho)
             answer = solve_continuous(problem, model.within, _GAP * self._size, self._clock)
             if answer.x is None:
-                return answer.status
+                return "time_limit" if answer.status == "stopped" else answer.status
             x = answer.x[: len(last)]
             if not lines.watch_broken(lines.excess(x)):
                 return Round(x, problem.cost(answer.x), model.slack(last, x), directions, model.point(answer))
 
-    def free(self, last: np.ndarray, rho: float, directions: np.ndarray | None) -> Round | str:
+    def free(self, last: np.ndarray, rho: float, directions: np.ndarray) -> Round | str:
         """The MISOCP chooses the directions. Solving again with them held gives more digits, and the multipliers."""
         settings, lines = self._settings, self._setting.lines
-        best = self.held(last, rho, directions) if settings.warm_start and directions is not None else "failed"
+        best = self.held(last, rho, directions) if settings.warm_start else "failed"
+        if isinstance(best, str) and self._clock.left <= 0:
+            return "time_limit"
         while True:
             start = None if isinstance(best, str) else self._free.lifted(best.x, best.directions)
             watched = len(lines)
@@ -63,6 +65,8 @@ class Rounds:
             if not rho:
                 self.bound = max(self.bound, answer.bound)
             if answer.x is None:
+                if isinstance(best, str) and answer.status != "infeasible":
+                    return self.held(last, rho, directions)
                 return answer.status if isinstance(best, str) else best
             chosen = self._free.directions_in(answer.x)
             if isinstance(best, str) or (chosen != best.directions).any():

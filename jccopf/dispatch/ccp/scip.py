@@ -18,7 +18,12 @@ from jccopf.dispatch.outcome import Clock
 from jccopf.model.program import Affine
 
 _STATUSES = {"optimal": cp.OPTIMAL, "gaplimit": cp.OPTIMAL, "timelimit": cp.USER_LIMIT, "infeasible": cp.INFEASIBLE}
-_PARAMETERS: dict[str, Any] = {"nlp/disable": True}
+# These cuts and restarts cost more than they gain here.
+_PARAMETERS: dict[str, Any] = {
+    "separating/aggregation/freq": -1,
+    "separating/gomory/freq": -1,
+    "presolving/maxrestarts": 0,
+}
 
 
 class OneSweepScip(SCIP):
@@ -30,6 +35,8 @@ class OneSweepScip(SCIP):
     def solve_via_data(
         self, data: dict[str, Any], warm_start: bool, verbose: bool, solver_opts: dict, solver_cache: Any = None
     ) -> dict[str, Any]:
+        from pyscipopt import SCIP_PARAMSETTING
+
         clock: Clock = solver_opts["clock"]
         builder = _Builder(data, data["init_value"] if warm_start else None)
         for _ in builder.steps():
@@ -37,6 +44,10 @@ class OneSweepScip(SCIP):
                 return {"status": cp.USER_LIMIT, "bound": -np.inf}
         model = builder.model
         model.hideOutput(not verbose)
+        if warm_start:
+            # The heuristics, and the NLP solver that they call, are only worth their time for a first point.
+            model.setHeuristics(SCIP_PARAMSETTING.OFF)
+            model.setParam("nlp/disable", True)
         model.setParams(_PARAMETERS | {"limits/absgap": solver_opts["gap"], "limits/time": np.clip(clock.left, 0, 1e9)})
         try:
             model.optimize()

@@ -22,9 +22,10 @@ class CcpSettings:
     cost_tolerance: δ1, in $. By default, a hundred-thousandth of the relaxation's cost.
     slack_tolerance: δ2, the share of its terms that each slack may be at the end.
     max_rounds: n_max.
-    directions: "free" makes every round a MISOCP, as in the paper. "held" keeps the directions after the relaxation and
-        `free_rounds` more MISOCPs. "suggested" keeps those of a continuous solve from the start. "auto" is "held", or
-        "suggested" where the case is too large for SCIP.
+    directions: "free" makes every round a MISOCP, as in the paper. "held" keeps the directions after the first
+        rounds. "suggested" keeps those of a continuous solve from the start. "auto" is "held", or "suggested" where
+        the case is too large for SCIP and no solver is named.
+    free_rounds: the MISOCPs after the relaxation, before directions are held. By default, until the exact model holds.
     mip_gap: the relative gap at which a MISOCP counts as solved.
     mip_time_limit: in seconds, for each MISOCP; None for no limit.
     warm_start: start each MISOCP from the last directions, and the first from those of a continuous solve.
@@ -37,7 +38,7 @@ class CcpSettings:
     slack_tolerance: float = 3e-7
     max_rounds: int = 60
     directions: str = "auto"
-    free_rounds: int = 1
+    free_rounds: int | None = None
     mip_gap: float = 1e-4
     mip_time_limit: float | None = 60.0
     warm_start: bool = True
@@ -50,7 +51,7 @@ class CcpSettings:
         if solver is None:
             return
         require_choice("The ccp method's solver", str(solver).lower(), SOLVERS)
-        if solver.lower() == "clarabel" and self.directions in ("free", "held"):
+        if str(solver).lower() == "clarabel" and self.directions in ("free", "held"):
             raise InputError(
                 f"Clarabel takes no binaries, which {self.directions} directions need. Use scip or gurobi."
             )
@@ -68,8 +69,10 @@ class CcpSettings:
             yield f"mip_gap is {self.mip_gap!r}; it must be at least 0 and below 1. For 0.1%, give 0.001."
         for name, least in (("max_rounds", 1), ("free_rounds", 0)):
             value = getattr(self, name)
-            if not (isinstance(value, Integral) and int(value) >= least):
+            if (value, name) != (None, "free_rounds") and not (isinstance(value, Integral) and int(value) >= least):
                 yield f"{name} is {value!r}; it must be a whole number, {least} or more."
+        if self.free_rounds is not None and self.directions in ("free", "suggested"):
+            yield f"free_rounds says when directions are held, so it is of no use with {self.directions} ones."
         if self.warm_start not in (True, False):
             yield f"warm_start is {self.warm_start!r}; it must be True or False."
 
