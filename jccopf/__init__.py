@@ -36,6 +36,8 @@ _HOMES = {
     "commit": "committing",
     "Evaluation": "result.evaluation",
     "evaluate": "result.evaluation",
+    "plot": "report.plots",
+    "write_report": "report.page",
     "Roller": "rolling.live",
     "Run": "result.run",
     "read_run": "result.run",

@@ -1,0 +1,171 @@
+"""The fitted density over the real errors.
+
+A mixture may depend on each period's forecast, so a period is held against the rows with a like forecast.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtr
+
+from jccopf.case.case import Case
+from jccopf.case.history import History
+from jccopf.case.uncertain import named_as_in
+from jccopf.errors import InputError
+from jccopf.margins import learning
+from jccopf.mixture import Mixture
+from jccopf.report.canvas import BLUE, GREY, INK, ORANGE, Chart, Numbers
+from jccopf.report.words import label, number, percent
+from jccopf.result.result import Result
+from jccopf.uncertainty.cleaning import clean
+
+# The rows that stand for a period: this share of them all, and no fewer than so many.
+_LIKE_SHARE, _FEWEST_LIKE_ROWS, _MOST_LIKE_ROWS = 0.05, 100, 2000
+_MOST_PERIODS, _GROUPS, _BINS, _CURVE_POINTS = 96, 3, 32, 200
+
+
+class Total(NamedTuple):
+    """A weighted sum of the variables, under each period's mixture. Arrays are periods x components."""
+
+    weights: np.ndarray
+    means: np.ndarray
+    stds: np.ndarray
+
+    @classmethod
+    def of(cls, mixture: Mixture, signs: np.ndarray) -> Total:
+        variances = mixture.covariances @ signs @ signs
+        return cls(mixture.weights, mixture.means @ signs, np.sqrt(np.maximum(variances, 1e-24)))
+
+    def cdf(self, x: np.ndarray) -> np.ndarray:
+        """At x, which is periods x points or just points."""
+        weights, means, stds = (part[:, None] for part in self)
+        return (weights * ndtr((x[..., None] - means) / stds)).sum(axis=-1)
+
+    def select(self, periods: np.ndarray) -> Total:
+        return Total(*(part[periods] for part in self))
+
+
+def like_errors(history: History, case: Case, signs: np.ndarray, forecasts: np.ndarray | None) -> np.ndarray | None:
+    """For each total forecast, the total errors of the usable rows nearest to it; with none, one row of them all."""
+    capacity = np.array([learning.capacities(case).get(name) or np.nan for name in history.variables])
+    try:
+        samples = clean(history, np.ones(len(history)), capacity)[0]
+    except InputError:  # no row is usable
+        return None
+    past, errors = samples.forecast @ signs, samples.errors @ signs
+    if forecasts is None or not np.ptp(past):
+        return np.broadcast_to(errors, (1 if forecasts is None else len(forecasts), len(errors)))
+    count = min(len(past), int(np.clip(_LIKE_SHARE * len(past), _FEWEST_LIKE_ROWS, _MOST_LIKE_ROWS)))
+    return np.array([errors[np.argpartition(abs(past - forecast), count - 1)[:count]] for forecast in forecasts])
+
+
+def errors(result: Result) -> Chart | None:
+    case, mixture = result.case, result.mixture
+    if mixture is not None and not mixture.covariances.any():
+        mixture = None
+    source = mixture or case.history
+    if source is None or not (variables := source.variables):
+        return None
+    signs, what = _summed(case, variables)
+    expected = learning.forecasts(case, variables) @ signs
+    periods = np.argsort(expected, kind="stable")[
+        np.unique(np.linspace(0, case.periods - 1, _MOST_PERIODS).astype(int))
+    ]
+    total = None if mixture is None else Total.of(mixture, signs).select(periods)
+    varies = total is not None and any(np.ptp(part, axis=0).any() for part in total)
+    if total is not None and not varies:
+        total = total.select(np.array([0]))
+    real = {
+        name: rows
+        for name, history in _histories(case, variables).items()
+        if (rows := like_errors(history, case, signs, expected[periods] if varies else None)) is not None
+    }
+    if total is None and not real:
+        return None
+
+    chart = Chart(_caption(what, total, real, varies, result.summary.get("epsilon")))
+    groups = [np.array([0])]
+    if varies:
+        groups = np.array_split(np.arange(len(periods)), min(_GROUPS, len(np.unique(expected[periods]))))
+    titles = [_forecast_range(expected[periods[group]]) if varies else "" for group in groups]
+    panels, edges = chart.panels(titles, "", columns=1), _edges(total, real)
+    for axes, group in zip(panels, groups, strict=True):
+        entries = _draw(axes, edges, total and total.select(group), {name: rows[group] for name, rows in real.items()})
+        axes.tick_params(labelbottom=axes is panels[-1])
+    panels[-1].set_xlabel(f"actual less forecast, {'t/h' if case.gas_loads.index.isin([what]).any() else 'MW'}")
+    chart.key(entries)
+    return chart
+
+
+def _summed(case: Case, variables: tuple[str, ...]) -> tuple[np.ndarray, str]:
+    """The total that the generators answer; where there is none, the first variable."""
+    signs = np.array(list(learning.injections(case, variables).values()))
+    if not signs.any():
+        return np.eye(len(variables))[0], variables[0]
+    if signs.min() < 0:
+        return (signs, "the wind less the uncertain loads") if signs.max() > 0 else (-signs, "the uncertain loads")
+    return signs, "all the wind"
+
+
+def _histories(case: Case, variables: tuple[str, ...]) -> dict[str, History]:
+    found = {name: named_as_in(case, rows) for name in ("history", "holdout") if (rows := getattr(case, name))}
+    return {name: rows.marginal(variables) for name, rows in found.items() if set(variables) <= set(rows.variables)}
+
+
+def _forecast_range(forecasts: np.ndarray) -> str:
+    ends = dict.fromkeys(number(end) for end in (forecasts.min(), forecasts.max()))
+    return f"periods with a forecast of {' to '.join(ends)}"
+
+
+def _edges(total: Total | None, real: dict[str, np.ndarray]) -> np.ndarray:
+    ends = [np.quantile(rows, [0.002, 0.998]) for rows in real.values()]
+    if total is not None:
+        used = total.weights > 0
+        x = np.linspace((total.means - 4 * total.stds)[used].min(), (total.means + 4 * total.stds)[used].max(), 400)
+        ends.append(np.interp([0.002, 0.998], total.cdf(x).mean(axis=0), x))
+    low, high = np.min(ends), np.max(ends)
+    pad = max(0.03 * (high - low), 1e-2)
+    return np.linspace(low - pad, high + pad, _BINS + 1)
+
+
+def _draw(axes: Axes, edges: np.ndarray, total: Total | None, real: dict[str, np.ndarray]) -> dict[str, Artist]:
+    entries: dict[str, Artist] = {}
+    width, tallest = edges[1] - edges[0], 0.0
+    for name, rows in real.items():
+        heights = np.histogram(rows, edges)[0] / rows.size / width
+        look = {"fill": True, "color": BLUE, "alpha": 0.35} if name == "history" else {"color": INK, "linewidth": 0.8}
+        entries[name], tallest = axes.stairs(heights, edges, **look), max(tallest, heights.max())
+    if total is not None:
+        # Differences of the distribution function show a component that is narrower than the grid.
+        x = np.linspace(edges[0], edges[-1], _CURVE_POINTS + 1)
+        density = np.diff(total.cdf(x).mean(axis=0)) / np.diff(x)
+        entries["mixture"] = axes.plot((x[1:] + x[:-1]) / 2, density, color=ORANGE, linewidth=1.8)[0]
+        tallest = max(tallest, min(density.max(), 2 * tallest or np.inf))
+    axes.axvline(0, color=GREY, linewidth=0.6)
+    axes.set(xlim=(edges[0], edges[-1]), ylim=(0, 1.08 * tallest or 1), yticks=[], ylabel="density")
+    axes.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_formatter(Numbers())
+    return entries
+
+
+def _caption(what: str, total: Total | None, real: dict[str, np.ndarray], varies: bool, epsilon: float | None) -> str:
+    said = [f"The error of {label(what, 60)}."]
+    if total is None:
+        return f"{said[0]} This dispatch used no mixture."
+    if not real:
+        said.append("The case has no history of these errors to hold the mixture against.")
+    elif varies:
+        said.append("Each period's mixture is held against the real errors of like forecasts.")
+    rates = []
+    for name, rows in real.items() if epsilon else ():
+        levels = total.cdf(rows[:, :: rows.shape[1] // 20_000 + 1])
+        below, above = (levels < epsilon).mean(), (1 - levels < epsilon).mean()
+        rates.append(f"{below:.1%} and {above:.1%} of the {name}")
+    if rates and epsilon:
+        said.append(f"Below and above the mixture's {percent(epsilon)} quantiles lie {'; '.join(rates)}.")
+    return " ".join(said)

@@ -1,0 +1,120 @@
+"""What the plots read of a dispatch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from jccopf.case import series
+from jccopf.case.case import Case
+from jccopf.case.series import values
+from jccopf.report.canvas import Timeline
+from jccopf.result.cost import cost_by_period
+from jccopf.result.result import Result, asked_of, schedule_of
+from jccopf.result.run import COST_PARTS, TABLES, Run
+from jccopf.result.schedule import COLUMNS, Schedule
+from jccopf.result.storage import arrays_of
+
+# A limit counts as reached within this share of its range.
+AT_LIMIT = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    """The plan of a result, or what a rolling run carried out. Arrays have a row for each of `periods`."""
+
+    case: Case
+    periods: np.ndarray
+    schedule: Schedule
+    asked: Schedule | None  # a run keeps no margins
+    demand: np.ndarray
+    wind: np.ndarray
+    output_range: np.ndarray  # 2 x periods x generators
+    costs: dict[str, np.ndarray]
+
+    @property
+    def is_plan(self) -> bool:
+        return self.asked is not None
+
+    @property
+    def has_line_margins(self) -> bool:
+        return self.asked is not None and any(margin.any() for margin in self.asked["lines"].values())
+
+    def chart(self, caption: str) -> Timeline:
+        return Timeline(caption, self.periods)
+
+    def total(self, table: str, column: str) -> np.ndarray:
+        return self.schedule[table][column].sum(axis=1)
+
+    @cached_property
+    def flow_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most flow on each line that the errors may bring."""
+        flow = self.schedule["lines"]["flow_mw"]
+        if self.asked is None:
+            return flow, flow
+        margins = self.asked["lines"]
+        return flow - np.maximum(margins["down"], 0), flow + np.maximum(margins["up"], 0)
+
+    @cached_property
+    def loading(self) -> tuple[np.ndarray, np.ndarray]:
+        """The scheduled flow, and the flow with its margin, as shares of the limit in the tighter direction.
+
+        A line with no limit has a loading of 0.
+        """
+        (least, most), flow = self.flow_range, self.schedule["lines"]["flow_mw"]
+        limit = values(self.case.lines, "limit_mw")
+        limit = np.where(limit > 0, limit, np.inf)
+        return np.where(most >= -least, flow, -flow) / limit, np.maximum(most, -least) / limit
+
+    @cached_property
+    def pressure_room(self) -> np.ndarray:
+        """How far each gas node's pressure is from its nearer limit, as a share of its range."""
+        low, high = (values(self.case.gas_nodes, f"pressure_{end}_bar") for end in ("min", "max"))
+        pressure = self.schedule["gas_nodes"]["pressure_bar"]
+        return np.minimum(pressure - low, high - pressure) / np.maximum(high - low, 0.01 * high)
+
+
+def planned(result: Result) -> Operation | None:
+    if result.status != "solved":
+        return None
+    case, schedule = result.case, schedule_of(result)
+    return Operation(
+        case,
+        periods=np.arange(1, case.periods + 1),
+        schedule=schedule,
+        asked=asked_of(result),
+        demand=series.demand(case).sum(axis=1),
+        wind=series.forecast(case).sum(axis=1),
+        output_range=series.on(case) * series.output_range(case),
+        costs=cost_by_period(case, schedule),
+    )
+
+
+def carried_out(run: Run) -> Operation | None:
+    """The periods for which there was a plan to carry out."""
+    case, rows = run.case, run.periods.dropna(subset="carried_cost")
+    if rows.empty:
+        return None
+    periods = pd.Index(rows["period"].to_numpy(int))
+
+    def arrays(table: str) -> dict[str, np.ndarray]:
+        frame, ids = getattr(run, table), getattr(case, table).index
+        numbered = frame.assign(period=periods.get_indexer(frame["period"]) + 1)
+        return arrays_of(numbered, f"{table}.csv", ids, len(periods), TABLES[table][2:])
+
+    schedule, farms = {table: arrays(table) for table in COLUMNS}, run.variables
+    wind = farms[farms["id"].isin(case.wind_farms.index)].groupby("period")["planned"].sum()
+    ends = np.array([values(case.generators, f"p_{end}_mw") for end in ("min", "max")])
+    return Operation(
+        case,
+        periods=periods.to_numpy(),
+        schedule=schedule,
+        asked=None,
+        demand=values(rows, "demand_mw"),
+        wind=wind.reindex(periods, fill_value=0).to_numpy(float),
+        output_range=np.repeat(ends[:, None], len(periods), axis=1),
+        costs={part: values(rows, f"{part}_cost") for part in COST_PARTS},
+    )
