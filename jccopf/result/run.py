@@ -83,7 +83,7 @@ class Run:
 
     @cached_property
     def summary(self) -> dict[str, Any]:
-        """The settings, the notes and the totals. The status is that of the first window not solved, if there is one."""
+        """The settings, the notes and the totals. The status is that of the first window not solved, if any."""
         windows, periods = self.windows, self.periods
         failed = windows["status"][windows["status"] != "solved"]
         return self._facts | {

@@ -69,7 +69,7 @@ class Beginning:
         self.rows = joined(history, self.rows)
 
     def _in_step(self, history: History, step: int) -> History:
-        """Of shorter rows, one in each period is kept. Longer ones stand for a period each, which errs on the safe side."""
+        """Of shorter rows, one in each period is kept. A longer one stands for a period: that errs on the safe side."""
         lengths = f"{step / 60:g} minutes, and the case's periods {self._step / 60:g}"
         self.notes.append(f"The rows of {history.source} last {lengths}. Its errors are taken for those of a period.")
         time = seconds(history.time)

@@ -29,6 +29,7 @@ from jccopf.rolling.exclusive import exclusive_folder
 from jccopf.rolling.folder import RunFolder
 from jccopf.rolling.ledger import as_read, tables_of
 from jccopf.rolling.options import Options, count_causes
+from jccopf.rolling.quiet import untold
 from jccopf.rolling.stepper import Done, Stepper
 from jccopf.rolling.tracks import Tracks
 
@@ -67,7 +68,7 @@ def roll(
     tracks = Tracks(case, chosen)
     course = Course(case, series, tracks, chosen, start, persistence)
     job = _Job(case, course, Stepper(case, course.series.variables, tracks, chosen), course.windows(windows))
-    with contextlib.closing(tracks.offline), _rounds_untold():
+    with contextlib.closing(tracks.offline), untold("dispatch"):
         if out is None:
             return job.in_memory()
         with exclusive_folder(out, KIND) as path:
@@ -106,7 +107,8 @@ class _Job:
             yield f"it holds a run of another case, or of this one before it was changed. {advice}"
         elif changed := [name for name in changed if name not in _MAY_CHANGE]:
             for name in changed:
-                yield f"it was run with {name} = {stored['settings'].get(name)!r}, not {self._settings[name]!r}. {advice}"
+                before, now = stored["settings"].get(name), self._settings[name]
+                yield f"it was run with {name} = {before!r}, not {now!r}. {advice}"
         elif stored["digests"]["series"] != self._course.digest_to(stored["end"]):
             yield f"it was run on a series that differs from this one before {spelt(stored['end'])}. {advice}"
 
@@ -162,15 +164,3 @@ def _settings(course: Course, stepper: Stepper) -> dict[str, Any]:
     if model is not None and not tracks.learns:
         settings["error_model"]["fitted"] = digest(model.sample(1, random_state=0))
     return plain(settings | {"start": spelt(course.first), "persistence": course.persistence})
-
-
-@contextlib.contextmanager
-def _rounds_untold() -> Iterator[None]:
-    """A run tells of its windows; the rounds of each would bury that."""
-    logger = logging.getLogger("jccopf.dispatch")
-    level = logger.level
-    logger.setLevel(level or logging.WARNING)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)

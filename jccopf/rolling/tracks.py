@@ -14,7 +14,7 @@ from jccopf.case.uncertain import named_as_in
 from jccopf.errors import InputError, JccopfWarning
 from jccopf.margins.learning import capacities, injections
 from jccopf.mixture import Mixture, as_mixture
-from jccopf.pipeline import _as_model
+from jccopf.pipeline import as_model
 from jccopf.rolling.clock import dated, period_seconds, repeated_rows, seconds
 from jccopf.rolling.offline import Background, InLine
 from jccopf.rolling.options import Options
@@ -37,7 +37,7 @@ class Tracks:
         self.variables = None if self.given is None else self.given.variables
         self.learns = self.is_fitted = False
         if self.given is None:
-            self.model = copy.copy(_as_model(options.error_model or "conditional", options.seed))
+            self.model = copy.copy(as_model(options.error_model or "conditional", options.seed))
             self.is_fitted = hasattr(self.model, "variables_")
             self.learns = not self.is_fitted
             if self.is_fitted:

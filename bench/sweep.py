@@ -1,0 +1,62 @@
+"""A sweep on two workers against one.
+
+usage: python bench/sweep.py
+With JCCOPF_DATA set, it runs on a reference case; otherwise on a generated one.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+from timing import against, machine, print_table, timed
+
+import jccopf
+
+PLAN = {"error_models": ["conditional", "unconditional"], "seeds": [0, 1], "epsilon": [0.1, 0.05]}
+DAYS = 10
+
+
+def swept(home: Path, plan: dict[str, object], workers: int, name: str) -> tuple[pd.DataFrame, float]:
+    """The whole command is timed, with the start of its cluster."""
+    (home / "plan.toml").write_text("".join(f"{key} = {json.dumps(value)}\n" for key, value in plan.items()))
+    command = [
+        sys.executable,
+        "-m",
+        "jccopf",
+        "sweep",
+        "plan.toml",
+        "--out",
+        name,
+        "--workers",
+        str(workers),
+        "--quiet",
+    ]
+    seconds = timed(lambda: subprocess.run(command, cwd=home, stdout=subprocess.DEVNULL, check=False))[1]
+    return pd.read_csv(home / name / "runs.csv"), seconds
+
+
+def main() -> None:
+    folder = Path(os.environ.get("JCCOPF_DATA", "")) / "cases" / "ieee118-gas48"
+    case = jccopf.read_case(folder) if folder.is_dir() else jccopf.generate_case(buses=118, gas_nodes=48, farms=9)
+    times = pd.DatetimeIndex(case.holdout.time)
+    midnights = times[times == times.normalize()][:-1]
+    days = midnights[:: len(midnights) // DAYS][:DAYS].strftime("%Y-%m-%d").tolist()
+    with tempfile.TemporaryDirectory() as name:
+        home, plan = Path(name), PLAN | {"cases": ["case"], "days": days}
+        case.write(home / "case")
+        swept(home, plan | {"days": days[:1], "seeds": [0], "epsilon": [0.05]}, 2, "compile")
+        (one, slow), (two, fast) = (swept(home, plan, workers, f"on-{workers}") for workers in (1, 2))
+    pd.testing.assert_frame_equal(one[["run", "status", "cost"]], two[["run", "status", "cost"]], rtol=1e-4)
+    row = [case.name, len(one), int((one["status"] == "solved").sum()), slow, fast, *against(slow / fast, at_least=1.6)]
+    print_table(["case", "runs", "solved", "one worker, s", "two workers, s", "ratio", "target", ""], [row])
+    print(f"\n{machine()}")
+
+
+if __name__ == "__main__":
+    main()

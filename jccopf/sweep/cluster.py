@@ -1,0 +1,114 @@
+"""Run tasks on a Dask cluster: one on this machine's loopback address, or the user's own."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import os
+import pickle
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from typing import Any
+
+import dask
+from distributed import Client, Future, KilledWorker, LocalCluster, as_completed
+
+from jccopf import __version__
+from jccopf.case.case import Case
+from jccopf.errors import InputError, JccopfError
+from jccopf.sweep import tasks
+from jccopf.sweep.tasks import Task
+
+_log = logging.getLogger(__name__)
+
+_LOOPBACK = "127.0.0.1"
+_CONNECT_SECONDS = 20
+# Each worker has one core, and they may share a GPU.
+_WORKER_ENVIRONMENT = {
+    "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1",
+    "JAX_CPU_ENABLE_ASYNC_DISPATCH": "false",
+}
+
+
+@contextlib.contextmanager
+def connected(scheduler: str | None, workers: int) -> Iterator[Client]:
+    with contextlib.ExitStack() as stack:
+        if scheduler is None:
+            yield stack.enter_context(Client(stack.enter_context(local_cluster(workers)), set_as_default=False))
+            return
+        try:
+            client = stack.enter_context(Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False))
+        except (OSError, RuntimeError, ValueError) as error:
+            raise InputError(f"No Dask scheduler answers at {scheduler}: {error}") from None
+        _require_jccopf(client)
+        yield client
+
+
+@contextlib.contextmanager
+def local_cluster(workers: int) -> Iterator[LocalCluster]:
+    environment = {name: os.environ.get(name, value) for name, value in _WORKER_ENVIRONMENT.items()}
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
+        # Profiling the workers would cost them a few percent, for a dashboard that is not there.
+        dask.config.set({"distributed.worker.profile.enabled": False, "temporary-directory": scratch}),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host=_LOOPBACK,
+            dashboard_address=f"{_LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+            env=environment,
+        ) as cluster,
+    ):
+        yield cluster
+
+
+def _require_jccopf(client: Client) -> None:
+    def version() -> str:
+        try:
+            return __import__("jccopf").__version__
+        except ImportError:
+            return "none"
+
+    found = client.run(version) | {"the scheduler": client.run_on_scheduler(version)}
+    if wrong := [f"{place} has {release}" for place, release in found.items() if release != __version__]:
+        raise InputError(f"The scheduler and every worker need jccopf {__version__}, but {', '.join(wrong[:5])}.")
+    if len(found) == 1:
+        _log.warning("The scheduler has no workers yet; the runs wait for them.")
+
+
+def outcomes(client: Client, cases: dict[str, Case], todo: Sequence[Task]) -> Iterator[tuple[Task, dict[str, Any]]]:
+    """Each task's outcomes, once, as they come in. Dask does again whatever a lost worker held."""
+    waiting = _submitted(client, cases, todo)
+    for future in as_completed(list(waiting), loop=client.loop):
+        task = waiting.pop(future)
+        try:
+            yield task, future.result()
+        except KilledWorker:
+            yield task, {"status": "error", "message": "Several workers died on this run, as for lack of memory."}
+        except (CancelledError, OSError):
+            raise JccopfError("The scheduler is gone. Give the command again to do the runs that are left.") from None
+        except Exception as error:
+            yield task, {"status": "error", "message": f"{type(error).__name__}: {error}"}
+        future.release()
+
+
+def _submitted(client: Client, cases: dict[str, Case], todo: Sequence[Task]) -> dict[Future, Task]:
+    """A case travels inside a task, not by `scatter`: the scheduler then keeps it when a worker is lost."""
+    sent, fits, waiting = {}, {}, {}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        for task in todo:
+            name, lesson = task.request.case, task.lesson
+            if name not in sent:
+                sent[name] = client.submit(pickle.loads, pickle.dumps(cases[name]), pure=False)
+            if lesson is not None and lesson not in fits:
+                fits[lesson] = client.submit(tasks.fit, sent[name], lesson, pure=False)
+            future = client.submit(tasks.run, sent[name], task.request, fits.get(lesson), pure=False)
+            waiting[future] = task
+    return waiting

@@ -1,0 +1,154 @@
+"""A sweep's plan: a TOML file whose lists are crossed into runs."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from datetime import date, datetime
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jccopf.case.case import Case, evolve
+from jccopf.case.demo import demo_case
+from jccopf.case.read import read_case
+from jccopf.dispatch.settings import Settings
+from jccopf.dispatch.solvers import qp_solver
+from jccopf.errors import Fault, InputError, raise_faults, require_choice, suggest
+from jccopf.files.documents import FORMAT, read_toml, require_format
+from jccopf.files.text import StrPath, as_path, file_error
+from jccopf.pipeline import MOST_SCENARIOS, UNCERTAINTIES, ErrorRequest
+from jccopf.rolling.clock import moment, spelt
+from jccopf.rolling.options import LEAST_HISTORY
+
+MOST_RUNS = 100_000
+LEARNED = ("conditional", "unconditional", "trajectory", "gaussian")
+ERROR_MODELS = (*LEARNED, "mixture", *UNCERTAINTIES[1:])
+_MOST_COUNTS = dict.fromkeys(LEARNED[:3], 100) | {"scenario": MOST_SCENARIOS}
+_PLURALS = {"sample_sizes": "samples", "time_limits": "time_limit"}
+
+
+class Request(NamedTuple):
+    """One run. None is the default: the case's own day, all of its history, and so on."""
+
+    case: str
+    error_model: str | None = None
+    samples: int | None = None
+    seed: int = 0
+    day: str | None = None
+    epsilon: float = 0.05
+    participation: str = "fixed"
+    method: str = "sqp"
+    solver: str | None = None
+    time_limit: float | None = None
+
+
+class Plan(NamedTuple):
+    cases: dict[str, Case]
+    requests: list[Request]
+
+
+def model_parts(error_model: str) -> tuple[str, int | None]:
+    """The kind, and the number after its colon: of components, or of scenarios."""
+    kind, colon, count = error_model.partition(":")
+    require_choice("An error model", kind, ERROR_MODELS)
+    if colon and not (count.isdecimal() and len(count) < 9 and 1 <= int(count) <= _MOST_COUNTS.get(kind, 0)):
+        takes = f"a whole number from 1 to {_MOST_COUNTS[kind]:,}" if kind in _MOST_COUNTS else "no number"
+        raise InputError(f"{error_model!r} is no error model: after {kind} comes {takes}.")
+    return kind, int(count) if colon else None
+
+
+def _typed(value: Any, kind: Any, what: str) -> Any:
+    if isinstance(value, bool) or not isinstance(value, kind):
+        raise InputError(f"{value!r} is not {what}.")
+    return value
+
+
+def _error_model(value: Any) -> str:
+    text = "".join(_typed(value, str, "a name in quotes").lower().split())
+    model_parts(text)
+    return text
+
+
+def _samples(value: Any) -> int | None:
+    what = f'"all" or a whole number of at least {LEAST_HISTORY}'
+    if value != "all" and _typed(value, int, what) < LEAST_HISTORY:
+        raise InputError(f"{value} is not {what}.")
+    return None if value == "all" else value
+
+
+def _day(value: Any) -> str:
+    return spelt(moment("A day", value.isoformat() if isinstance(value, date | datetime) else value))
+
+
+def _setting(name: str, kind: Any, what: str, holder: Callable[..., Any]) -> Callable[[Any], Any]:
+    def read(value: Any) -> Any:
+        value = _typed(value, kind, what)
+        value = value.strip().lower() if isinstance(value, str) else value if kind is int else float(value)
+        holder(**{name: value})
+        return value
+
+    return read
+
+
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "case": lambda value: _typed(value, str, "a folder in quotes"),
+    "error_model": _error_model,
+    "samples": _samples,
+    "seed": _setting("seed", int, "a whole number", ErrorRequest),
+    "day": _day,
+    "epsilon": _setting("epsilon", int | float, "a number without quotes", ErrorRequest),
+    "participation": _setting("participation", str, "a name in quotes", Settings),
+    "method": _setting("method", str, "a name in quotes", Settings),
+    "solver": _setting("solver", str, "a name in quotes", lambda solver: qp_solver(solver)),
+    "time_limit": _setting("time_limit", int | float, "a number of seconds", Settings),
+}
+
+
+def read_plan(path: StrPath) -> Plan:
+    """Every fault of the plan and of its cases is found before anything runs."""
+    path = as_path(path)
+    data = {key.lower().replace("-", "_"): value for key, value in read_toml(path, versioned=False).items()}
+    require_format(data.pop("format", FORMAT), path.name)
+    axes, faults = _axes(data, path.name)
+    cases = {}
+    for name in axes.get("case", ()):
+        try:
+            cases[name] = _case(name, path.parent)
+        except InputError as error:
+            faults += [Fault(path.name, None, None, f"case {name!r}: {fault}") for fault in error.faults]
+    raise_faults(faults, path.name)
+    if (count := math.prod(map(len, axes.values()))) > MOST_RUNS:
+        raise file_error(path.name, f"it makes {count:,} runs, and the most is {MOST_RUNS:,}. Split it.")
+    lists = [axes.get(name, [Request._field_defaults.get(name)]) for name in Request._fields]
+    return Plan(cases, [Request(*values) for values in itertools.product(*lists)])
+
+
+def _axes(data: dict[str, Any], file: str) -> tuple[dict[str, list[Any]], list[Fault]]:
+    """Each key, in the singular or the plural, holds one value or a list of them."""
+    spellings = {name + ending: name for name in _READERS for ending in ("", "s")} | _PLURALS
+    axes: dict[str, list[Any]] = {}
+    causes = []
+    for key, given in data.items():
+        if key not in spellings:
+            hint = suggest(key, spellings) or f" The keys are {', '.join(_READERS)}, with no [section] above them."
+            causes.append(f"there is no key {key!r}.{hint}")
+            continue
+        name, values = spellings[key], []
+        if name in axes or given == []:
+            causes.append(f"{key} is {'given twice' if name in axes else 'an empty list'}.")
+        for value in given if isinstance(given, list) else [given]:
+            try:
+                values.append(_READERS[name](value))
+            except InputError as error:
+                causes.append(f"{key}: {error}")
+        axes[name] = list(dict.fromkeys(values))
+    if "case" not in axes:
+        causes.append('it names no case. Add a line such as cases = ["my-case"].')
+    return axes, [Fault(file, None, None, cause) for cause in causes]
+
+
+def _case(name: str, home: Path) -> Case:
+    folder = home / as_path(name.replace("\\", "/"))
+    case = demo_case() if name == "demo" and not folder.exists() else read_case(folder)
+    return evolve(case, buses=case.buses)  # without the factored grid, which cannot be sent to a worker

@@ -1,0 +1,113 @@
+"""Do the runs of a plan that its folder does not hold yet."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import importlib.util
+import logging
+import os
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from jccopf.case.case import Case
+from jccopf.errors import InputError
+from jccopf.files.documents import write_json
+from jccopf.files.folders import require_writable_folder
+from jccopf.files.text import StrPath
+from jccopf.rolling.digests import digest
+from jccopf.rolling.exclusive import exclusive_folder
+from jccopf.rolling.quiet import untold
+from jccopf.sweep import tasks
+from jccopf.sweep.days import on_day
+from jccopf.sweep.finished import KIND, Finished
+from jccopf.sweep.plan import LEARNED, Plan, Request, read_plan
+from jccopf.sweep.tasks import Lesson, Task
+
+_log = logging.getLogger(__name__)
+
+MOST_WORKERS = 1024
+_TABLE_EVERY_SECONDS, _WORK_PER_TABLE = 2.0, 50
+Outcomes = Iterator[tuple[Task, dict[str, Any]]]
+
+
+def sweep(path: StrPath, out: StrPath, scheduler: str | None = None, workers: int | None = None) -> dict[str, Any]:
+    """The summary. `workers` is for a local cluster; with 0, the runs are done in this process."""
+    started, workers = time.perf_counter(), _local_workers(scheduler, workers)
+    require_writable_folder(out, KIND)
+    plan = read_plan(path)
+    every = _tasks(plan)
+    runs = [(task.key, task.request) for task in every]
+    with exclusive_folder(out, KIND) as folder:
+        finished, due = Finished(folder), 0.0
+        todo = list({task.key: task for task in every if not finished.is_done(task.key)}.values())
+        _log.info("%d runs, of which %d are left to do", len(every), len(todo))
+        try:
+            with _outcomes(plan.cases, todo, scheduler, workers) as coming:
+                for number, (task, outcomes) in enumerate(coming, start=1):
+                    finished.add(task.key, task.request, outcomes)
+                    if outcomes["status"] == "error":
+                        _log.warning("Run %s of %s failed: %s", task.key, task.request.case, outcomes["message"])
+                    if (now := time.perf_counter()) >= due:
+                        _log.info("Run %d of %d is done", number, len(todo))
+                        finished.write_table(runs)
+                        due = now + max(_TABLE_EVERY_SECONDS, _WORK_PER_TABLE * (time.perf_counter() - now))
+        finally:
+            table = finished.write_table(runs)
+        summary = {"kind": KIND, "runs": len(every), "done_now": len(todo)}
+        summary |= {"statuses": table["status"].value_counts().to_dict(), "seconds": time.perf_counter() - started}
+        write_json(summary, folder / "summary.json")
+    return summary
+
+
+def _local_workers(scheduler: str | None, workers: int | None) -> int:
+    if scheduler is not None and workers is not None:
+        raise InputError("--workers is for a local cluster; a scheduler has its own. Give one of the two.")
+    if workers is not None and not 0 <= workers <= MOST_WORKERS:
+        raise InputError(f"--workers is {workers}; it must be from 0 to {MOST_WORKERS:,}.")
+    if importlib.util.find_spec("distributed") is None:
+        if scheduler or workers:
+            raise InputError("A cluster needs Dask: pip install 'jccopf[dask]'")
+        if workers is None:
+            _log.warning("The runs are done one by one. To use every core: pip install 'jccopf[dask]'")
+        return 0
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return cores if workers is None else workers
+
+
+def _tasks(plan: Plan) -> list[Task]:
+    """A key stands for the case's contents and the settings, so a changed case is run again, and a moved one is not."""
+    digests = {name: digest(case) for name, case in plan.cases.items()}
+
+    @functools.cache
+    def is_in_history(name: str, day: str | None) -> bool:
+        case = plan.cases[name]
+        return case.history is not None and bool(on_day(case, case.history, day).any())
+
+    def lesson(request: Request) -> Lesson | None:
+        kind, _ = tasks.kind_of(plan.cases[request.case], request)
+        if kind not in LEARNED:
+            return None
+        day = request.day if is_in_history(request.case, request.day) else None
+        return Lesson(request.case, request.error_model or kind, request.samples, request.seed, day)
+
+    return [Task(digest(digests[request.case], request[1:]), request, lesson(request)) for request in plan.requests]
+
+
+@contextlib.contextmanager
+def _outcomes(cases: dict[str, Case], todo: Sequence[Task], scheduler: str | None, workers: int) -> Iterator[Outcomes]:
+    if not todo or (scheduler is None and not workers):
+        with untold("pipeline", "uncertainty", "dispatch"):
+            yield _one_by_one(cases, todo)
+        return
+    from jccopf.sweep import cluster
+
+    with cluster.connected(scheduler, min(workers, len(todo))) as client:
+        yield cluster.outcomes(client, cases, todo)
+
+
+def _one_by_one(cases: dict[str, Case], todo: Sequence[Task]) -> Outcomes:
+    fit = functools.lru_cache(2)(lambda lesson: tasks.fit(cases[lesson.case], lesson))
+    for task in todo:
+        yield task, tasks.run(cases[task.request.case], task.request, task.lesson and fit(task.lesson))

@@ -1,0 +1,135 @@
+"""What a worker does. It is sent all that it needs, and reads and writes no file."""
+
+from __future__ import annotations
+
+import os
+import socket
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jccopf.case.case import Case, evolve
+from jccopf.case.history import History
+from jccopf.errors import InputError, JccopfError, JccopfWarning
+from jccopf.margins import learning
+from jccopf.pipeline import UNCERTAINTIES, solve
+from jccopf.result.evaluation import evaluate
+from jccopf.result.result import Result
+from jccopf.result.violations import KINDS, SIDES
+from jccopf.sweep.days import case_on, training_history
+from jccopf.sweep.plan import LEARNED, Request, model_parts
+
+if TYPE_CHECKING:
+    from jccopf.uncertainty.model import ErrorModel
+
+_FROM_SUMMARY = (
+    *("status", "cost", "mean_reserve_up_mw", "mean_reserve_down_mw", "shed_mwh", "shed_gas_t", "spill_mwh"),
+    *("iterations", "solve_seconds"),
+)
+OUTCOMES = (
+    *_FROM_SUMMARY[:-1],
+    *("dirichlet_components", "components", "evaluated_on", *(f"{k}_{side}_rate" for k in KINDS for side in SIDES)),
+    *("fit_seconds", "solve_seconds", "seconds", "worker", "message"),
+)
+
+
+class Lesson(NamedTuple):
+    """What a fit depends on, so that runs can share it. `day` is one that must be kept out of the history."""
+
+    case: str
+    error_model: str
+    samples: int | None
+    seed: int
+    day: str | None
+
+
+class Task(NamedTuple):
+    key: str
+    request: Request
+    lesson: Lesson | None
+
+
+class Learned(NamedTuple):
+    model: ErrorModel | None
+    facts: dict[str, Any]  # for the row of each run that uses it
+
+
+def kind_of(case: Case, request: Request) -> tuple[str, int | None]:
+    if request.error_model is not None:
+        return model_parts(request.error_model)
+    return "mixture" if case.history is None else "conditional", None
+
+
+def fit(case: Case, lesson: Lesson) -> Learned:
+    from jccopf.uncertainty.model import ErrorModel
+
+    kind, components = model_parts(lesson.error_model)
+    model, facts, started = None, dict[str, Any](), time.perf_counter()
+    with _told_in(facts):
+        history = training_history(case, lesson.day, lesson.samples, lesson.seed, kind == "trajectory")
+        model = learning.fitted(ErrorModel(kind, components, random_state=lesson.seed), case, history)
+        facts |= {"dirichlet_components": model.dirichlet_components_, "components": model.n_components_}
+    return Learned(model, facts | {"fit_seconds": time.perf_counter() - started})
+
+
+def run(case: Case, request: Request, learned: Learned | None) -> dict[str, Any]:
+    """A run's outcomes. Whatever goes wrong is one of them."""
+    row, started = dict({} if learned is None else learned.facts), time.perf_counter()
+    if row.get("status") != "error":
+        with _told_in(row):
+            today, errors = case_on(case, request.day)
+            result = _solved(today, request, learned)
+            row |= {name: result.summary.get(name) for name in _FROM_SUMMARY}
+            _tell(row, *result.summary["notes"])
+            if result.status == "solved" and (errors is not None or case.holdout or case.mixture):
+                row |= _rates(result, errors, case, request.seed)
+    return row | {"seconds": time.perf_counter() - started, "worker": f"{socket.gethostname()}:{os.getpid()}"}
+
+
+def _solved(case: Case, request: Request, learned: Learned | None) -> Result:
+    kind, count = kind_of(case, request)
+    options: dict[str, Any] = {n: getattr(request, n) for n in ("method", "solver", "participation", "time_limit")}
+    history = None
+    if kind in LEARNED and learned is not None:
+        options["error_model"] = learned.model
+    elif kind in UNCERTAINTIES:
+        options |= {"uncertainty": kind} | ({} if count is None else {"scenarios": count})
+        if kind != "deterministic" and (case.history is not None or request.samples is not None):
+            history = training_history(case, request.day, request.samples, request.seed)
+    elif case.mixture is None and len(case.wind_farms):
+        raise InputError("The case has no mixture.json.")
+    return solve(evolve(case, history=history, holdout=None), request.epsilon, seed=request.seed, **options)
+
+
+def _rates(result: Result, errors: History | None, case: Case, seed: int) -> dict[str, Any]:
+    """For each kind and side, the share of the periods in which its most often broken limit broke."""
+    source, given = ("day", errors) if errors is not None else ("holdout", case.holdout)
+    if given is None:
+        source, found = "mixture", evaluate(result.case, result, mixture=case.mixture, samples=2000, seed=seed)
+    elif source == "day" and np.isnan(given.actual).any():
+        return {}
+    else:
+        found = evaluate(result.case, result, given)
+    worst = found.constraints.groupby(["kind", "side", "id"])["rate"].mean().groupby(["kind", "side"]).max()
+    return {"evaluated_on": source} | {f"{kind}_{side}_rate": rate for (kind, side), rate in worst.items()}
+
+
+def _tell(row: dict[str, Any], *sentences: str) -> None:
+    row["message"] = " ".join(" ".join([row.get("message", ""), *sentences]).split())
+
+
+@contextmanager
+def _told_in(row: dict[str, Any]) -> Iterator[None]:
+    """Warnings and errors go into the row: on a cluster, nobody reads a worker's terminal."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JccopfWarning)
+        try:
+            yield
+        except Exception as error:
+            row["status"] = "error"
+            _tell(row, str(error) if isinstance(error, JccopfError) else f"{type(error).__name__}: {error}")
+    _tell(row, *dict.fromkeys(str(one.message) for one in caught if one.category is JccopfWarning))
