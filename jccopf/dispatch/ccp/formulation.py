@@ -54,7 +54,9 @@ class Setting:
             return self.exact.presolve
         pinned = np.full(len(self.program.layout.scale), np.nan)
         pinned[self.curves.stations] = directions[self.pipes :]
-        return Presolve(self.program, np.ones(len(pinned), bool), pinned)
+        in_use = self.lines.in_use()
+        in_use[self.exact.curves.terms.matrix.indices] = True
+        return Presolve(self.program, in_use, pinned)
 
 
 class Formulation:

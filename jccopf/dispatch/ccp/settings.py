@@ -40,7 +40,7 @@ class CcpSettings:
     directions: str = "auto"
     free_rounds: int | None = None
     mip_gap: float = 1e-4
-    mip_time_limit: float | None = 60.0
+    mip_time_limit: float | None = 30.0
     warm_start: bool = True
 
     def __post_init__(self) -> None:
