@@ -44,7 +44,7 @@ TABLES: dict[str, tuple[str, ...]] = {
     "relaxations": ("window", "table", "id", "limit", "period", "amount"),
     **{table: ("period", "id", *columns, *ACTUALS.get(table, ())) for table, columns in COLUMNS.items()},
 }
-_TEXT = ("id", "status", "action", "cause", "note", "kind", "side", "table", "limit")
+TEXT = ("id", "status", "action", "cause", "note", "kind", "side", "table", "limit")
 
 
 class Run:
@@ -62,7 +62,7 @@ class Run:
             raise AttributeError(f"A Run has no attribute {table!r}")
         frame = self._load(table)
         if frame is None or frame.empty:
-            frame = pd.DataFrame({name: np.zeros(0, object if name in _TEXT else float) for name in TABLES[table]})
+            frame = pd.DataFrame({name: np.zeros(0, object if name in TEXT else float) for name in TABLES[table]})
         vars(self)[table] = frame
         return frame
 
@@ -135,7 +135,7 @@ def stored_run(case: Case, facts: dict[str, Any], folder: StrPath) -> Run:
     def load(table: str) -> pd.DataFrame | None:
         if not (path := as_path(folder) / f"{table}.csv").exists() and table not in ("windows", "periods"):
             return None
-        frame = read_own_table(path, _TEXT)
+        frame = read_own_table(path, TEXT)
         raise_faults(Fault(path.name, None, c, "this column is missing.") for c in TABLES[table] if c not in frame)
         # A run that is going on, or was killed, may have written rows past its last whole window.
         counter = TABLES[table][0]

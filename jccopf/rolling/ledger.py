@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jccopf.case.case import Case
-from jccopf.result.run import TABLES
+from jccopf.result.run import TABLES, TEXT
 from jccopf.result.schedule import COLUMNS, long_table
 from jccopf.rolling.stepper import Done
 
-_TEXT = ("status", "action", "cause", "note")
 _COUNTS = ("window", "period", "held_periods", "iterations")
 # Whole numbers that may be blank. They are written with no decimal point all the same.
 _OPTIONAL_COUNTS = ("components", "refit_window", "history_rows", "_violations")
@@ -43,7 +42,7 @@ def tables_of(case: Case, variables: Sequence[str], windows: Sequence[Done]) -> 
 def _rows(table: str, rows: list[dict[str, Any]]) -> pd.DataFrame:
     def column(name: str) -> Any:
         values = [row.get(name) for row in rows]
-        if name in _TEXT:
+        if name in TEXT:
             return pd.Series([value or "" for value in values], dtype=object)
         if name.endswith(_OPTIONAL_COUNTS):
             return pd.array(values, "Int64")
@@ -55,4 +54,5 @@ def _rows(table: str, rows: list[dict[str, Any]]) -> pd.DataFrame:
 def as_read(frame: pd.DataFrame) -> pd.DataFrame:
     """With the types that the table has once it is written and read."""
     counts = [name for name in frame.columns if name.endswith(_OPTIONAL_COUNTS)]
-    return frame.astype({name: float if frame[name].hasnans else int for name in counts})
+    texts = {name: object for name in frame.columns if name in TEXT}
+    return frame.astype(texts | {name: float if frame[name].hasnans else int for name in counts})

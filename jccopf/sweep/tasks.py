@@ -86,7 +86,10 @@ def run(case: Case, request: Request, learned: Learned | None) -> dict[str, Any]
             row |= {name: result.summary.get(name) for name in _FROM_SUMMARY}
             _tell(row, *result.summary["notes"])
             if result.status == "solved" and (errors is not None or case.holdout or case.mixture):
-                row |= _rates(result, errors, case, request.seed)
+                try:
+                    row |= _rates(result, errors, case, request.seed)
+                except InputError as error:
+                    _tell(row, f"It was not evaluated: {error}")
     return row | {"seconds": time.perf_counter() - started, "worker": f"{socket.gethostname()}:{os.getpid()}"}
 
 
