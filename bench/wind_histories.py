@@ -1,4 +1,4 @@
-"""Wind for the error model's benchmarks: real where JCCOPF_DATA names a folder with cases/ and data/, else simulated."""
+"""Wind for the benchmarks: real where JCCOPF_DATA names a folder with cases/ and data/, else simulated."""
 
 from __future__ import annotations
 

@@ -25,6 +25,6 @@ def run(arguments: argparse.Namespace) -> int:
     mixture.write(arguments.out)
     periods, components = mixture.weights.shape
     summary = {"mixture": arguments.out, "variables": mixture.variables, "periods": periods, "components": components}
-    text = f"Wrote {arguments.out}: periods {periods:,}, components {components}, variables {', '.join(mixture.variables)}."
-    show(arguments, summary, text)
+    names = ", ".join(mixture.variables)
+    show(arguments, summary, f"Wrote {arguments.out}: periods {periods:,}, components {components}, variables {names}.")
     return DONE

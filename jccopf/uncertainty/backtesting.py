@@ -34,7 +34,7 @@ _Z = 1.959964
 class Backtest:
     """The first variable of each table is the total error.
 
-    rates: for each variable, epsilon, side and third of that variable's forecasts (or "all"): the `rate` at which errors
+    rates: for each variable, epsilon, side and third of its forecasts (or "all"): the `rate` at which errors
         passed the quantile, its 95% interval (`low`, `high`) and the mean `reserve`; then the same for one Gaussian.
     pinball: for each variable, the mean pinball `loss` at 1, 5, 10, 90, 95 and 99%, `gaussian_loss`, and their `ratio`.
     """
@@ -48,8 +48,8 @@ class Backtest:
         total = self.rates[self.rates["variable"] == self.pinball.index[0]]
         lines = [
             f"Total error over {self.rows:,} unseen periods (one Gaussian in brackets)",
-            f"{'epsilon':>7}  {'side':<9}  {'passed':<15}  {'95% interval':<14}  {'by forecast: low':>16} {'middle':>7} "
-            f"{'high':>7}  mean reserve",
+            f"{'epsilon':>7}  {'side':<9}  {'passed':<15}  {'95% interval':<14}  {'by forecast: low':>16} "
+            f"{'middle':>7} {'high':>7}  mean reserve",
         ]
         for (epsilon, side), group in total.groupby(["epsilon", "side"], sort=False):
             row, *thirds = group.itertuples()

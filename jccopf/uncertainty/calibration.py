@@ -15,14 +15,12 @@ from scipy.special import ndtr
 WIDE_SCALE = 2.0
 WIDE_WEIGHTS = (0.005, 0.015, 0.04, 0.08)
 LEAST_STRETCH, MOST_STRETCH = 0.85, 3.0
-# In standard errors of a measured rate: how far below epsilon the whole history's must be, and how far above it the
-# latest stretch's may be. The future is most like that stretch, as when a fleet grows.
-CAUTION, LENIENCE = 0.75, 2.0
+CAUTION = 0.75  # how many standard errors below epsilon the rate in the history must be
 STANDSTILL = 0.05  # of the usual deviation
 _Z, _LEAST_GROUP = 1.645, 200
 _BODY, _TAIL = np.array([0.1, 0.05, 0.025]), np.array([0.01, 0.005])
 
-Goal = tuple[np.ndarray, float]  # some rows, and how many times as often as promised a side may break in them
+Goal = tuple[np.ndarray, float]  # some rows, and a bound on their rate of breaks
 
 
 class Mixtures(NamedTuple):
@@ -83,9 +81,12 @@ def project(mixtures: Mixtures, errors: np.ndarray, injection: np.ndarray, other
 
 
 def calibrate(
-    unseen: Projections, nearness: np.ndarray, latest: np.ndarray, effective_size: float, periods: int
+    unseen: Projections, nearness: np.ndarray, parts: list[Goal], effective_size: float, periods: int
 ) -> Calibration:
-    """Far and near periods are corrected apart, where there are enough of both. `latest` marks the last stretch."""
+    """Far and near periods are corrected apart, where there are enough of both.
+
+    parts: rows that must hold on their own, each with the standard errors by which its rate may pass epsilon.
+    """
     deviations = _total_deviations(unseen)
     far, near = nearness < 0.5, nearness > 0.8
     if min(far.sum(), near.sum()) < _LEAST_GROUP:
@@ -97,8 +98,9 @@ def calibrate(
         rows = group & (deviations >= STANDSTILL * np.sqrt(np.mean(deviations[group] ** 2)))
         noise = 1 / np.sqrt(0.05 * size)
         goals = [(np.ones(rows.sum(), bool), max(0.6, 1 - CAUTION * noise))]
-        if latest[rows].sum() >= _LEAST_GROUP:
-            goals.append((latest[rows], 1 + LENIENCE * noise / np.sqrt(latest[rows].mean())))
+        for part, lenience in parts:
+            if part[rows].sum() >= _LEAST_GROUP:
+                goals.append((part[rows], 1 + lenience * noise / np.sqrt(part[rows].mean())))
         found.append(_calibrate(Projections(*(array[rows] for array in unseen)), goals))
     return Calibration(*np.array([found[0], found[-1]]).T)
 

@@ -20,6 +20,7 @@ MOST_COMPONENTS = 6
 FOLDS = 5
 _POOL_ROWS, _CALIBRATION_ROWS = 24576, 12288
 _STEPS, _RATE, _UPDATE_RATE = 300, 0.04, 0.002
+_LATEST_LENIENCE, _LEVEL_LENIENCE = 2.0, 0.25  # in standard errors
 _IDLE = 0.01  # of the errors' deviation
 _ABSENT = -1e4  # the logit of a component that only pads
 
@@ -101,8 +102,11 @@ def fit_conditional(
             mixtures = _mixtures(layout, len(start.weights), coefficients, there)
             unseen.append(project(mixtures, errors[part], injection, _directions(there.scale, rng)))
     pooled = Projections(*map(np.concatenate, zip(*unseen, strict=True)))
-    latest = folds[checked] == FOLDS - 1
-    calibration = calibrate(pooled, design.nearness[checked], latest, effective_size, len(samples.first_rows))
+    # The future is most like the latest stretch. And quiet forecast levels must not cover for the others.
+    totals = known.forecast[checked] @ injection
+    thirds = np.searchsorted(np.quantile(totals, [1 / 3, 2 / 3]), totals)
+    parts = [(folds[checked] == FOLDS - 1, _LATEST_LENIENCE), *((thirds == n, _LEVEL_LENIENCE) for n in range(3))]
+    calibration = calibrate(pooled, design.nearness[checked], parts, effective_size, len(samples.first_rows))
     widths = np.zeros((len(recency.ages), 2))
     return Conditional(injection, recency, knots, trainee, slots, len(start.weights), calibration, widths)
 

@@ -124,7 +124,7 @@ class ErrorModel:
         return prediction.predict(self._fitted, *known)
 
     def predict_next(self, forecasts: Any) -> Mixture:
-        """As `predict`, for forecasts with times, where the last error seen is that of the history last learned from."""
+        """As `predict`, for forecasts with times, where the last error seen is that of the latest history."""
         fit, given = self._fitted, forecasts_of(forecasts, self.variables_)
         ages = -((fit.last_time - given.time.astype("datetime64[s]").astype(np.int64)) // fit.step)
         return prediction.predict(
@@ -142,7 +142,7 @@ class ErrorModel:
         return float(np.average(np.concatenate(logs), weights=samples.weights))
 
     def sample(self, n_samples: int = 1, forecasts: Any = None, random_state: int | None = None) -> np.ndarray:
-        """Errors, as samples x periods x variables. Without forecasts, as samples x variables over the whole history."""
+        """Errors, as samples x periods x variables. Without forecasts, samples x variables, whatever the forecast."""
         fit = self._fitted
         rng = np.random.default_rng(fit.settings.seed if random_state is None else _seed(random_state))
         mixture = prediction.whatever_the_forecast(fit) if forecasts is None else self.predict(forecasts)
@@ -152,14 +152,13 @@ class ErrorModel:
 
     def warn_if_short(self, epsilon: float) -> None:
         """Warn where the history has shown too few independent errors beyond the quantile at `epsilon`."""
-        if (
-            self._fitted.varies.any()
-            and (seen := self.effective_samples_ * checked_epsilons(epsilon)[-1]) < LEAST_EXCEEDANCES
-        ):
+        varies, seen = self._fitted.varies.any(), self.effective_samples_ * checked_epsilons(epsilon)[-1]
+        if varies and seen < LEAST_EXCEEDANCES:
             message = (
                 f"The history is too short for epsilon = {epsilon:g}: its {self.n_samples_:,} rows are worth about "
-                f"{self.effective_samples_:,.0f} independent ones, so that quantile rests on {seen:.2g} of them. It needs a "
-                f"history {LEAST_EXCEEDANCES / seen:.1f} times as long; until then, the promised probability is a guess."
+                f"{self.effective_samples_:,.0f} independent ones, so that quantile rests on {seen:.2g} of them. "
+                f"It needs a history {LEAST_EXCEEDANCES / seen:.1f} times as long; until then, the promised "
+                "probability is a guess."
             )
             warnings.warn(message, JccopfWarning, stacklevel=2)
 

@@ -13,7 +13,7 @@ from scipy.special import betaln, digamma, gammaln
 
 CONCENTRATION = 1.0
 MEAN_PRECISION = 0.05
-PRIOR_SCATTER = 0.2  # of the data's covariance
+PRIOR_SCATTER = 0.7  # of the data's covariance
 _ROUNDS, _SWEEPS = 8, 5
 _TOUCHING = 0.01
 

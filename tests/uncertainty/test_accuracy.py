@@ -66,7 +66,7 @@ def test_calibration_widens_to_the_errors_that_came_and_to_the_latest(whole, lat
     errors = rng.normal(size=(rows, 2)) * np.where(last, latest, whole)[:, None]
     standard = Mixtures(np.ones((rows, 1)), np.zeros((rows, 1, 2)), np.tile(np.eye(2), (rows, 1, 1, 1)))
     unseen = project(standard, errors, np.ones(2), rng.normal(size=(rows, 2)))
-    found = calibrate(unseen, np.zeros(rows), last, rows, rows)
+    found = calibrate(unseen, np.zeros(rows), [(last, 2)], rows, rows)
     np.testing.assert_allclose(found.total_stretch, latest, rtol=0.07)
     np.testing.assert_allclose(found.total_shift, 0, atol=0.05)
 
