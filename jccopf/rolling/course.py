@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
@@ -41,8 +42,6 @@ def matched(case: Case, series: History, variables: tuple[str, ...] | None, opti
 
 
 class Course:
-    """`notes` are sentences on all that the user might not expect."""
-
     def __init__(
         self, case: Case, source: HistorySource, tracks: Tracks, options: Options, start: Any, persistence: bool
     ) -> None:
@@ -63,12 +62,14 @@ class Course:
 
         self.first = int(starts[0]) if start is None else self._start_at(moment("start", start))
         beginning = Beginning(history, series, self.first, self._step, options.later_history)
-        self.notes = beginning.notes
+        self._notes = beginning.notes
         if tracks.learns and start is None and beginning.known_periods < LEAST_HISTORY:
             self.first = int(starts[min(ENOUGH_PERIODS, len(starts) // 2)])
             beginning = Beginning(history, series, self.first, self._step, options.later_history)
             begins = f"The run starts at {spelt(self.first)}, to learn from the periods of the series before that."
-            self.notes = [*beginning.notes, begins]
+            self._notes = [*beginning.notes, begins]
+        elif start is None and not self.persistence and self.first > seconds(series.time)[0]:
+            self._notes.append(f"The run starts at {spelt(self.first)}: no earlier period has its forecasts in time.")
         if tracks.learns:
             beginning.require_past()
         self.record = Record(beginning.rows, options.history_periods, options.half_life)
@@ -91,15 +92,21 @@ class Course:
             )
         return found
 
-    def gap_notes(self, windows: np.ndarray) -> list[str]:
-        ends = windows[:, 0] + windows[:, 1] * self._step
-        gaps = ends[:-1][ends[:-1] != windows[1:, 0]]
-        if not len(gaps):
-            return []
-        return [
-            f"{self.series.source} has {len(gaps):,} gap{'s' * (len(gaps) > 1)} within the run, the first at "
-            f"{spelt(gaps[0])}. Windows that reach into one keep their last forecast, and the stocks carry over it."
-        ]
+    def notes_on(self, windows: np.ndarray) -> Iterator[str]:
+        """Sentences on all that the user might not expect of these windows."""
+        yield from self._notes
+        source, ends = self.series.source, windows[:, 0] + windows[:, 1] * self._step
+        if len(gaps := ends[:-1][ends[:-1] != windows[1:, 0]]):
+            yield (
+                f"{source} has {len(gaps):,} gap{'s' * (len(gaps) > 1)} within the run, the first at {spelt(gaps[0])}. "
+                "Windows that reach into one keep their last forecast, and the stocks carry over it."
+            )
+        carried = self.timeline.starts[(self.timeline.starts >= self.first) & (self.timeline.starts < ends[-1])]
+        if len(blank := np.setdiff1d(carried, self.timeline.measured)):
+            yield (
+                f"{source} lacks an actual in {len(blank):,} of the run's periods, the first at {spelt(blank[0])}. "
+                "They are taken to go as planned, and count in no rate."
+            )
 
     def digest_to(self, end: int) -> str:
         """Of all that has happened by a time. What lies later may change, or be added, before a run goes on."""

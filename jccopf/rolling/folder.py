@@ -22,14 +22,17 @@ _STATE = "state.npz"
 
 
 class RunFolder:
-    """`facts` and `saved` are those of the last checkpoint, and None in a new run."""
+    """`facts` and `saved` are those of the last checkpoint, and empty in a new run."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.facts, self.saved = read_checkpoint(path / _STATE) if (path / _STATE).exists() else (None, None)
-        if self.facts is None and (path / "summary.json").exists():
+        self.facts: dict[str, Any] = {}
+        self.saved: dict[str, Any] = {}
+        if (path / _STATE).exists():
+            self.facts, self.saved = read_checkpoint(path / _STATE)
+        elif (path / "summary.json").exists():
             raise file_error(str(path), f"its {_STATE} is missing, so the run cannot go on. Use a new folder.")
-        self._sums: dict[str, list[int]] = {} if self.facts is None else self.facts.pop("tables")  # bytes, checksum
+        self._sums: dict[str, list[int]] = self.facts.pop("tables", {})  # bytes, checksum
 
     def open(self, case: Case) -> None:
         """Cut off whatever a killed run wrote past its last checkpoint."""
@@ -43,7 +46,7 @@ class RunFolder:
                     file.truncate(self._sums[name][0])
             else:
                 (self.path / f"{name}.csv").unlink(missing_ok=True)
-        if self.facts is None:
+        if not self.facts:
             shutil.rmtree(self.path / "case", ignore_errors=True)
             write_case_files(case, self.path / "case")
 

@@ -119,9 +119,11 @@ def serve() -> None:
     """Run the jobs that the parent sends, until it closes the pipe or dies."""
     with os.fdopen(os.dup(1), "w") as answers:
         os.dup2(2, 1)  # whatever a library prints must not pass for an answer
-        while sys.stdin.buffer.peek(1):
+        while True:
             try:
                 answer = str(pickle.load(sys.stdin.buffer)())
+            except EOFError:
+                return
             except Exception as error:
                 answer = " ".join(f"{type(error).__name__}: {error}".split())
             print(answer, file=answers, flush=True)

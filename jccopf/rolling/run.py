@@ -79,7 +79,7 @@ class _Job:
     def __init__(self, case: Case, course: Course, stepper: Stepper, windows: np.ndarray) -> None:
         self._case, self._course, self._stepper, self._windows = case, course, stepper, windows
         self._settings, self._case_digest = _settings(course, stepper), digest(evolve(case, holdout=None))
-        self._notes, self._end = course.notes + course.gap_notes(windows), course.first
+        self._notes, self._end = list(course.notes_on(windows)), course.first
 
     def in_memory(self) -> Run:
         batches = list(self._batches())
@@ -88,7 +88,7 @@ class _Job:
         return Run(self._case, self._facts(), tables.get)
 
     def into(self, folder: RunFolder) -> Run:
-        if folder.facts is not None and folder.saved is not None:
+        if folder.facts:
             raise_faults((Fault(str(folder.path), None, None, c) for c in self._changes(folder.facts)), "The run")
             restore(self._stepper, folder.saved)
             self._end = folder.facts["end"]

@@ -142,4 +142,4 @@ def _without_impossible_outputs(case: Case, series: History) -> History:
             if wrong[:, column].mean() > 0.1 and wrong.sum() > 1:
                 raise InputError(f"{first} So are {wrong.sum() - 1:,} more. Is it in MW, and is capacity_mw right?")
             warnings.warn(f"{first} Such {side}s, {wrong.sum():,} in all, count as blank.", JccopfWarning, 2)
-    return replace(series, **sides)
+    return replace(series, forecast=sides["forecast"], actual=sides["actual"])

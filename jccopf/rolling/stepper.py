@@ -136,7 +136,7 @@ class Stepper:
         for name in SUMMED:
             known = [period.row[name] for period in periods if name in period.row]
             row[name] = sum(known) if known else None
-        row |= {"carrying_seconds": seconds, "seconds": row["seconds"] + seconds}
+        row |= {"carrying_seconds": seconds, "seconds": decision.row["seconds"] + seconds}
         return Done(row, periods, None if decision.action == OWN_PLAN else decision.result.relaxations)
 
     def _follow(self, decision: Decision, actuals: np.ndarray) -> list[Period]:

@@ -36,7 +36,7 @@ class Timeline:
         self._other_values = self._others.to_numpy(float)
         self.starts = np.unique(self._time if self._issued is None else self._time[self._issued <= self._time])
         measured = np.isfinite(series.actual).all(axis=1)
-        self._measured, self._actual = seconds(series.time)[measured], series.actual[measured]
+        self.measured, self._actual = seconds(series.time)[measured], series.actual[measured]
 
     def windows(self, first: int, step: int) -> Iterator[tuple[int, int]]:
         """Each window's start, and the periods that it carries out. The last one still ends within the series."""
@@ -68,7 +68,7 @@ class Timeline:
     def actuals(self, start: int, count: int) -> np.ndarray:
         """Periods x variables; NaN throughout a period in which any is not known."""
         time, actual = start + self._step * np.arange(count), np.full((count, self._actual.shape[1]), np.nan)
-        after = np.searchsorted(self._measured, time, side="right")
-        found = after > np.searchsorted(self._measured, time)
+        after = np.searchsorted(self.measured, time, side="right")
+        found = after > np.searchsorted(self.measured, time)
         actual[found] = self._actual[after[found] - 1]
         return actual

@@ -30,7 +30,7 @@ class WindowCases:
 
     def __init__(self, case: Case, variables: Sequence[str]) -> None:
         self._columns: dict[int, tuple[str, float]] = {}  # a variable's profile, and what 1 stands for in it
-        tables, taken = {}, set(case.profiles.columns)
+        tables, taken = dict[str, pd.DataFrame](), set(case.profiles.columns)
         for place, name in enumerate(variables):
             if name in case.wind_farms.index:
                 self._columns[place] = name, 1.0

@@ -100,7 +100,7 @@ def outcomes(client: Client, cases: dict[str, Case], todo: Sequence[Task]) -> It
 
 def _submitted(client: Client, cases: dict[str, Case], todo: Sequence[Task]) -> dict[Future, Task]:
     """A case travels inside a task, not by `scatter`: the scheduler then keeps it when a worker is lost."""
-    sent, fits, waiting = {}, {}, {}
+    sent, fits, waiting = {}, dict[tasks.Lesson | None, Future](), {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         for task in todo:

@@ -146,6 +146,6 @@ def test_cases_with_no_wind_or_no_gas(series):
 def test_a_period_with_no_actual_goes_as_planned_and_is_not_counted(ready, series):
     series.loc[1, "wind2_actual"] = np.nan
     run = jccopf.roll(ready, series, 3)
-    assert run.summary["measured_periods"] == 2
+    assert run.summary["measured_periods"] == 2 and "lacks an actual in 1 of" in run.summary["notes"][0]
     second = run.generators.query("period == 2")
     assert_allclose(second["actual_p_mw"], second["p_mw"])

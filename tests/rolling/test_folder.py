@@ -83,7 +83,7 @@ def test_other_inputs_are_refused_and_the_run_is_left_alone(ready, series, folde
 def test_a_table_that_the_user_changed_is_not_cut(ready, series, folder):
     edited_text = (folder / "windows.csv").read_text().replace(",", ";") + "my note\n"
     (folder / "windows.csv").write_text(edited_text)
-    with pytest.raises(jccopf.InputError, match="windows.csv: it was changed"):
+    with pytest.raises(jccopf.InputError, match="it was changed or removed"):
         jccopf.roll(ready, series, 6, folder)
     assert (folder / "windows.csv").read_text() == edited_text
 
