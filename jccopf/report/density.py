@@ -92,12 +92,13 @@ def errors(result: Result) -> Chart | None:
     groups = [np.array([0])]
     if varies:
         groups = np.array_split(np.arange(len(periods)), min(_GROUPS, len(np.unique(expected[periods]))))
-    titles = [_forecast_range(expected[periods[group]]) if varies else "" for group in groups]
+    unit = "t/h" if what in case.gas_loads.index else "MW"
+    titles = [f"{_forecast_range(expected[periods[group]])} {unit}" if varies else "" for group in groups]
     panels, edges = chart.panels(titles, "", columns=1), _edges(total, real)
     for axes, group in zip(panels, groups, strict=True):
         entries = _draw(axes, edges, total and total.select(group), {name: rows[group] for name, rows in real.items()})
         axes.tick_params(labelbottom=axes is panels[-1])
-    panels[-1].set_xlabel(f"actual less forecast, {'t/h' if case.gas_loads.index.isin([what]).any() else 'MW'}")
+    panels[-1].set_xlabel(f"actual less forecast, {unit}")
     chart.key(entries)
     return chart
 

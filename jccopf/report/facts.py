@@ -36,8 +36,7 @@ class Facts(NamedTuple):
 
 def of_result(result: Result) -> Facts:
     summary, case, is_solved = result.summary, result.case, result.status == "solved"
-    sentence = f"{counted(case.periods, 'period')} of {case.period_hours:g} h"
-    sentence += "." if case.start is None else f", from {case.start:%Y-%m-%d %H:%M}."
+    sentence = _horizon(case) + ("." if case.start is None else f", from {case.start:%Y-%m-%d %H:%M}.")
     if summary.get("epsilon") and (result.mixture is None or result.mixture.variables):
         promise = f"Each limit may be broken with a probability of at most ε = {percent(summary['epsilon'])}."
         sentence += " " + _RIVALS.get(summary.get("uncertainty", ""), promise)
@@ -48,6 +47,10 @@ def of_result(result: Result) -> Facts:
         cards += [("Cause", part) for part in _relaxations(result.relaxations, "period")]
     tiles = _result_tiles(summary) if is_solved else {}
     return Facts(result.status.replace("_", " "), is_solved, sentence, tiles, summary.get("notes", ()), cards)
+
+
+def _horizon(case: Case) -> str:
+    return f"{counted(case.periods, 'period')} of {case.period_hours:g} h"
 
 
 def _result_tiles(summary: Mapping[str, Any]) -> dict[str, tuple[str, str]]:
@@ -82,8 +85,8 @@ def of_run(run: Run) -> Facts:
     summary, windows, settings = run.summary, run.windows, run.summary["settings"]
     count, unfinished = len(windows), "" if summary.get("finished", True) else ", not finished"
     sentence = (
-        f"A rolling run from {str(settings['start']).replace('T', ' ')}. A window plans {counted(run.case.periods, 'period')} "
-        f"of {run.case.period_hours:g} h and carries out {settings['step']:,}, at ε = {percent(settings['epsilon'])}."
+        f"A rolling run from {str(settings['start']).replace('T', ' ')}, at ε = {percent(settings['epsilon'])}. "
+        f"A window plans {_horizon(run.case)} and carries out {settings['step']:,}."
     )
     tiles = {"Cost": (dollars(summary["cost"]), f"of {run.periods['carried_cost'].count():,} periods carried out")}
     if summary["measured_periods"] and len(run.variables):

@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from jccopf.errors import InputError, NotSolvedError, require_choice
-from jccopf.files.folders import folder_kind
-from jccopf.files.text import StrPath
+from jccopf.errors import Fault, InputError, NotSolvedError, raise_faults, require_choice
+from jccopf.files.text import StrPath, as_path
 from jccopf.report import density, gas, lines, money, networks, power, rounds, windows
 from jccopf.report.canvas import Chart, own_look
 from jccopf.report.operation import Operation, carried_out, planned
-from jccopf.result import run as runs
 from jccopf.result.result import Result
-from jccopf.result.run import Run
+from jccopf.result.run import Run, read_run
 from jccopf.result.storage import read_result
+
+_KEYS = ("table", "id", "limit")
 
 
 class Subject:
@@ -25,12 +25,28 @@ class Subject:
 
     def __init__(self, given: Result | Run | StrPath) -> None:
         if not isinstance(given, Result | Run):
-            given = runs.read_run(given) if folder_kind(given) == runs.KIND else read_result(given)
+            given = read_run(given) if (as_path(given) / "windows.csv").is_file() else read_result(given)
         self.source: Result | Run = given
+        if isinstance(given, Result):
+            raise_faults(_column_faults(given), "The result")
 
     @cached_property
     def operation(self) -> Operation | None:
         return planned(self.source) if isinstance(self.source, Result) else carried_out(self.source)
+
+
+def _column_faults(result: Result) -> Iterator[Fault]:
+    """A result opens without looking into these tables, which a user may have edited."""
+    wanted = {"rounds": ("round", "cost", "gap"), "relaxations": (*_KEYS, "period", "amount")}
+    if result.status == "solved":
+        wanted["binding"] = (*_KEYS, "period", "shadow_price", "margin")
+    for name, columns in wanted.items():
+        frame = getattr(result, name)
+        for column in columns:
+            if column not in frame:
+                yield Fault(f"{name}.csv", None, column, "this column is missing.")
+            elif column not in _KEYS and len(frame) and frame[column].dtype.kind not in "iuf":
+                yield Fault(f"{name}.csv", None, column, "it must hold only numbers.")
 
 
 Draw = Callable[[Subject], Chart | None]

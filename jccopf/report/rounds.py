@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jccopf.report import canvas
@@ -14,9 +13,7 @@ _LEAST_GAP = 1e-12
 
 
 def convergence(result: Result) -> Chart | None:
-    rounds, cost, gap = (
-        pd.to_numeric(result.rounds[name], errors="coerce").to_numpy(float) for name in ("round", "cost", "gap")
-    )
+    rounds, cost, gap = result.rounds[["round", "cost", "gap"]].to_numpy(float).T
     if not np.isfinite(cost).any():
         return None
     chart = Chart(
