@@ -81,7 +81,7 @@ def _too_few(history: History, left: int, least: int, dropped: Counter[str]) -> 
 
 def _any(cells: np.ndarray) -> np.ndarray:
     """Which rows have a true cell. NumPy reduces short rows slowly, and there is seldom any."""
-    return cells.any(1) if cells.any() else np.zeros(len(cells), bool)
+    return np.asarray(cells.any(1)) if cells.any() else np.zeros(len(cells), bool)
 
 
 def _in_order(samples: Samples) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -89,12 +88,7 @@ def fit_conditional(
     effective_size, unseen = samples.effective_size(), []
     kept = (rng.permutation(np.flatnonzero(folds != fold)) for fold in range(FOLDS + 1))
     orders = [rng.permutation(np.resize(rows, _STEPS * BATCH)) for rows in kept]
-    surface.compile_ahead(layout)
-    # One training is too small to keep several cores busy.
-    with ThreadPoolExecutor(FOLDS + 1) as threads:
-        *partial, trainee = threads.map(
-            lambda order: surface.train(layout, first, pool, order, rates, effective_size), orders
-        )
+    *partial, trainee = (surface.train(layout, first, pool, order, rates, effective_size) for order in orders)
     for fold, (coefficients, _) in enumerate(partial):
         left_out = np.flatnonzero((folds == fold) & checked)
         for part in np.array_split(left_out, 1 + len(left_out) * len(injection) ** 2 // 500_000):

@@ -8,7 +8,7 @@ import numpy as np
 
 from jccopf.errors import InputError
 from jccopf.uncertainty.inputs import checked_weights, numbers
-from jccopf.uncertainty.runtime import enable_compile_cache
+from jccopf.uncertainty.runtime import enable_compile_cache, one_blas_thread
 from jccopf.uncertainty.samples import draw_rows
 from jccopf.uncertainty.stick_breaking import closed_form_start
 
@@ -34,7 +34,8 @@ def count_components(errors: Any, sample_weight: Any = None, random_state: int =
     errors = numbers("errors", errors)
     if errors.ndim != 2 or not errors.size or not np.isfinite(errors).all():
         raise InputError("errors must be finite numbers, with a row for each sample and a column for each variable.")
-    return len(dirichlet_process(errors, checked_weights(sample_weight, len(errors)), random_state).weights)
+    with one_blas_thread():
+        return len(dirichlet_process(errors, checked_weights(sample_weight, len(errors)), random_state).weights)
 
 
 def dirichlet_process(errors: np.ndarray, weights: np.ndarray, seed: int) -> Gaussians:
@@ -51,7 +52,7 @@ def dirichlet_process(errors: np.ndarray, weights: np.ndarray, seed: int) -> Gau
     # Rows drawn twice would look like tight clusters.
     sample = np.unique(draw_rows(weights, min(_START_ROWS, round(weights.sum() ** 2 / (weights @ weights))), rng))
     # Clusters are first sought on the variables' own scale, where noise is not blown up to the signal's size.
-    view = np.linalg.qr((loadings * _lumpiness(errors[sample])).T, mode="r").T
+    view = np.linalg.qr((loadings * _lumpiness(errors[sample])).T).R.T
     start = closed_form_start(x[sample], view, TRUNCATION, rng)
     centres = variational.infer(x, weights, start, TRUNCATION, rng)
     shares = variational.responsibilities(centres, x[rows]) * row_weights

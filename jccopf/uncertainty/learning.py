@@ -178,14 +178,14 @@ def _with_mixture(fit: Fit, samples: Samples, before: Fit | None, count: int | N
         room = TRUNCATION + settings.spread if errors.shape[1] <= MOST_AXES else None
         if count is None:
             message = f"Fitting the Dirichlet process to {len(errors):,} samples"
-            with stage(seconds, "dirichlet", message), ThreadPoolExecutor(2) as threads:
-                # The later stages compile meanwhile, on other cores. Imports in several threads at once can deadlock.
+            with stage(seconds, "dirichlet", message), ThreadPoolExecutor(1) as beside:
+                # The later stages compile meanwhile, on another core. Imports in several threads at once can deadlock.
                 importlib.import_module("jccopf.uncertainty.variational")
                 if room is not None:
-                    threads.submit(compile_ahead, *errors.shape, settings.spread, room)
+                    beside.submit(compile_ahead, *errors.shape, settings.spread, room)
                 if settings.kind == "conditional":
                     near = settings.horizon > 0 or samples.issued is not None
-                    threads.submit(surface.compile_ahead, surface.Layout(MOST_COMPONENTS, errors.shape[1], near))
+                    beside.submit(surface.compile_ahead, surface.Layout(MOST_COMPONENTS, errors.shape[1], near))
                 start = dirichlet_process(errors, weights, settings.seed)
             count = len(start.weights)
         counts = counts_around(count, settings.spread)

@@ -28,7 +28,7 @@ from jccopf.uncertainty.inputs import (
 )
 from jccopf.uncertainty.learning import Fit, Settings, learn, points, stage, varying
 from jccopf.uncertainty.recency import Situations, situations_at
-from jccopf.uncertainty.runtime import device_name, enable_compile_cache
+from jccopf.uncertainty.runtime import device_name, enable_compile_cache, one_blas_thread
 from jccopf.uncertainty.samples import Samples
 from jccopf.uncertainty.storage import read_fit, write_fit
 
@@ -214,7 +214,8 @@ class ErrorModel:
         seconds: dict[str, float] = {}
         with stage(seconds, "cleaning"):
             samples, dropped = clean(history, checked_weights(sample_weight, len(history)), capacity, LEAST_ROWS)
-        return self._hold(learn(samples, settings, capacity, injection, seconds, before, count), dropped, seconds)
+        with one_blas_thread():
+            return self._hold(learn(samples, settings, capacity, injection, seconds, before, count), dropped, seconds)
 
     def _hold(self, fit: Fit, dropped: dict[str, int], seconds: dict[str, float]) -> Self:
         self._fit, self.dropped_, self.seconds_ = fit, dropped, seconds

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import functools
+import importlib
 import logging
 import os
 import sys
 import tempfile
 import warnings
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 import jax
+from threadpoolctl import ThreadpoolController
 
 _OFF = {"", "0", "off", "no", "none", "false"}
 _log = logging.getLogger(__name__)
@@ -47,6 +50,17 @@ def enable_compile_cache() -> Path | None:
     # By default JAX skips what compiles within a second, which is most of the code here.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     return folder
+
+
+def one_blas_thread() -> AbstractContextManager:
+    """The matrices of a fit are small. On a busy machine, BLAS threads that spin make it many times slower."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # JAX calls its LAPACK, which must be loaded to be found.
+    return ThreadpoolController()
 
 
 def device_name() -> str:

@@ -121,9 +121,22 @@ def _loss(coefficients: Array, layout: Layout, batch: Batch) -> Array:
     return -(jax.nn.logsumexp(total, 0).mean() + single + _JOINT_WEIGHT * joint)
 
 
+@jax.custom_jvp
 def _inverse(factors: Array) -> Array:
-    identity = jnp.broadcast_to(jnp.eye(factors.shape[1], dtype=factors.dtype), factors.shape)
-    return lax.linalg.triangular_solve(factors, identity, left_side=True, lower=True)
+    """Forward substitution. LAPACK's batched solves wait on XLA's own threads, and several at once can deadlock."""
+    identity = jnp.eye(factors.shape[1], dtype=factors.dtype)
+
+    def solve_row(row: Array, inverse: Array) -> Array:
+        rest = identity[row] - jnp.sum(factors[:, row, :, None] * inverse, 1)
+        return inverse.at[:, row].set(rest / factors[:, row, row, None])
+
+    return lax.fori_loop(0, len(identity), solve_row, jnp.zeros_like(factors))
+
+
+@_inverse.defjvp
+def _inverse_change(factors: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+    inverse = _inverse(*factors)
+    return inverse, -inverse @ changes[0] @ inverse
 
 
 def _pull(coefficients: Array, layout: Layout, ridge: Array, bending: Array) -> Array:
@@ -168,7 +181,7 @@ def _steps(layout: Layout, state: Array, batches: Batch, rates: Array, penalties
 
 @functools.cache
 def compile_ahead(layout: Layout) -> None:
-    """Train on nothing, so that several threads need not each compile, and that it can be done beside other work."""
+    """Train on nothing, so that the compiling can be done beside other work."""
     pool = Batch(*(np.ones((1, layout.variables, *more), np.float32) for more in ([layout.features], [], [])))
     start, rates = Trainee(layout.pack(), layout.pack()), np.zeros(STEPS_PER_CALL)
     train(layout, start, pool, np.zeros(STEPS_PER_CALL * BATCH, int), rates, 1)
