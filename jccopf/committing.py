@@ -86,8 +86,8 @@ def commit(
     *,
     participation: str = "fixed",
     keep: Iterable[str] = (),
-    gap: float = 0.005,
-    time_limit: float | None = 600,
+    gap: float = 0.01,
+    time_limit: float | None = None,
     solver: str | None = None,
     seed: int = 0,
     error_model: ErrorModel | StrPath | None = None,
@@ -96,7 +96,8 @@ def commit(
 
     keep: generators that stay as the case's own commitment has them; one that it does not name is always on.
     gap: the search ends once the cost is within this fraction of the MILP's bound.
-    time_limit: in seconds, for the search. The best commitment found by then is returned.
+    time_limit: in seconds, for the search. The best commitment found by then is returned. By default the search
+        goes on until it has one, and then for a minute or as long again, whichever is more.
 
     The other arguments are those of `solve`; `solver` is the dispatch's. Nothing is written.
     """
@@ -145,7 +146,7 @@ def _totals(fleet: Fleet, found: Found) -> dict[str, Any]:
         "least_on": int(running.min()),
         "most_on": int(running.max()),
         "milp_bound": found.bound,
-        "gap": None if found.bound is None else (trial.cost - found.bound) / max(abs(trial.cost), 1),
+        "gap": None if found.bound is None else max(trial.cost - found.bound, 0) / max(abs(trial.cost), 1),
     }
 
 

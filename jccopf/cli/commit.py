@@ -29,8 +29,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="ID",
         help="generators that stay as the present commitment.csv has them, or else always on",
     )
-    add("--gap", type=float, default=0.005, help="stop within this fraction of the MILP's bound (default: 0.005)")
-    add("--time-limit", type=float, default=600, metavar="SECONDS", help="then take the best so far (default: 600)")
+    add("--gap", type=float, default=0.01, help="stop within this fraction of the MILP's bound (default: 0.01)")
+    add("--time-limit", type=float, metavar="SECONDS", help="then take the best commitment found")
     add("--solver", type=str.lower, metavar="NAME", help="for the dispatch (default: piqp); the MILP's is HiGHS")
 
 

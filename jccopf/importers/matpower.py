@@ -51,6 +51,13 @@ def _add_buses(draft: Draft, document: Document) -> set[str]:
     return isolated
 
 
+def _require_buses(draft: Draft, row: Record, name: str, *columns: str) -> None:
+    """In a case, a line's end makes a bus. Here it would be a slip, and leave the line hanging."""
+    for column in columns:
+        if (bus := row.name(column)) not in draft.tables["buses"]:
+            row.origin.refuse(f"{name} ends at {bus!r}, which is not in the table of buses.", column)
+
+
 def _add_branches(draft: Draft, document: Document, isolated: set[str]) -> None:
     rebase = BASE_MVA / positive(document, "baseMVA")
     columns = "fbus tbus - x - rateA - - ratio angle status angmin angmax"
@@ -61,6 +68,7 @@ def _add_branches(draft: Draft, document: Document, isolated: set[str]) -> None:
         elif ends["from_bus"] == ends["to_bus"]:
             draft.notes.left_out("Branches from a bus to itself", line)
         else:
+            _require_buses(draft, row, line, "fbus", "tbus")
             reactance, limit = row["x"] * (row["ratio"] or 1) * rebase, row["rateA"] or math.inf
             added = draft.add(
                 "lines", row.origin, line, **ends, reactance=reactance, limit_mw=limit, shift_deg=row["angle"]

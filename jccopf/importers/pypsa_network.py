@@ -86,6 +86,9 @@ class _Builder:
 
     def add_branch(self, part: Part) -> None:
         start, end = str(part.value("bus0")), str(part.value("bus1"))
+        for bus in (start, end):
+            if bus not in self.draft.tables["buses"]:
+                self.origin.refuse(f"{part.name!r} ends at {bus!r}, which is not a bus of the network.")
         # Between DC buses, resistance shares out the flows as reactance does elsewhere.
         impedance = part.value("r_pu_eff" if self.carrier_of_bus.get(start) == "DC" else "x_pu_eff")
         name = self.add(
@@ -122,6 +125,7 @@ class _Builder:
         if part.value("committable"):
             columns["cost_0"], columns["start_cost"] = part.steady("stand_by_cost"), part.value("start_up_cost")
             columns.update({f"min_{side}_h": part.value(f"min_{side}_time") * self.hours for side in ("up", "down")})
+            self.set_past(part, columns)
             self.draft.notes.check("Committable generators are on throughout, until `jccopf commit` chooses", part.name)
         part.value("efficiency")  # it counts only towards global constraints, which are noted
         self.add(
@@ -136,6 +140,18 @@ class _Builder:
             cost_2=part.steady("marginal_cost_quadratic") / sign**2,
             **columns,
         )
+
+    def set_past(self, part: Part, columns: dict[str, Any]) -> None:
+        """Whether a committable generator was off before the horizon. For how long, a case does not hold."""
+        side = "up" if part.value("up_time_before") > 0 else "down"
+        if side == "down":
+            columns["p_start_mw"] = 0.0
+        elif "p_start_mw" not in columns:
+            self.draft.notes.assumed(
+                "With no p_init, these start the horizon as they are in its first period", part.name
+            )
+        if part.value(f"{side}_time_before") < part.value(f"min_{side}_time"):
+            self.draft.notes.left_out("Minimum up and down times that began before the horizon", part.name)
 
     def add_load(self, part: Part) -> None:
         peak, profile = self.split(-part.value("sign") * part.series("p_set"), f"{part.name} demand")

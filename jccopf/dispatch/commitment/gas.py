@@ -11,6 +11,7 @@ from jccopf.case.case import Case, evolve
 from jccopf.case.grid import incidence
 from jccopf.dispatch.commitment.cuts import Cuts
 from jccopf.dispatch.commitment.fleet import Fleet
+from jccopf.dispatch.commitment.milp import Cut
 from jccopf.dispatch.commitment.units import curved_units
 from jccopf.model.program import Affine
 from jccopf.result.result import Result, schedule_of
@@ -47,21 +48,20 @@ def with_emergency_wells(case: Case) -> Case:
     return evolve(case, wells=pd.concat([case.wells, wells.assign(limit_profile="", cost_profile="")]))
 
 
-def learn_from_prices(cuts: Cuts, fleet: Fleet, result: Result) -> bool:
-    """Charge, or forbid, burning more at the congested nodes than this dispatch could. Was any congested?
+def learn_from_prices(cuts: Cuts, fleet: Fleet, result: Result) -> None:
+    """Charge, or forbid, burning more at the congested nodes than this dispatch could.
 
     A node's premium is its price above the period's lowest. In a period that needed an emergency well the row is a
     limit. In any other, more may be burnt at the premium.
     """
     case, schedule, layout = fleet.case, schedule_of(result), cuts.program.layout
     price = schedule["gas_nodes"]["price"]
-    premium = (price - price.min(axis=1, keepdims=True)) @ incidence(
-        case.generators["gas_node"], case.gas_nodes.index
-    ).T
+    at_nodes = price - price.min(axis=1, keepdims=True)
+    premium = at_nodes @ incidence(case.generators["gas_node"], case.gas_nodes.index).T
     burnt = (premium * schedule["generators"]["fuel_t_per_h"]).sum(axis=1)
     emergency = schedule["wells"]["flow_t_per_h"][:, len(case.wells) :]
     nodes = incidence(result.case.wells["node"].tolist()[len(case.wells) :], case.gas_nodes.index)
-    lacking = (emergency * ((price - price.min(axis=1, keepdims=True)) @ nodes.T)).sum(axis=1)
+    lacking = (emergency * (at_nodes @ nodes.T)).sum(axis=1)
     is_limit, size = emergency.sum(axis=1) > _NEGLIGIBLE_T_PER_H, premium.max(axis=1)
     is_congested = size > 1e-3 * abs(price).max(axis=1) + 1e-6
 
@@ -77,9 +77,7 @@ def learn_from_prices(cuts: Cuts, fleet: Fleet, result: Result) -> bool:
     offset = np.where(is_limit, lacking - (1 - _CAUTION) * burnt, -burnt)
     if len(case.gas_loads):
         # Gas that was shed for the generators' sake is theirs to pay for.
-        at_loads = (price - price.min(axis=1, keepdims=True)) @ incidence(
-            case.gas_loads["node"], case.gas_nodes.index
-        ).T
+        at_loads = at_nodes @ incidence(case.gas_loads["node"], case.gas_nodes.index).T
         terms.append((layout.variable(("gas_loads", "shed_t_per_h")).places, -at_loads))
         offset += (at_loads * schedule["gas_loads"]["shed_t_per_h"]).sum(axis=1)
     columns, values = (np.hstack([term[side] for term in terms]) for side in (0, 1))
@@ -89,5 +87,4 @@ def learn_from_prices(cuts: Cuts, fleet: Fleet, result: Result) -> bool:
     matrix = sp.csr_array(entries, shape=(case.periods, cuts.width))
     for kind in (True, False):
         wanted = is_congested & (is_limit == kind)
-        cuts.add(Affine(matrix[wanted], (offset * scale)[wanted]), is_limit=kind)
-    return bool(is_congested.any())
+        cuts.add(Cut(Affine(matrix[wanted], (offset * scale)[wanted]), is_limit=kind))

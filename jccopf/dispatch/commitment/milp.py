@@ -1,104 +1,118 @@
-"""One linear program, with or without binaries, solved by HiGHS."""
+"""The compiled program in HiGHS. It stays there while rows are added, so that each solve starts from the last basis."""
 
 from __future__ import annotations
 
-from collections import defaultdict
-from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import cvxpy as cp
 import highspy
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims
-from cvxpy.reductions.solvers.conic_solvers.highs_conif import HIGHS
 
-from jccopf.model.program import Affine
+from jccopf.dispatch.outcome import Status
+from jccopf.errors import InputError
+from jccopf.model.program import Affine, Program
 
-_STATUSES: dict[str, Literal["solved", "infeasible", "time_limit"]] = {
+_STATUSES: dict[str, Status] = {
     "kOptimal": "solved",
+    "kObjectiveTarget": "solved",
     "kInfeasible": "infeasible",
     "kUnboundedOrInfeasible": "infeasible",
     "kTimeLimit": "time_limit",
 }
 
 
-class Answer(NamedTuple):
-    status: Literal["solved", "infeasible", "time_limit", "not_converged"]
-    x: np.ndarray | None = None  # at a time limit, the best found
-    cost: float = np.nan
-    bound: float = np.nan
+class Cut(NamedTuple):
+    """Further rows, each at most 0. Those that stand for a limit of the case may be what it is short of."""
 
-
-@dataclass(frozen=True)
-class Milp:
-    """Minimise cost·x + fixed_cost where rows(x) is 0, or at most 0."""
-
-    cost: np.ndarray
-    fixed_cost: float
     rows: Affine
-    is_equality: np.ndarray
-    binaries: np.ndarray
+    is_limit: bool = False
+    is_equality: bool = False
 
-    def elastic(self, prices: np.ndarray) -> Milp:
-        """Minimise instead the price of what the rows give way by. A row with no price holds."""
-        soft = np.flatnonzero(prices)
-        rows = np.concatenate([soft, soft[self.is_equality[soft]]])
-        count, width = len(rows), len(self.cost)
-        signs = np.where(np.arange(count) < len(soft), -1.0, 1.0)
-        slacks = sp.csr_array((signs, (rows, np.arange(count))), shape=(len(prices), count))
-        matrix = sp.block_array([[self.rows.matrix, slacks], [None, -sp.eye_array(count)]], format="csr")
-        return replace(
-            self,
-            cost=np.concatenate([np.zeros(width), prices[rows]]),
-            fixed_cost=0.0,
-            rows=Affine(matrix, np.concatenate([self.rows.offset, np.zeros(count)])),
-            is_equality=np.concatenate([self.is_equality, np.zeros(count, bool)]),
-        )
 
-    def relaxed(self, seconds: float, on: np.ndarray | None = None) -> Answer:
-        """With the binaries anywhere from 0 to 1, or else at these values."""
-        return self._solve({"time_limit": max(seconds, 1e-3)}, [], on, None)
+class Answer(NamedTuple):
+    status: Status
+    x: np.ndarray | None = None  # at a time limit, the best found
+    cost: float = np.inf
+    bound: float = -np.inf
 
-    def solve(self, seconds: float, gap: float, seed: int, start: np.ndarray | None = None) -> Answer:
-        options = {"time_limit": max(seconds, 1e-3), "mip_rel_gap": gap, "random_seed": seed % 2**31}
-        return self._solve(options, self.binaries.tolist(), None, start)
 
-    def _solve(self, options: dict, integers: list[int], on: np.ndarray | None, start: np.ndarray | None) -> Answer:
-        """The matrices are already in the form of cvxpy's interface to HiGHS, so nothing is compiled again."""
-        limited = np.isfinite(self.rows.offset)
-        order = np.concatenate([np.flatnonzero(limited & (self.is_equality == kind)) for kind in (True, False)])
-        dims = ConeDims(defaultdict(list))
-        dims.zero = int((limited & self.is_equality).sum())
-        dims.nonneg = len(order) - dims.zero
-        # A last column, held at 1, carries the fixed cost, so that the gap is one of the whole cost.
-        lower, upper = (np.append(np.full(len(self.cost), sign * np.inf), 1) for sign in (-1, 1))
-        if on is not None:
-            lower[self.binaries] = upper[self.binaries] = on
-        matrix = self.rows.matrix[order]
-        matrix.eliminate_zeros()
-        matrix.resize(len(order), len(lower))
-        names = cp.settings
-        data = {
-            names.C: np.append(self.cost, self.fixed_cost),
-            names.A: matrix,
-            names.B: -self.rows.offset[order],
-            names.LOWER_BOUNDS: lower,
-            names.UPPER_BOUNDS: upper,
-            names.DIMS: dims,
-            names.BOOL_IDX: integers,
-            names.INT_IDX: [],
-        }
-        cache = {}
+class Milp:
+    """`binaries` are columns (periods x generators). `pinned` holds NaN, or a value to fix one at."""
+
+    def __init__(self, program: Program, binaries: np.ndarray, pinned: np.ndarray | None = None) -> None:
+        self._highs = highs = highspy.Highs()
+        highs.silent()
+        self._width = width = len(program.linear_cost)
+        self._binaries = binaries.ravel().astype(np.int32)
+        lower, upper = np.full(width, -np.inf), np.full(width, np.inf)
+        pinned = np.full(binaries.shape, np.nan) if pinned is None else pinned
+        lower[binaries], upper[binaries] = (np.where(np.isnan(pinned), side, pinned) for side in (0, 1))
+        highs.addVars(width, lower, upper)
+        highs.changeColsCost(width, np.arange(width, dtype=np.int32), program.linear_cost)
+        highs.changeObjectiveOffset(program.fixed_cost)
+        self._is_equality = program.layout.is_equality
+        self._add(program.rows, self._is_equality)
+        self._cuts: dict[int, tuple[Cut, np.ndarray]] = {}
+
+    def _add(self, rows: Affine, is_equality: np.ndarray | bool = False) -> np.ndarray:
+        matrix, first = sp.csr_array(rows.matrix, copy=True), self._highs.getNumRow()
+        matrix.sum_duplicates()
+        lower, count = np.where(is_equality, -rows.offset, -np.inf), len(rows.offset)
+        added = self._highs.addRows(count, lower, -rows.offset, matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
+        if added == highspy.HighsStatus.kError:
+            raise InputError("The case holds numbers too large for the MILP. Are its limits in MW, and its costs in $?")
+        return np.arange(first, first + count, dtype=np.int32)
+
+    def holding(self, cuts: Sequence[Cut]) -> Milp:
+        """Itself, with just these cuts."""
+        for key in self._cuts.keys() - set(map(id, cuts)):
+            rows = self._cuts.pop(key)[1]
+            self._highs.changeRowsBounds(len(rows), rows, np.full(len(rows), -np.inf), np.full(len(rows), np.inf))
+        for cut in cuts:
+            if id(cut) not in self._cuts:
+                self._cuts[id(cut)] = cut, self._add(cut.rows, cut.is_equality)
+        return self
+
+    def elastic(self, prices: np.ndarray, cut_price: float) -> Milp:
+        """Itself, minimising instead the price of what the rows give way by. A row with no price holds."""
+        highs, width = self._highs, self._width
+        prices = np.pad(prices, (0, highs.getNumRow() - len(prices)))
+        for cut, places in self._cuts.values():
+            prices[places] = cut_price * cut.is_limit
+        over = np.flatnonzero(prices)
+        rows = np.concatenate([over, np.intersect1d(over, np.flatnonzero(self._is_equality))]).astype(np.int32)
+        count = len(rows)
+        places = np.arange(count, dtype=np.int32)
+        highs.changeColsCost(width, np.arange(width, dtype=np.int32), np.zeros(width))
+        highs.changeObjectiveOffset(0)
+        signs = np.where(places < len(over), -1.0, 1.0)
+        highs.addCols(count, prices[rows], np.zeros(count), np.full(count, np.inf), count, places, rows, signs)
+        return self
+
+    def relaxed(self, seconds: float) -> Answer:
+        """With the binaries anywhere from 0 to 1."""
+        answer = self._run(seconds)
+        return answer._replace(bound=answer.cost) if answer.status == "solved" else Answer(answer.status)
+
+    def solve(
+        self, seconds: float, gap: float, seed: int, start: np.ndarray | None = None, enough: float = -np.inf
+    ) -> Answer:
+        """It also stops at a cost that is low `enough`."""
+        highs, count = self._highs, len(self._binaries)
+        highs.changeColsIntegrality(count, self._binaries, np.ones(count, np.uint8))
+        for name, value in (("mip_rel_gap", gap), ("random_seed", seed % 2**31), ("objective_target", enough)):
+            highs.setOptionValue(name, value)
         if start is not None:
-            guess = highspy.HighsSolution()
-            guess.col_value = np.append(start, 1).tolist()
-            cache[names.HIGHS] = (None, None, {"model_status": "kOptimal", "solution": guess})
-        found = HIGHS().solve_via_data(data, True, False, options, cache)
-        status, info = _STATUSES.get(found["model_status"], "not_converged"), found["info"]
+            highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
+        return self._run(seconds)._replace(bound=highs.getInfo().mip_dual_bound)
+
+    def _run(self, seconds: float) -> Answer:
+        highs = self._highs
+        # Its clock runs on from one solve to the next.
+        highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 0))
+        highs.run()
+        status, info = _STATUSES.get(highs.getModelStatus().name, "not_converged"), highs.getInfo()
         if status == "infeasible" or info.primal_solution_status != highspy.kSolutionStatusFeasible:
             return Answer("not_converged" if status == "solved" else status)
-        cost = info.objective_function_value
-        return Answer(
-            status, np.array(found["solution"].col_value)[:-1], cost, info.mip_dual_bound if integers else cost
-        )
+        return Answer(status, np.array(highs.getSolution().col_value)[: self._width], info.objective_function_value)

@@ -6,12 +6,13 @@ import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from jccopf.case import series
 from jccopf.dispatch.commitment.cuts import Cuts
 from jccopf.dispatch.commitment.fleet import Fleet
 from jccopf.dispatch.commitment.gas import learn_from_prices, with_emergency_wells
-from jccopf.dispatch.commitment.milp import Answer
+from jccopf.dispatch.commitment.milp import Answer, Milp
 from jccopf.dispatch.commitment.units import commitment_program
 from jccopf.dispatch.dispatcher import Dispatcher
 from jccopf.dispatch.outcome import Clock, Status
@@ -23,9 +24,10 @@ from jccopf.result.result import Result
 _log = logging.getLogger(__name__)
 
 MOST_ROUNDS = 20
-_MOST_LINEAR_ROUNDS = 12
+_MOST_LINEAR_ROUNDS = 8
 _PART_OF_GAP = 0.8  # for the MILP; the rest is for what its cuts miss
 _PART_OF_TIME = 0.7  # for one MILP; the rest is for mending its answer
+POLISHING_SECONDS = 60
 _ROUNDING = 1e-6
 _DIAGNOSIS_GAP = 0.05
 
@@ -57,6 +59,7 @@ class Search:
         self._settings = replace(settings, time_limit=None)
         self._dispatcher = Dispatcher(fleet.case, extremes.variables, self._settings)
         self._trials: dict[bytes, Trial] = {}
+        self._polishing: Clock | None = None
         case = fleet.case
         self._has_pressures = bool(len(case.gas_nodes) > 1 and series.is_named(case.generators, "gas_node").any())
 
@@ -73,13 +76,19 @@ class Search:
         if not self._is_solved() and status == "infeasible":
             _log.info("No commitment keeps every limit: looking for the closest")
             with self.clock.stage("diagnosis"):
-                closest = cuts.closest().solve(self.clock.left, _DIAGNOSIS_GAP, self._seed).x
+                closest = cuts.closest().solve(self._seconds_left(), _DIAGNOSIS_GAP, self._seed).x
             if closest is not None and (trial := self._dispatch(cuts.on.of(closest))).cost == np.inf:
                 return Found(status, trial, None, rounds)
         if not self._is_solved():
             return Found(status, next(reversed(self._trials.values()), None), None, rounds)
         best = min(self._trials.values(), key=lambda trial: trial.cost)
-        return Found("solved", best, min(bound, best.cost) if np.isfinite(bound) else None, rounds)
+        return Found("solved", best, bound if np.isfinite(bound) else None, rounds)
+
+    def _seconds_left(self) -> float:
+        """With no time limit, the search goes on until it has a dispatch, and then for a while."""
+        if self._polishing is None and self.clock.left == np.inf and self._is_solved():
+            self._polishing = Clock(max(POLISHING_SECONDS, self.clock.elapsed))
+        return (self._polishing or self.clock).left
 
     def _is_solved(self) -> bool:
         return self._least_cost() < np.inf
@@ -87,38 +96,52 @@ class Search:
     def _least_cost(self) -> float:
         return min((trial.cost for trial in self._trials.values()), default=np.inf)
 
+    def _is_close(self, cost: float, bound: float) -> bool:
+        return cost < np.inf and cost - bound <= (self._gap + _ROUNDING) * abs(cost)
+
     def _rounds(self, cuts: Cuts) -> tuple[Status, float, int]:
-        """How the search ended, the MILP's last bound, and the number of MILPs."""
-        bound, start = -np.inf, None
-        if (status := self._tighten(cuts).status) in ("infeasible", "time_limit"):
-            return status, bound, 0
+        """How the search ended, the MILP's last bound, and the number of MILPs.
+
+        The relaxation leaves few units in doubt. Until that proves too narrow, the MILP chooses among those alone.
+        """
+        relaxation, is_narrow, bound, start = cuts.milp(), True, -np.inf, None
         for number in range(1, MOST_ROUNDS + 1):
-            _log.info("Round %d: choosing the units", number)
+            root = self._tighten(cuts, relaxation)
+            if root.x is None:
+                return root.status, bound, number - 1
+            bound = max(bound, root.bound)
+            if self._is_close(self._least_cost(), bound):
+                return "solved", bound, number - 1
+            pinned = _settled(cuts.on.of(root.x)) if is_narrow else None
+            _log.info("Round %d: choosing among %s", number, "the units in doubt" if is_narrow else "all the units")
             with self.clock.stage("milp"):
-                answer = cuts.milp().solve(_PART_OF_TIME * self.clock.left, _PART_OF_GAP * self._gap, self._seed, start)
+                gap, seconds = _PART_OF_GAP * self._gap, _PART_OF_TIME * self._seconds_left()
+                answer = cuts.milp(pinned).solve(
+                    seconds, gap / 2 if is_narrow else gap, self._seed, start, enough=bound + gap * abs(bound)
+                )
+            was_whole = not is_narrow
             if answer.x is None:
-                return answer.status, bound, number
-            bound = answer.bound if answer.status == "solved" else max(bound, answer.bound)
-            on = _binary(cuts.on.of(answer.x))
-            is_new = on.tobytes() not in self._trials
-            trial, least = self._dispatch(on), self._least_cost()
+                is_narrow = False
+                if was_whole:
+                    return answer.status, bound, number
+                continue
+            bound = max(bound, answer.bound) if was_whole else bound
+            is_new = _binary(cuts.on.of(answer.x)).tobytes() not in self._trials
+            trial = self._dispatch(cuts.on.of(answer.x))
             told = f"costs ${trial.cost:,.0f}" if trial.cost < np.inf else f"ends as {trial.result.status}"
             _log.info("Round %d: the dispatch %s; the MILP's bound is $%s", number, told, f"{bound:,.0f}")
-            if self._is_solved() and least - bound <= (self._gap + _ROUNDING) * abs(least):
+            is_last = was_whole and trial.cost < np.inf and (answer.status == "time_limit" or not is_new)
+            if is_last or self._is_close(self._least_cost(), bound):
                 return "solved", bound, number
-            if trial.cost < np.inf and (answer.status == "time_limit" or not is_new):
-                return answer.status, bound, number
-            start = self._learn(cuts, trial, answer)
-            if self.clock.left <= 0:
-                return "time_limit", bound, number
+            is_narrow &= is_new and (not self._is_solved() or self._is_close(answer.cost, bound))
+            start = self._learn(cuts, trial, answer.x)
         return "not_converged", bound, MOST_ROUNDS
 
-    def _learn(self, cuts: Cuts, trial: Trial, answer: Answer) -> np.ndarray | None:
+    def _learn(self, cuts: Cuts, trial: Trial, x: np.ndarray) -> np.ndarray | None:
         """Make the MILP agree with this trial. Gives the point for the next MILP to start from."""
-        assert answer.x is not None
-        cuts.separate(answer.x)
-        own = self._tighten(cuts, trial.on)
-        if self._has_pressures and own.x is not None and trial.cost - own.cost > _ROUNDING * abs(own.cost):
+        cuts.separate(x)
+        own = self._tighten(cuts, cuts.milp(trial.on))
+        if self._has_pressures and trial.cost > own.cost + _ROUNDING * abs(own.cost):
             result = trial.result
             if result.status != "solved":
                 case = with_emergency_wells(result.case)
@@ -129,15 +152,13 @@ class Search:
         if trial.cost == np.inf:
             cuts.exclude(trial.on)
         best = min(self._trials.values(), key=lambda tried: tried.cost)
-        if best.cost == np.inf:
-            return None
-        return own.x if best is trial and not self._has_pressures else self._tighten(cuts, best.on).x
+        return None if best.cost == np.inf else self._tighten(cuts, cuts.milp(best.on)).x
 
-    def _tighten(self, cuts: Cuts, on: np.ndarray | None = None) -> Answer:
+    def _tighten(self, cuts: Cuts, milp: Milp) -> Answer:
         """Find cuts at the price of linear programs: on the relaxation, or on one commitment."""
         with self.clock.stage("cuts"):
             for _ in range(_MOST_LINEAR_ROUNDS):
-                answer = cuts.milp().relaxed(self.clock.left, None if on is None else on.ravel())
+                answer = milp.holding(cuts.rows()).relaxed(self._seconds_left())
                 if answer.x is None or not cuts.separate(answer.x):
                     break
         return answer
@@ -153,3 +174,9 @@ class Search:
 
 def _binary(on: np.ndarray) -> np.ndarray:
     return (on > 0.5).astype(float)
+
+
+def _settled(on: np.ndarray) -> np.ndarray:
+    """The relaxation's 0s and 1s, with NaN at, and next to, each period in which it leaves a unit in doubt."""
+    in_doubt = maximum_filter1d(abs(on - _binary(on)) > _ROUNDING, 3, axis=0)
+    return np.where(in_doubt, np.nan, _binary(on))

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from jccopf.case import series
 from jccopf.case.grid import positions, selection
 from jccopf.dispatch.commitment.fleet import Fleet
+from jccopf.dispatch.commitment.lines import line_columns
 from jccopf.dispatch.commitment.sharing import shares_of_units_on
 from jccopf.margins.margins import Margins
 from jccopf.model import assemble
@@ -35,6 +36,8 @@ def commitment_program(fleet: Fleet, margins: Margins, free_shares: bool) -> Pro
     response = shares_of_units_on(fleet, margins, switching.variables["on"], free_shares)
     units = _generators(fleet, given, switching, response)
     parts += [response.component, units, *_squares(fleet, given, units)]
+    if len(case.lines):
+        parts.append(line_columns(case))
     if len(case.cost_curves):
         parts.append(cost_curves(case, given, units))
     if len(case.storages):

@@ -1,0 +1,111 @@
+"""Gas networks and their links, against closed forms, and the public networks."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from rts_gmlc import rts_sources
+
+import jccopf
+
+
+def pipe_at_50_and_40_bar(case):
+    """Its flow in kg/s, and the gas in it in kg."""
+    pipe = case.pipes.iloc[0]
+    return np.sqrt(pipe.weymouth * (50**2 - 40**2)) / 3.6, pipe.linepack * 90 * 1000
+
+
+def test_a_pipe_carries_and_holds_what_its_size_says(file, imported):
+    case, notes = imported(file("three.m"), file("pair.m"))
+    assert pipe_at_50_and_40_bar(case) == pytest.approx((79.06, 460_546), rel=1e-4)
+    assert case.gas_nodes.pressure_min_bar.tolist() == pytest.approx([30, 40])
+    assert case.gas_loads.flow_t_per_h["delivery1"] == 72 and case.wells.flow_max_t_per_h["receipt1"] == 360
+    assert "Join them with --links" in notes and "--gas-price: receipt1" in notes
+
+
+def test_per_unit_and_us_files_give_the_same_pipe(file, imported):
+    bases = "mgc.is_per_unit = 1; mgc.base_pressure = 1e6; mgc.base_length = 1000; mgc.base_flow = 10;\nmgc.units"
+    case, _ = imported(file("three.m"), file("pair.m", ("e6", ""), ("50000", "50"), ("mgc.units", bases)))
+    assert pipe_at_50_and_40_bar(case) == pytest.approx((79.06, 460_546), rel=1e-4)
+    assert (
+        case.gas_nodes.pressure_max_bar.tolist() == pytest.approx([50, 50])
+        and case.gas_loads.flow_t_per_h["delivery1"] == 720
+    )
+    case, _ = imported(
+        file("three.m"), file("pair.m", ("'si'", "'usc'"), ("0.6 50000", "23.622 31.0686"), ("e6", "e2"))
+    )
+    assert pipe_at_50_and_40_bar(case) == pytest.approx((79.06, 460_546), rel=1e-4)
+    assert case.gas_nodes.pressure_max_bar["1"] == pytest.approx(34.474, rel=1e-4)
+
+
+def test_a_json_link_and_a_table_give_the_same_fuel(file, imported):
+    # 2.5 MJ of heat for each MJ made, at 2.5e-8 m³/J and 0.8 kg/m³, is 0.18 t/MWh.
+    table = pd.DataFrame({"generator": ["gen1"], "gas_node": ["2"], "fuel_1": [0.18]})
+    for links in (file("links.json"), table, file("links.csv", text="Generator;Gas node;fuel_1\n1;2;0,18\n")):
+        case, notes = imported(file("three.m"), file("pair.m"), links, gas_price=50)
+        assert case.generators.loc["gen1", ["gas_node", "fuel_1"]].tolist() == ["2", pytest.approx(0.18)]
+        assert jccopf.solve(case).cost == pytest.approx(3650 + 50 * (72 + 0.18 * 95))
+        assert "cannot balance wind. --buffer-hours" in notes and "efficiency" not in notes
+
+
+def test_a_buffer_has_the_stated_size(file, imported):
+    case, notes = imported(file("three.m"), file("pair.m"), file("links.json"), buffer_hours=4)
+    assert case.storages.level_max_t[case.generators.storage["gen1"]] == pytest.approx(4 * 0.18 * 200)
+    assert "buffer2 (144 t)" in notes and "cannot balance" not in notes
+
+
+def test_a_heat_rate_that_no_plant_has_is_named(file, imported):
+    assert "gen1 (400%)" in imported(file("three.m"), file("pair.m"), file("links.json", ("e6", "e5")))[1]
+
+
+@pytest.mark.parametrize(("directionality", "reverse"), [(0, "compress"), (1, ""), (2, "bypass")])
+def test_a_compressors_directionality(file, imported, directionality, reverse):
+    row = f"mgc.compressor = [1 1 2 1 1.4 1e9 -50 50 3e6 5e6 3e6 5e6 1 0 {directionality}];\nmgc.pipe"
+    assert imported(file("three.m"), file("pair.m", ("mgc.pipe", row)))[0].compressors.reverse.tolist() == [reverse]
+
+
+def test_mpng_is_in_psia_and_mmscfd(file, imported):
+    case, _ = imported(file("three.m"), file("mpng.m"))
+    result = jccopf.solve(case)
+    assert result.cost == pytest.approx(3650 + 5000)  # 24 MMSCFD for an hour
+    psia = result.gas_nodes.pressure_bar.to_numpy() * 14.50377
+    assert 0.1 * np.sqrt(psia[0] ** 2 - psia[1] ** 2) == pytest.approx(24, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("gas", "links", "cause"),
+    [
+        ([("mgc.pipe", "mgc.loss_resistor = [7 1 2 1e5 1];\nmgc.pipe")], [], "loss_resistor7"),
+        ([("1 1 2 0.6", "1 1 9 0.6")], [], "row 11: pipe 'pipe1'.*'9'"),
+        ([("'si'", "'imperial'")], [], "'si' or 'usc'"),
+        ([], [('"id": "1"', '"id": "9"')], "'9' is not a generator"),
+        ([], [('"id": "2"', '"id": "9"')], "delivery9"),
+    ],
+)
+def test_what_cannot_be_held_is_refused_by_name(file, imported, gas, links, cause):
+    with pytest.raises(jccopf.InputError, match=cause):
+        imported(file("three.m"), file("pair.m", *gas), file("links.json", *links))
+
+
+def test_swapped_files_are_told_apart(file, imported):
+    with pytest.raises(jccopf.InputError, match="give it as the power file"):
+        imported(file("three.m"), file("three.m"))
+    with pytest.raises(jccopf.InputError, match="gas file"):
+        imported(file("pair.m"))
+
+
+def test_every_public_network_imports(data_dir, file, imported):
+    networks = sorted((data_dir / "data").rglob("*.m"))
+    assert len(networks) >= 14
+    for path in networks:
+        is_grid = "mpc.bus" in path.read_text(encoding="latin-1")
+        case, _ = imported(path) if is_grid else imported(rts_sources(data_dir)["power"], path)
+        assert len(case.lines if is_grid else case.pipes), path.name
+
+
+@pytest.mark.parametrize(
+    "files",
+    [("case5-GPF.m", "GasLib-11-GPF.m", "GasLib-11-case5.json"), ("case36.m", "northeast.m", "northeast-case36.json")],
+)
+def test_gaspowermodels_examples_solve(data_dir, imported, files):
+    result = jccopf.solve(imported(*(data_dir / "data" / "gaspowermodels" / name for name in files))[0])
+    assert result.status == "solved" and result.generators.fuel_t_per_h.sum() > 0
