@@ -19,6 +19,7 @@ from jccopf.model.program import Program
 
 LINEAR, CURVED, LINES = range(3)  # the groups of a QP's rows
 _SECANT_FLOW = 2  # in typical flows
+_SHORT_HORIZON = 36
 
 
 class Linearisation(NamedTuple):
@@ -93,7 +94,8 @@ class Iterate:
         program, x, still = self.program, self.x, self.working.still
         gradient = program.linear_cost + program.quadratic_cost @ x
         lower, upper = np.where(still, 0, self._lower - x), np.where(still, 0, self._upper - x)
-        problem = Subproblem(local.hessian, gradient, local.groups, lower, upper, program.layout.scale, self.cost_unit)
+        scale, separators = program.layout.scale, _separators(program)
+        problem = Subproblem(local.hessian, gradient, local.groups, lower, upper, scale, self.cost_unit, separators)
         return with_share_margins(problem, self.lines, x) if self.lines.has_free_shares and len(self.lines) else problem
 
     def loosen(self) -> bool:
@@ -167,3 +169,12 @@ class Iterate:
             {key: self._multipliers[span].reshape((periods, -1), order="F") for key, span in spans.items()},
             of_lines,
         )
+
+
+def _separators(program: Program) -> np.ndarray:
+    """The pressures of every few periods, where the horizon is longer than the gas network is wide."""
+    case = program.window.case
+    nodes = len(case.gas_nodes)
+    if not len(case.pipes) or case.periods <= max(nodes, _SHORT_HORIZON):
+        return np.zeros((0, 0), int)
+    return program.layout.variable(("gas_nodes", "pressure_bar")).places[:: max(6, nodes // 6)]

@@ -39,6 +39,7 @@ class Subproblem:
     upper: np.ndarray
     scale: np.ndarray
     cost_unit: float
+    separators: np.ndarray  # groups of columns, each of which parts the earlier periods from the later
     is_integer: np.ndarray | None = None  # of the first columns; with any, the Hessian is left out
 
     def solve(self, solver: str, accuracy: Accuracy, seconds: float) -> Step | str:
@@ -62,7 +63,7 @@ class Subproblem:
         hessian.data *= scale[hessian.indices] * np.repeat(scale, np.diff(hessian.indptr)) / self.cost_unit
         hessian.resize((len(columns) + extra, len(columns) + extra))
         qp = Qp(
-            hessian.T,
+            _with_cliques(hessian, self.separators, columns).T,
             np.concatenate([self.gradient[columns] * scale, (price[order] * row_size)[slack_rows]]) / self.cost_unit,
             sp.hstack([matrix, slacks], format="csr") if extra else matrix,
             -value[order] / row_size,
@@ -82,6 +83,21 @@ class Subproblem:
         ends = np.cumsum([len(group.value) for group in self.groups])[:-1]
         reduced_cost = self.gradient + self.hessian @ change + slopes.T @ multipliers
         return Step(change, np.split(multipliers, ends), np.split(broken, ends), reduced_cost)
+
+
+def _with_cliques(hessian: sp.csr_array, separators: np.ndarray, columns: np.ndarray) -> sp.csr_array:
+    """Stored zeros tie each separator's columns together.
+
+    A solver's minimum-degree ordering then leaves them for last, and so factors block by block over the periods. Left
+    to itself, it fills in far more than linearly on a long horizon.
+    """
+    if not separators.size:
+        return hessian
+    entries = hessian.tocoo()
+    groups = [np.flatnonzero(np.isin(columns, group)) for group in separators]
+    rows = np.concatenate([entries.row, *(np.repeat(group, len(group)) for group in groups)])
+    others = np.concatenate([entries.col, *(np.tile(group, len(group)) for group in groups)])
+    return sp.csr_array((np.pad(entries.data, (0, len(rows) - entries.nnz)), (rows, others)), shape=hessian.shape)
 
 
 def row_sizes(matrix: sp.csr_array) -> np.ndarray:

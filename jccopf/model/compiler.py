@@ -8,12 +8,21 @@ from dataclasses import fields, replace
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.cvxcore.python.canonInterface import get_problem_matrix
+from cvxpy.lin_ops.backends.coo_backend import CooCanonBackend, CooTensor
 from cvxpy.lin_ops.lin_op import CONSTANT_ID
 
 from jccopf.model.component import Component, Curve, Inputs, Window
 from jccopf.model.program import Affine, Block, Key, Layout, Program
 from jccopf.model.scales import typical_sizes, unit_of
+
+
+class _Backend(CooCanonBackend):
+    """cvxpy's own copies a parameter through a matrix whose memory is the square of the parameter's size."""
+
+    def _to_coo_tensor(self, matrix: object, param_id: int | None = None) -> CooTensor:
+        if isinstance(matrix, CooTensor) and param_id is not None:
+            return matrix
+        return super()._to_coo_tensor(matrix, param_id)
 
 
 class _Stack:
@@ -74,19 +83,15 @@ class CompiledModel:
         """Find the matrix's pattern, and each entry as a linear function of the parameters."""
         height, width = sum(self._sizes), unknowns.size
         parameters = {parameter.id: parameter.size for parameter, _ in self._readers} | {CONSTANT_ID: 1}
-        tensor = get_problem_matrix(
-            [expression.canonical_form[0] for expression in expressions],
-            width,
+        columns, count = (
             _starts({variable.id: variable.size for variable in unknowns.expressions}),
-            parameters,
-            _starts(parameters),
-            height,
-            cp.settings.COO_CANON_BACKEND,
-        ).tocoo()
+            sum(parameters.values()),
+        )
+        backend = _Backend(columns, parameters, _starts(parameters), count, width)
+        tensor = backend.build_matrix([expression.canonical_form[0] for expression in expressions]).tocoo()
         nonzero = tensor.data != 0
         column, row = np.divmod(tensor.row[nonzero].astype(np.int64), height)
         value, parameter, is_offset = tensor.data[nonzero], tensor.col[nonzero], column == width
-        count = sum(parameters.values())
         self._offsets = sp.csr_array((value[is_offset], (row[is_offset], parameter[is_offset])), shape=(height, count))
         places, entry = np.unique((row * width + column)[~is_offset], return_inverse=True)
         self._entries = sp.csr_array((value[~is_offset], (entry, parameter[~is_offset])), shape=(len(places), count))
