@@ -1,6 +1,6 @@
 """Rolling horizons: against a user's own script, the default error model against the paper's, and a long run.
 
-usage: python bench/rolling.py [script] [default] [long] [reserve]      (by default, all)
+usage: python bench/rolling.py [script] [default] [long]      (by default, all)
 With JCCOPF_DATA set, it runs on the reference cases; otherwise on the demo and a generated case.
 """
 
@@ -124,11 +124,12 @@ def long_run() -> None:
     rows = [[what, first, whole, *against(whole / first, at_most=1.1)] for what, (first, whole) in pairs.items()]
     header = ["", f"first {WINDOWS}", f"all {LONG:,}", "ratio", "target", ""]
     print_table(header, rows, f"{case.name}, on a history that slides")
+    print_reserves(run)
 
 
-def reserves() -> None:
-    case = load("pjm5-gas7")
-    run = rolled(case, LONG, reproducible=True, refit_every=LONG // 4)[0]
+def print_reserves(run: jccopf.Run) -> None:
+    """Against a day-ahead model: the same kind, but blind to the last error."""
+    case = run.case
     model = jccopf.ErrorModel().fit(case.history, capacity=case.wind_farms["capacity_mw"])
     forecasts = run.variables.pivot(index="period", columns="id", values="forecast")
     totals = model.sample(2000, forecasts).sum(axis=2)
@@ -143,7 +144,7 @@ def reserves() -> None:
 
 
 def main() -> None:
-    known = ["script", "default", "long", "reserve"]
+    known = ["script", "default", "long"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", choices=[*known, []])
     parts = parser.parse_args().parts or known
@@ -152,8 +153,6 @@ def main() -> None:
         speeds(parts)
     if "long" in parts:
         long_run()
-    if "reserve" in parts:
-        reserves()
     print(f"\n{machine()}")
 
 

@@ -43,7 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default="continue",
         help="where a window is not solved, follow an earlier plan or one with no margins (the default), or stop",
     )
-    add("--method", default="sqp", metavar="NAME", help="as for solve (default: sqp)")
+    add("--method", choices=("sqp", "ccp"), default="sqp", help="sqp (the default), or the paper's ccp")
     add_dispatch_options(parser)
 
 

@@ -111,6 +111,8 @@ class Stepper:
         if earlier is not None and np.isin(conditions.time[:count], earlier.conditions.time).all():
             return EARLIER_PLAN, earlier, None
         if self.variables:
+            # Else a storage that the errors have drained would make every later window infeasible too.
+            case = self.state.stocks.within_reach(case).put_in(case)
             result, point = self._dispatch(case, Mixture.certain(case.periods, self.variables))
             if result.status == "solved":
                 return NO_MARGINS, Plan(conditions, schedule_of(result)), point

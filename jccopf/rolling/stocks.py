@@ -10,6 +10,8 @@ from jccopf.case import series
 from jccopf.case.case import Case, evolve
 from jccopf.result.schedule import Schedule
 
+_NEARLY_ALL = 0.999  # the solver needs some room
+
 
 class Stocks(NamedTuple):
     """NaN is a start that the case leaves open. The first dispatch settles it, on a cyclic horizon."""
@@ -49,6 +51,11 @@ class Stocks(NamedTuple):
             energy_end_min_mwh=_filled(self.energy_end_min_mwh, energy),
             linepack_end_min_t=pack if self.linepack_end_min_t is None else self.linepack_end_min_t,
         )
+
+    def within_reach(self, case: Case) -> Stocks:
+        """With each storage's target lowered, if need be, to what charging all through the horizon would give."""
+        most = _NEARLY_ALL * case.periods * case.period_hours * series.values(case.storages, "charge_max_t_per_h")
+        return self._replace(level_end_min_t=np.minimum(self.level_end_min_t, self.level_start_t + most))
 
     def put_in(self, case: Case) -> Case:
         columns = {

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from run_windows import wide
+from small_cases import edited
 
 import jccopf
 
@@ -41,6 +42,17 @@ def test_with_no_earlier_plan_the_margins_are_dropped(ready, series):
     assert run.windows["status"].tolist() == ["infeasible"] * 2
     assert run.windows["action"].tolist() == ["no margins"] * 2
     assert_allclose(wide(run, "generators", "reserve_up_mw"), 0, atol=1e-3)
+
+
+def test_a_storage_drained_beyond_reach_of_its_target_is_filled_again(ready, series):
+    case = edited(ready, "storages", "s7", charge_max_t_per_h=1.5)
+    lull = series.assign(wind1_forecast=170.0, wind1_actual=np.where(series.index < 4, 0, 170.0))
+    lull["wind2_actual"] = lull["wind2_forecast"]
+    tiny = jccopf.Mixture(("wind1", "wind2"), np.ones((1, 1)), np.zeros((1, 1, 2)), np.eye(2)[None, None])
+    run = jccopf.roll(case, lull, 7, mixture=tiny, step=4)
+    level = wide(run, "storages", "actual_level_t")["s7"]
+    assert level[4] < 280 and level[28] == pytest.approx(300, abs=0.01)
+    assert run.windows["action"][[0, 1, 6]].tolist() == ["own plan", "no margins", "own plan"]
 
 
 def test_stop_ends_the_run_at_the_failure(firm, spike):
