@@ -7,7 +7,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, cast
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -27,10 +27,6 @@ COLOURS = (BLUE, ORANGE, PURPLE, "#58b4d1", "#9c6b4e", "#d983b3", "#b5ad3c")
 SIZE = (6.0, 3.5)
 # Behind text that may cross a line.
 BACKING = {"boxstyle": "round,pad=0.12", "facecolor": "white", "linewidth": 0, "alpha": 0.85}
-# Panels over more periods than this take the whole width.
-_MOST_PERIODS_SIDE_BY_SIDE = 72
-# Past this many periods, areas go into the page as pixels, which bounds its size.
-_MOST_VECTOR_PERIODS = 300
 
 _LOOK: dict[Any, Any] = {
     "text.parse_math": False,  # a $ in an id is no formula
@@ -118,28 +114,6 @@ class Chart(Figure):
             text.set_text(name)
 
 
-class Timeline(Chart):
-    """A chart whose panels run over periods or windows. `periods` gives the number of each row of its arrays."""
-
-    def __init__(self, caption: str, periods: np.ndarray, step: str = "period") -> None:
-        super().__init__(caption)
-        self.periods, self._step = periods, step
-
-    def panels(self, titles: Sequence[str], unit: str, columns: int = 0) -> list[Axes]:
-        made = super().panels(titles, unit, columns or int(self.periods[-1] > _MOST_PERIODS_SIDE_BY_SIDE))
-        columns = made[0].get_gridspec().ncols  # type: ignore[union-attr]
-        for place, axes in enumerate(made):
-            name = self._step if place >= len(made) - columns else ""
-            count_along(axes, name, self.periods[-1], ticks=(8, 6, 4)[columns - 1])
-            axes.tick_params(labelbottom=bool(name))
-        return made
-
-
-def panel_room(periods: np.ndarray) -> int:
-    """How many panels over these periods fit in a chart."""
-    return 3 if periods[-1] > _MOST_PERIODS_SIDE_BY_SIDE else 6
-
-
 class Numbers(Formatter):
     """Ticks with thousands apart, no offset, and as many decimals as their spacing needs."""
 
@@ -160,59 +134,8 @@ def count_along(axes: Axes, name: str, last: int, first: int = 1, ticks: int = 8
     axes.xaxis.set_major_locator(MaxNLocator(ticks, integer=True, min_n_ticks=1, steps=[1, 2, 4, 5, 6, 10]))
 
 
-def _stepped(axes: Axes, values: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-    """A value holds for the whole of its period. A period that the chart has no row for is a gap."""
-    periods = cast(Timeline, axes.figure).periods
-    filled = np.full(periods[-1], np.nan)
-    filled[periods - 1] = values
-    return np.repeat(np.arange(periods[-1] + 1) + 0.5, 2)[1:-1], np.repeat(filled, 2)
-
-
-def steps(axes: Axes, values: np.ndarray | float, colour: str, **look: Any) -> Artist:
-    x, y = _stepped(axes, values)
-    is_long = x[-1] > _MOST_VECTOR_PERIODS
-    look = {"linewidth": 1.4 if x[-1] < 100 else 0.6 if is_long else 1} | look
-    return axes.plot(x, y, color=colour, rasterized=is_long, **look)[0]
-
-
-def band(axes: Axes, low: np.ndarray, high: np.ndarray, colour: str, alpha: float = 0.28, **look: Any) -> Artist:
-    (x, lower), upper = _stepped(axes, low), _stepped(axes, high)[1]
-    look = {"linewidth": 0, "rasterized": x[-1] > _MOST_VECTOR_PERIODS} | look
-    return axes.fill_between(x, lower, upper, facecolor=colour, alpha=alpha, **look)
-
-
-def limit(axes: Axes, values: np.ndarray | float) -> Artist:
-    return steps(axes, values, RED, linewidth=1, linestyle="--", zorder=3)
-
-
-def limits_near(axes: Axes, *ends: np.ndarray | float) -> dict[str, Artist]:
-    """The limits that are near what the panel shows. One that is far off would flatten it."""
-    low, high = axes.dataLim.intervaly
-    reach = 4 * max(high - low, 0.01 * max(abs(low), abs(high), 1))
-    near = (np.where((end > low - reach) & (end < high + reach), end, np.nan) for end in ends)
-    drawn = [limit(axes, end) for end in near if np.isfinite(end).any()]
-    keep_flat(axes)
-    return {"limits nearby": drawn[0]} if drawn else {}
-
-
 def swatch(colour: str) -> Artist:
     return Patch(facecolor=colour)
-
-
-def stack(axes: Axes, layers: Sequence[tuple[str, np.ndarray, str]]) -> list[tuple[str, Artist]]:
-    """Areas on top of each other; what is negative piles up below zero. Layers of nothing are left out."""
-    least = 1e-5 * max(abs(values).max() for _, values, _ in layers)
-    ends, entries = np.zeros((2, len(layers[0][1]))), []
-    for name, values, colour in layers:
-        parts = (np.maximum(values, 0), np.minimum(values, 0))
-        marks = []
-        for end, part in zip(ends, parts, strict=True):
-            if abs(part).max() > least:
-                marks.append(band(axes, end, end + part, colour, 0.82))
-                marks[-1].sticky_edges.y.append(0)  # type: ignore[union-attr]
-                end += part
-        entries += [(name, mark) for mark in marks[:1]]
-    return entries
 
 
 def keep_flat(axes: Axes, least: float = 0.02) -> None:

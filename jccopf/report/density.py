@@ -5,7 +5,7 @@ A mixture may depend on each period's forecast, so a period is held against the 
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -139,7 +139,9 @@ def _draw(axes: Axes, edges: np.ndarray, total: Total | None, real: dict[str, np
     width, tallest = edges[1] - edges[0], 0.0
     for name, rows in real.items():
         heights = np.histogram(rows, edges)[0] / rows.size / width
-        look = {"fill": True, "color": BLUE, "alpha": 0.35} if name == "history" else {"color": INK, "linewidth": 0.8}
+        look: dict[str, Any] = (
+            {"fill": True, "color": BLUE, "alpha": 0.35} if name == "history" else {"color": INK, "linewidth": 0.8}
+        )
         entries[name], tallest = axes.stairs(heights, edges, **look), max(tallest, heights.max())
     if total is not None:
         # Differences of the distribution function show a component that is narrower than the grid.

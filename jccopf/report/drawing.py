@@ -12,7 +12,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import Collection, LineCollection
 from matplotlib.colors import Colormap, Normalize
 from matplotlib.lines import Line2D
-from matplotlib.transforms import ScaledTranslation
+from matplotlib.transforms import offset_copy
 
 from jccopf.case.grid import positions
 from jccopf.report.canvas import BACKING, INK, SIZE, Chart, Numbers
@@ -66,47 +66,47 @@ class Drawing:
         if name:
             self._entries[name] = Line2D([], [], color=colour, linewidth=2, linestyle=style)
 
+    def _dots(self, places: np.ndarray, size: float, **look: Any) -> Collection:
+        return self._axes.scatter(places[:, 0], places[:, 1], size**2, **look)
+
     def nodes(self, colour: Any, tips: Sequence[str], size: float = 5) -> None:
         look = {"c": colour, "edgecolors": INK, "linewidths": 0.4 * self._scale, "zorder": 4}
-        self._show(self._axes.scatter(*self._places.T, (size * self._scale) ** 2, **look), tips)
+        self._show(self._dots(self._places, size * self._scale, **look), tips)
 
-    def attached(self, at: pd.Series, name: str, marker: str, colour: str, angle: float) -> None:
+    def attached(self, at: pd.Series, name: str, marker: str, colour: str, degrees: float) -> None:
         """A mark beside each node that has such elements. `at` gives each element's node."""
         if not len(at):
             return
         groups = pd.Series(at.index, at.to_numpy()).groupby(level=0, sort=False).agg(list)
-        size = 2.2 + 5 * self._scale
-        reach = (0.5 * size + 5.5 * self._scale) / 72 * np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))])
-        marks = self._axes.scatter(
-            *self._places[positions(groups.index.tolist(), self._nodes)].T,
-            s=size**2,
-            c=colour,
-            marker=marker,
-            edgecolors="white",
-            linewidths=0.4,
-            zorder=5,
-        )
-        marks.set_offset_transform(self._axes.transData + ScaledTranslation(*reach, self.chart.dpi_scale_trans))
+        size = max(2.2 + 5 * self._scale, 6 if len(groups) <= _MOST_NAMED else 0)
+        places = self._places[positions(groups.index.tolist(), self._nodes)]
+        marks = self._dots(places, size, c=colour, marker=marker, edgecolors="white", linewidths=0.4, zorder=5)
+        away = (0.5 * size + 5.5 * self._scale) * np.exp(1j * np.radians(degrees))
+        marks.set_offset_transform(offset_copy(self._axes.transData, self.chart, away.real, away.imag, "points"))
         self._show(marks, [f"{name} at {node}: {label(', '.join(ids), 200)}" for node, ids in groups.items()])
         self._entries[name] = Line2D([], [], color=colour, marker=marker, linestyle="")
 
     def rings(self, nodes: Sequence[str], name: str, colour: str) -> None:
         if len(nodes):
-            places = self._places[positions(nodes, self._nodes)]
             look = {"facecolors": "none", "edgecolors": colour, "linewidths": 0.8 + 0.5 * self._scale, "zorder": 3}
-            self._show(self._axes.scatter(*places.T, (4 + 9 * self._scale) ** 2, **look), ())
+            self._show(self._dots(self._places[positions(nodes, self._nodes)], 4 + 9 * self._scale, **look), ())
             self._entries[name] = Line2D([], [], color=colour, marker="o", fillstyle="none", ms=8, linestyle="")
 
     def scale(self, name: str, colours: Colormap, low: float, high: float) -> ScalarMappable:
         """A colour bar, which turns values into colours."""
         scale = ScalarMappable(Normalize(low, high), colours)
         bar = self.chart.colorbar(scale, ax=self._axes, label=name, shrink=0.6, aspect=28, pad=0.01, format=Numbers())
-        bar.outline.set_visible(False)  # type: ignore[operator]
+        bar.outline.set_visible(False)
         return scale
 
     def finished(self) -> Chart:
         if len(self._nodes) <= _MOST_NAMED:
-            below = {"xytext": (0, -3 - 6 * self._scale), "textcoords": "offset points", "ha": "center", "va": "top"}
+            below: dict[str, Any] = {
+                "xytext": (0, -3 - 6 * self._scale),
+                "textcoords": "offset points",
+                "ha": "center",
+                "va": "top",
+            }
             for name, place in zip(self._nodes, self._places, strict=True):
                 text = self._axes.annotate(label(name, 16), place, fontsize=8, bbox=BACKING, zorder=6, **below)
                 text.set_in_layout(False)

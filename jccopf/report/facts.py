@@ -13,7 +13,7 @@ from jccopf.case.schema import TABLES
 from jccopf.case.uncertain import spans
 from jccopf.model.scales import unit_of
 from jccopf.report.markup import Html, card, table
-from jccopf.report.words import amount, counted, dollars, number, percent
+from jccopf.report.words import amount, counted, dollars, label, number, percent
 from jccopf.result.result import Result
 from jccopf.result.run import Run
 
@@ -55,7 +55,7 @@ def _horizon(case: Case) -> str:
 
 def _result_tiles(summary: Mapping[str, Any]) -> dict[str, tuple[str, str]]:
     gap = summary.get("optimality_gap")
-    tiles = {"Cost": (dollars(summary["cost"]), "" if gap is None else f"within {gap:.3%} of the optimum")}
+    tiles = {"Cost": (dollars(summary["cost"]), "" if gap is None else f"within {max(gap, 1e-5):.3%} of the optimum")}
     if "costs" in summary:
         up, down = (amount(summary[f"mean_reserve_{way}_mw"], "MW") for way in ("up", "down"))
         tiles["Mean reserve"] = (f"{up} up", f"{down} down")
@@ -138,7 +138,9 @@ def _by_limit(
         own = groups.get_group((kind, name, limit))
         element = TABLES[kind].element if kind in TABLES else "island of bus" if kind == "islands" else kind
         when = spans(np.unique(own[step].to_numpy(int))).partition(" ")[2]
-        rows.append((f"{element} {name}" if name else f"all {kind}", limit, when, *cells(own, unit_of(limit))))
+        rows.append(
+            (f"{element} {label(name, 48)}" if name else f"all {kind}", limit, when, *cells(own, unit_of(limit)))
+        )
     return rows, f" Shown: {len(rows)} of {groups.ngroups:,}." * (groups.ngroups > len(rows))
 
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
+from matplotlib.artist import Artist
 
 from jccopf.case import series
 from jccopf.case.series import values
 from jccopf.report import canvas
-from jccopf.report.canvas import BLUE, GREEN, GREY, INK, ORANGE, RED, Chart, band, largest, steps
+from jccopf.report.canvas import BLUE, GREEN, GREY, INK, ORANGE, RED, Chart, largest
 from jccopf.report.operation import AT_LIMIT, Operation
+from jccopf.report.timeline import band, limits_near, panel_room, stack, steps
 from jccopf.report.words import amount, label, which
 
 _MOST_NODES, _MOST_NAMED_NODES, _MOST_NAMED_WELLS = 150, 30, 3
@@ -36,7 +38,7 @@ def gas_supply(operation: Operation) -> Chart | None:
         ("line pack", total("pipes", "outflow_t_per_h") - total("pipes", "inflow_t_per_h"), ORANGE),
         ("shed gas", total("gas_loads", "shed_t_per_h"), RED),
     ]
-    entries, demand = canvas.stack(axes, layers), np.sum([supply for _, supply, _ in layers], axis=0)
+    entries, demand = stack(axes, layers), np.sum([supply for _, supply, _ in layers], axis=0)
     burnt = abs(operation.schedule["compressors"]["inflow_t_per_h"]) @ series.fuel_fraction(case.compressors)
     entries.append(("demand", steps(axes, demand, INK)))
     if len(case.gas_loads):
@@ -110,16 +112,16 @@ def storages(operation: Operation) -> Chart | None:
     into, out = (case.period_hours * stores[f"reserve_{way}_t_per_h"].cumsum(axis=0) for way in ("charge", "discharge"))
     low, high = (level - out, level + into) if operation.is_plan else (level, level)
     told = " The band is where it may go if the reserves are used in every period." * operation.is_plan
-    chosen = largest(high.max(axis=0) - low.min(axis=0), canvas.panel_room(operation.periods))
+    chosen = largest(high.max(axis=0) - low.min(axis=0), panel_room(operation.periods))
     chart = operation.chart(
         f"The level at the end of each period.{told}"
         + which(len(chosen), level.shape[1], "storages", "that swing most")
     )
-    panels, entries = chart.panels(case.storages.index[chosen], "t"), {}
-    for axes, store in zip(panels, chosen, strict=True):
+    entries: dict[str, Artist] = {}
+    for axes, store in zip(chart.panels(case.storages.index[chosen], "t"), chosen, strict=True):
         entries |= {"level": steps(axes, level[:, store], BLUE)}
         if operation.is_plan:
             entries["reserves"] = band(axes, low[:, store], high[:, store], BLUE)
-        entries |= canvas.limits_near(axes, *case.storages[["level_min_t", "level_max_t"]].iloc[store])
+        entries |= limits_near(axes, *case.storages[["level_min_t", "level_max_t"]].iloc[store])
     chart.key(entries)
     return chart

@@ -6,8 +6,9 @@ import numpy as np
 
 from jccopf.case.series import values
 from jccopf.report import canvas
-from jccopf.report.canvas import BLUE, ORANGE, RED, Chart, band, largest, limit, steps
+from jccopf.report.canvas import BLUE, ORANGE, RED, Chart, largest
 from jccopf.report.operation import AT_LIMIT, Operation
+from jccopf.report.timeline import band, limit, panel_room, steps
 from jccopf.report.words import label, which
 
 _MOST_BARS, _MOST_FLOWS = 14, 4
@@ -47,7 +48,7 @@ def line_loading(operation: Operation) -> Chart | None:
 
 
 def line_flows(operation: Operation) -> Chart | None:
-    chosen, choice = _most_loaded(operation, min(_MOST_FLOWS, canvas.panel_room(operation.periods)))
+    chosen, choice = _most_loaded(operation, min(_MOST_FLOWS, panel_room(operation.periods)))
     if not len(chosen):
         return None
     margin = ", within the range that the errors may bring" * operation.has_line_margins

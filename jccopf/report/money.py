@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from jccopf.report import canvas
-from jccopf.report.canvas import BLUE, Chart, band, steps
+from jccopf.report.canvas import BLUE, Chart
 from jccopf.report.operation import Operation
+from jccopf.report.timeline import band, stack, steps
 from jccopf.report.words import number
 
 _COST_COLOURS = {
@@ -42,7 +43,7 @@ def _prices(operation: Operation, table: str, places: str, unit: str, caption: s
     if len(ids) > 1 and np.ptp(price, axis=1).max() < 1e-4 * max(abs(price).max(), 1):
         entries = {f"all {len(ids):,} {places}": steps(axes, price[:, 0], BLUE)}
     elif len(ids) <= len(canvas.COLOURS):
-        entries = {name: steps(axes, *line) for name, *line in zip(ids, price.T, canvas.COLOURS, strict=False)}
+        entries = {name: steps(axes, own, hue) for name, own, hue in zip(ids, price.T, canvas.COLOURS, strict=False)}
     else:
         least, low, median, high, most = np.quantile(price, [0, 0.1, 0.5, 0.9, 1], axis=1)
         entries = {
@@ -71,5 +72,5 @@ def costs(operation: Operation) -> Chart | None:
     )
     chart = operation.chart(f"The cost of each period, by part.{fuel}")
     axes = chart.panel("$")
-    chart.key(canvas.stack(axes, [(part.replace("_", " "), parts[part], hue) for part, hue in _COST_COLOURS.items()]))
+    chart.key(stack(axes, [(part.replace("_", " "), parts[part], hue) for part, hue in _COST_COLOURS.items()]))
     return chart

@@ -11,7 +11,7 @@ import pandas as pd
 from jccopf.case import series
 from jccopf.case.case import Case
 from jccopf.case.series import values
-from jccopf.report.canvas import Timeline
+from jccopf.report.timeline import Timeline
 from jccopf.result.cost import cost_by_period
 from jccopf.result.result import Result, asked_of, schedule_of
 from jccopf.result.run import COST_PARTS, TABLES, Run

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
+from matplotlib.artist import Artist
 
 from jccopf.case import series
 from jccopf.case.case import Case
 from jccopf.case.series import values
 from jccopf.report import canvas
-from jccopf.report.canvas import BLUE, GREEN, GREY, INK, ORANGE, RED, Chart, band, largest, limit, steps
+from jccopf.report.canvas import BLUE, GREEN, GREY, INK, ORANGE, RED, Chart, largest
 from jccopf.report.operation import Operation
+from jccopf.report.timeline import Timeline, band, limit, limits_near, panel_room, stack, steps
 from jccopf.report.words import which
 
 _MOST_NAMED_UNITS = 5
@@ -36,7 +38,7 @@ def dispatch(operation: Operation) -> Chart | None:
         ("power to gas", -total("power_to_gas", "p_mw"), GREY),
         ("shed load", total("loads", "shed_mw"), RED),
     ]
-    entries = canvas.stack(axes, layers)
+    entries = stack(axes, layers)
     up, down = (total("generators", f"reserve_{way}_mw") for way in ("up", "down"))
     if (up + down).max() > 1e-3:
         top = np.maximum(p, 0).sum(axis=1)
@@ -55,19 +57,19 @@ def generators(operation: Operation) -> Chart | None:
         return None
     p, up, down = units["p_mw"], units["reserve_up_mw"], units["reserve_down_mw"]
     has_reserve = (up + down).max() > 1e-3
-    chosen = largest((up + down if has_reserve else abs(p)).mean(axis=0), canvas.panel_room(operation.periods))
+    chosen = largest((up + down if has_reserve else abs(p)).mean(axis=0), panel_room(operation.periods))
     chart = operation.chart(
         "Each unit's output, with the reserve that it holds above and below."
         + which(len(chosen), p.shape[1], "units", f"with the most {'reserve' if has_reserve else 'output'}")
     )
     least, most = operation.output_range
-    panels, entries = chart.panels(case.generators.index[chosen], "MW"), {}
-    for axes, unit in zip(panels, chosen, strict=True):
+    entries: dict[str, Artist] = {}
+    for axes, unit in zip(chart.panels(case.generators.index[chosen], "MW"), chosen, strict=True):
         low, high = p[:, unit] - down[:, unit], p[:, unit] + up[:, unit]
         entries |= {"output": steps(axes, p[:, unit], BLUE), "reserve": band(axes, low, high, BLUE)}
         if not operation.is_plan:
             entries["under the real errors"] = steps(axes, units["actual_p_mw"][:, unit], ORANGE, linewidth=0.7)
-        entries |= canvas.limits_near(axes, least[:, unit], most[:, unit])
+        entries |= limits_near(axes, least[:, unit], most[:, unit])
     chart.key(entries)
     return chart
 
@@ -96,15 +98,15 @@ def batteries(operation: Operation) -> Chart | None:
     case, energy = operation.case, operation.schedule["batteries"]["energy_mwh"]
     if not len(case.batteries):
         return None
-    chosen = largest(np.ptp(energy, axis=0), canvas.panel_room(operation.periods))
+    chosen = largest(np.ptp(energy, axis=0), panel_room(operation.periods))
     chart = operation.chart(
         "The energy held at the end of each period."
         + which(len(chosen), energy.shape[1], "batteries", "that swing most")
     )
-    panels, entries = chart.panels(case.batteries.index[chosen], "MWh"), {}
-    for axes, battery in zip(panels, chosen, strict=True):
+    entries: dict[str, Artist] = {}
+    for axes, battery in zip(chart.panels(case.batteries.index[chosen], "MWh"), chosen, strict=True):
         entries |= {"energy": steps(axes, energy[:, battery], BLUE)}
-        entries |= canvas.limits_near(axes, *case.batteries[["energy_min_mwh", "energy_max_mwh"]].iloc[battery])
+        entries |= limits_near(axes, *case.batteries[["energy_min_mwh", "energy_max_mwh"]].iloc[battery])
     chart.key(entries)
     return chart
 
@@ -113,14 +115,14 @@ def links(operation: Operation) -> Chart | None:
     case, flow = operation.case, operation.schedule["links"]["flow_mw"]
     if not len(case.links):
         return None
-    chosen = largest(abs(flow).mean(axis=0), canvas.panel_room(operation.periods))
+    chosen = largest(abs(flow).mean(axis=0), panel_room(operation.periods))
     chart = operation.chart(
         "The flow that enters each link." + which(len(chosen), flow.shape[1], "links", "that carry most")
     )
-    panels, entries = chart.panels(case.links.index[chosen], "MW"), {}
-    for axes, link in zip(panels, chosen, strict=True):
+    entries: dict[str, Artist] = {}
+    for axes, link in zip(chart.panels(case.links.index[chosen], "MW"), chosen, strict=True):
         entries |= {"flow": steps(axes, flow[:, link], BLUE)}
-        entries |= canvas.limits_near(axes, *case.links[["flow_min_mw", "flow_max_mw"]].iloc[link])
+        entries |= limits_near(axes, *case.links[["flow_min_mw", "flow_max_mw"]].iloc[link])
     chart.key(entries)
     return chart
 
@@ -128,7 +130,7 @@ def links(operation: Operation) -> Chart | None:
 def adequacy(case: Case) -> Chart | None:
     if not (len(case.generators) or len(case.loads)):
         return None
-    chart = canvas.Timeline(
+    chart = Timeline(
         "The demand, against what the units that are on can give together. Lines, ramps, reserves and gas narrow "
         "that range further.",
         np.arange(1, case.periods + 1),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
@@ -22,7 +24,7 @@ def convergence(result: Result) -> Chart | None:
         + " No round kept every limit." * (result.status != "solved")
     )
     left, right = panels = chart.panels(["cost, $", "gap"], "")
-    look = {"marker": "o", "markersize": 4 if len(rounds) < 40 else 0}
+    look: dict[str, Any] = {"marker": "o", "markersize": 4 if len(rounds) < 40 else 0}
     left.plot(rounds, cost, color=BLUE, **look)
     if (bound := result.summary.get("lower_bound")) is not None:
         chart.key({"proved lower bound": left.axhline(bound, color=GREY, linewidth=1, linestyle="--")})

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from jccopf.case.series import values
 from jccopf.margins.learning import injections
 from jccopf.report import canvas
-from jccopf.report.canvas import BLUE, GREEN, INK, ORANGE, RED, Chart, Timeline, band, steps
+from jccopf.report.canvas import BLUE, GREEN, INK, ORANGE, RED, Chart
+from jccopf.report.timeline import Timeline, band, stack, steps
 from jccopf.report.words import number
 from jccopf.result.run import STAGES, Run
 
@@ -50,7 +53,7 @@ def errors(run: Run) -> Chart | None:
     chart = Timeline("The total error of each period, against the reserves that were held for it.", periods)
     axes = chart.panel("actual less planned, MW")
     held = band(axes, -values(rows, "reserve_up_mw"), values(rows, "reserve_down_mw"), BLUE)
-    look = {"markersize": float(np.clip(40 / len(periods) ** 0.5, 1, 4)), "markeredgewidth": 0}
+    look: dict[str, Any] = {"markersize": float(np.clip(40 / len(periods) ** 0.5, 1, 4)), "markeredgewidth": 0}
     entries = {"reserves": held}
     for name, marks, colour in (("covered", ~broken, INK), ("not covered", broken, RED)):
         points = (periods[marks], error[marks])
@@ -95,7 +98,7 @@ def window_costs(run: Run) -> Chart | None:
     entries = {"planned cost": steps(axes, values(run.windows, "cost"), BLUE)}
     if len(failed):
         spans = [(window - 0.5, 1) for window in failed]
-        axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), color=RED, alpha=0.25, linewidth=0)
+        axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), color=RED, alpha=0.25, linewidth=0.8)
         entries["not solved"] = canvas.swatch("#f3cccc")
     chart.key(entries)
     return chart
@@ -105,7 +108,7 @@ def timing(run: Run) -> Chart | None:
     chart = _over_windows(run, "The time of each window, by stage.")
     axes, seconds = chart.panel("s"), values(run.windows, "seconds")
     stages = [np.nan_to_num(values(run.windows, f"{stage}_seconds")) for stage in STAGES]
-    if not (entries := canvas.stack(axes, list(zip(STAGES, stages, canvas.COLOURS, strict=True)))):
+    if not (entries := stack(axes, list(zip(STAGES, stages, canvas.COLOURS, strict=True)))):
         return None
     # The first window, which learns from cold, would flatten all the others.
     if seconds.max() > (top := 2 * np.quantile(seconds, 0.95, method="lower")) > 0:

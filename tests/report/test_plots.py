@@ -14,6 +14,7 @@ from scipy.stats import norm
 
 import jccopf
 from jccopf.report.layout import layout
+from jccopf.report.timeline import Timeline
 from jccopf.report.words import label
 
 
@@ -120,6 +121,13 @@ def test_a_plot_neither_heeds_nor_changes_the_user_s_settings(odd, name):
     texts = [text for text in figure.findobj(mpl.text.Text) if "$" in text.get_text()]
     assert not any(text.get_parse_math() or text.get_usetex() for text in texts)
     assert texts or name == "power_network"
+
+
+def test_a_long_horizon_is_averaged_in_blocks():
+    periods = np.setdiff1d(np.arange(1, 1001), [4, 5, 6, 7])
+    x, y = Timeline("", periods).stepped(periods.astype(float))
+    assert y[::2][[0, 1, 2, 3, -1]] == pytest.approx([2, np.nan, 8.5, 11, 1000], nan_ok=True)
+    assert x[[0, 1, -2, -1]].tolist() == [0.5, 3.5, 999.5, 1000.5]
 
 
 def test_a_notebook_can_show_a_plot(solved):
