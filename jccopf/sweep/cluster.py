@@ -36,6 +36,10 @@ _WORKER_ENVIRONMENT = {
 @contextlib.contextmanager
 def connected(scheduler: str | None, workers: int) -> Iterator[Client]:
     with contextlib.ExitStack() as stack:
+        # A lost scheduler is told in one line, not by Dask's tracebacks.
+        chatty = logging.getLogger("distributed.client")
+        stack.callback(chatty.setLevel, chatty.level)
+        chatty.setLevel(logging.CRITICAL)
         if scheduler is None:
             yield stack.enter_context(Client(stack.enter_context(local_cluster(workers)), set_as_default=False))
             return
