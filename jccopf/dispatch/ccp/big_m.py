@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -13,9 +15,12 @@ _LEAST_FUEL, _LEAST_SQUARE = 1.0, 1e-6  # t/h and bar²: terms below these count
 
 
 class BigM(Formulation):
-    """A binary for each open direction. A pipe whose direction is given needs none: it is a plain cone."""
+    """A binary for each open direction. A pipe whose direction is given needs none: it is a plain cone.
 
-    def __init__(self, setting: Setting, directions: np.ndarray) -> None:
+    A pipe with a drop and no flow has a flat tangent, which no ρ can move it from. `with_chords` rules that out.
+    """
+
+    def __init__(self, setting: Setting, directions: np.ndarray, with_chords: bool = False) -> None:
         curves, of_pipes = setting.curves, directions[: setting.pipes]
         self._open, known = np.flatnonzero(np.isnan(of_pipes)), np.flatnonzero(~np.isnan(of_pipes))
         super().__init__(setting, directions, 2 * len(self._open))
@@ -23,6 +28,9 @@ class BigM(Formulation):
         flow, high, low = self.pipe_ends(known, of_pipes[known])
         self.add_pipes(known, flow, high, low)
         self.at_most_zero(-flow)
+        if with_chords:
+            # Twice as steep as they could be, so that they bind at no exact point and take no part of a price.
+            self.add_chords(known, of_pipes[known], 2 * flow, high, low)
         order = np.argsort(np.concatenate([known, self._open]))
         ends = zip((high, low), self._add_open_pipes(), strict=True)
         self._high, self._low = (sp.vstack(terms, format="csr")[order] for terms in ends)
@@ -76,14 +84,14 @@ class BigM(Formulation):
         fuel = (self.term(curves.burnt) - self.term(curves.output, 2 * curves.fuel * last[curves.output])).sum(axis=0)
         tangent = last[curves.flow] ** 2 / curves.weymouth + low * (2 * self._low @ centre - low)
         wasted = last[curves.burnt] - curves.fuel * last[curves.output] ** 2
-        return self.problem(
-            Quadratic(
-                centre,
-                cost.value + of_pipes * (at_centre**2 - tangent).sum() + of_fuel * wasted.sum(),
-                cost.gradient + of_pipes * pipes + of_fuel * fuel,
-                cost.hessian + 2 * of_pipes * (self._high.T @ self._high),
-            )
+        penalised = Quadratic(
+            centre,
+            cost.value + of_pipes * (at_centre**2 - tangent).sum() + of_fuel * wasted.sum(),
+            cost.gradient + of_pipes * pipes + of_fuel * fuel,
+            cost.hessian + 2 * of_pipes * (self._high.T @ self._high),
         )
+        # The solvers' numbers stay near 1 only if the unit of cost grows with a large ρ.
+        return replace(self.problem(penalised), cost_unit=max(unit, self.setting.cost_unit))
 
     def _high_and_low(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ends = x[self.setting.curves.start], x[self.setting.curves.end]

@@ -70,13 +70,20 @@ class Formulation:
         self._first = self._next = len(self.presolve.lower)
         self.width, self._rest = self._first + spare + 1, np.append(np.zeros(spare), 1.0)
         self.bounds = Ranges(self.padded(self.presolve.lower), self.padded(self.presolve.upper))
-        self.within = Ranges(self.padded(setting.ranges.lower), self.padded(setting.ranges.upper))
         self._scale = np.append(setting.program.layout.scale, np.ones(spare + 1))
         self.is_binary = np.zeros(self.width, bool)
         self.live = np.flatnonzero(self.presolve.is_live)
         self._rows: list[sp.csr_array] = []
         self._cones: list[Cones] = []
         self._add_fuel()
+
+    @property
+    def within(self) -> Ranges:
+        """The ranges that the bounds and the rows prove. The solver gets only the bounds: the rest would take prices."""
+        lower, upper = (np.clip(side, *(bound[: self._first] for bound in self.bounds)) for side in self.setting.ranges)
+        return Ranges(
+            np.append(lower, self.bounds.lower[self._first :]), np.append(upper, self.bounds.upper[self._first :])
+        )
 
     def padded(self, x: np.ndarray) -> np.ndarray:
         return np.append(x[: self._first], self._rest)
@@ -91,8 +98,7 @@ class Formulation:
     def added(self, lower: np.ndarray, upper: np.ndarray, unit: str) -> np.ndarray:
         columns = self._next + np.arange(len(lower))
         self._next += len(lower)
-        for ranges in (self.bounds, self.within):
-            ranges.lower[columns], ranges.upper[columns] = lower, upper
+        self.bounds.lower[columns], self.bounds.upper[columns] = lower, upper
         self._scale[columns] = self.setting.program.layout.sizes[unit]
         return columns
 
@@ -105,6 +111,17 @@ class Formulation:
         drop, total = _TYPICAL_DROP * size, _TYPICAL_SUM * size
         root = scaled(1 / np.sqrt(self.setting.curves.weymouth[pipes] * drop * total), flow)
         self._cones.append(Cones(root, (high - low) / drop, (high + low) / total))
+
+    def add_chords(
+        self, pipes: np.ndarray, forward: np.ndarray, flow: sp.csr_array, high: sp.csr_array, low: sp.csr_array
+    ) -> None:
+        """The drop is flow²/(weymouth·(high + low)), so it is at most a multiple of the flow."""
+        curves, (lower, upper) = self.setting.curves, self.setting.ranges
+        most = np.maximum(np.where(forward == 1, upper[curves.flow[pipes]], -lower[curves.flow[pipes]]), 0)
+        lowest = lower[np.where(forward == 1, curves.end[pipes], curves.start[pipes])]
+        # That multiple grows with the flow, and as the pressures fall.
+        total = lowest + np.sqrt(lowest**2 + most**2 / curves.weymouth[pipes])
+        self.at_most_zero(high - low - scaled(most / (curves.weymouth[pipes] * np.maximum(total, 1e-12)), flow))
 
     def _add_fuel(self) -> None:
         """(24). The fuel of a unit that cannot move is fixed, as a cone with no inside would trouble the solver."""

@@ -86,15 +86,6 @@ def _hull(setting: Setting) -> Formulation:
     return hull
 
 
-def _add_direction(
-    hull: Formulation, pipes: np.ndarray, forward: np.ndarray, flow: sp.csr_array, high: sp.csr_array, low: sp.csr_array
-) -> None:
-    """The cone, and a chord over it: the drop is flow²/(weymouth·(high + low)), so at most a multiple of the flow."""
-    curves, (lower, upper) = hull.setting.curves, hull.setting.ranges
-    most = np.maximum(np.where(forward == 1, upper[curves.flow[pipes]], -lower[curves.flow[pipes]]), 0)
-    lowest = lower[np.where(forward == 1, curves.end[pipes], curves.start[pipes])]
-    # That multiple grows with the flow, and as the pressures fall.
-    total = lowest + np.sqrt(lowest**2 + most**2 / curves.weymouth[pipes])
-    slope = most / (curves.weymouth[pipes] * np.maximum(total, 1e-12))
-    hull.add_pipes(pipes, flow, high, low)
-    hull.at_most_zero(high - low - scaled(slope, flow))
+def _add_direction(hull: Formulation, pipes: np.ndarray, forward: np.ndarray, *terms: sp.csr_array) -> None:
+    hull.add_pipes(pipes, *terms)
+    hull.add_chords(pipes, forward, *terms)

@@ -29,6 +29,7 @@ _ENDINGS = {
     "failed": "The solver gave no answer to a round",
     "time_limit": "The time limit cut the rounds short",
 }
+_WORTH_TELLING = 1e-3
 _INFEASIBLE = Outcome("infeasible", details={"solver": "clarabel"})
 
 
@@ -62,10 +63,11 @@ class Ccp:
         rounds = Rounds(setting, settings, plan.solver, max(abs(self._program.cost(near)), setting.cost_unit), clock)
         descent = Descent(setting, settings, rounds, plan.directions)
         ending = descent.run(near)
-        is_lost = descent.best is None and ending in ("stalled", "infeasible", "failed")
-        if is_lost and (settings.directions, plan.directions) == ("auto", "held") and self._suggestion is not None:
-            self._notes.append(f"{_ENDINGS[ending]}, after {len(descent.history)} rounds. The rounds began again.")
-            descent = Descent(setting, settings, rounds, "suggested")
+        if descent.best is None and ending in ("stalled", "infeasible", "failed") and settings.directions == "auto":
+            again = "The rounds began again, with a chord over each pipe's cone."
+            self._notes.append(f"{_ENDINGS[ending]}, after {len(descent.history)} rounds. {again}")
+            rounds.with_chords = True
+            descent = Descent(setting, settings, rounds, "suggested" if setting.open else "proved")
             ending = descent.run(near)
         outcome = self._outcome(descent, rounds, ending, plan.solver)
         if outcome.status == "not_converged" and self._suggestion is None:
@@ -86,6 +88,7 @@ class Ccp:
             "misocps": rounds.misocps,
             "misocps_cut_short": rounds.cut_short,
             "polished": descent.polish is not None,
+            "restarted": rounds.with_chords,
             "point_from": None if point is None else "ccp",
             "settings": {name: np.asarray(value).item() for name, value in asdict(self._settings).items()},
         }
@@ -101,8 +104,15 @@ class Ccp:
             status: Status = "time_limit" if ending == "time_limit" else "not_converged"
             details["known_feasible"] = self._suggestion is not None
             return Outcome(status, rounds=descent.history, details=details, notes=tuple(notes))
-        cost = self._program.cost(point.vector(self._program, self._setting.exact.x))
+        cost = self._cost(point)
+        if self._suggestion is not None and (by_sqp := self._cost(self._suggestion)) < cost - _WORTH_TELLING * abs(
+            cost
+        ):
+            notes.append(f"The sqp solve found a cheaper dispatch, at ${by_sqp:,.2f}. A lower rho_max may get nearer.")
         return Outcome("solved", point, cost, descent.history, details, tuple(notes))
+
+    def _cost(self, point: Point) -> float:
+        return self._program.cost(point.vector(self._program, self._setting.exact.x))
 
     def _account(self, descent: Descent, rounds: Rounds) -> Iterator[str]:
         """What was done beyond the paper's algorithm."""

@@ -31,13 +31,14 @@ class Rounds:
         self._setting, self._settings, self._solver, self._size, self._clock = setting, settings, solver, size, clock
         self.bound = -np.inf
         self.misocps = self.cut_short = 0
+        self.with_chords = False
 
     @functools.cached_property
     def _free(self) -> BigM:
         return BigM(self._setting, self._setting.proved)
 
     def held(self, last: np.ndarray, rho: float, directions: np.ndarray) -> Round | str:
-        model, lines = BigM(self._setting, directions), self._setting.lines
+        model, lines = BigM(self._setting, directions, self.with_chords), self._setting.lines
         while True:
             problem = model.round(last, rho)
             answer = solve_continuous(problem, model.within, _GAP * self._size, self._clock)

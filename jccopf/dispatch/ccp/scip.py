@@ -18,11 +18,12 @@ from jccopf.dispatch.outcome import Clock
 from jccopf.model.program import Affine
 
 _STATUSES = {"optimal": cp.OPTIMAL, "gaplimit": cp.OPTIMAL, "timelimit": cp.USER_LIMIT, "infeasible": cp.INFEASIBLE}
-# These cuts and restarts cost more than they gain here.
+# These cuts, restarts and heuristics cost more than they gain here.
 _PARAMETERS: dict[str, Any] = {
     "separating/aggregation/freq": -1,
     "separating/gomory/freq": -1,
     "presolving/maxrestarts": 0,
+    **{f"heuristics/{name}/freq": -1 for name in ("mpec", "multistart", "nlpdiving", "undercover")},
 }
 
 

@@ -1,0 +1,223 @@
+"""The ccp method against the checker, against sqp and against optima worked out by hand."""
+
+import functools
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from judge import assert_holds, solve_ready
+from small_cases import SMALL_CASES, edited, every_element, short
+from two_nodes import ANY, BACKWARD, FORWARD, HIGH, LOW, two_nodes
+
+import jccopf
+from jccopf import CcpSettings
+from jccopf.dispatch.ccp import plan, procedure
+from jccopf.dispatch.dispatcher import Dispatcher
+from jccopf.dispatch.outcome import Clock
+from jccopf.dispatch.settings import Settings
+from jccopf.margins.extremes import Quantiles
+
+# Where waste pays or pipes are full, the rounds end at another local optimum than sqp's.
+DEARER = {"must_run_well": 0.02, "shedding_and_spill": 0.005}
+
+
+def by_ccp(case, solver=None, **settings):
+    return solve_ready(case, method="ccp", solver=solver, ccp=CcpSettings(**settings))
+
+
+@functools.cache
+def both(name):
+    case = SMALL_CASES[name]()
+    # SCIP would take most of the suite's time over this one.
+    settings = {"directions": "suggested"} if name == "shedding_and_spill" else {}
+    return solve_ready(case, certify=True), by_ccp(case, **settings)
+
+
+@pytest.mark.parametrize("name", SMALL_CASES)
+def test_every_small_case_is_solved_at_the_cost_of_sqp(name):
+    by_sqp, result = both(name)
+    assert_holds(result)
+    assert result.cost == pytest.approx(by_sqp.cost, rel=DEARER.get(name, 2e-4))
+    assert (result.summary["ccp"]["ended_by"], result.summary["ccp"]["point_from"]) == ("converged", "ccp")
+    assert max(by_sqp.summary["lower_bound"], result.summary["lower_bound"]) < min(by_sqp.cost, result.cost)
+
+
+@pytest.mark.parametrize("name", ["short", "two_islands", "quarter_hours", "start_values", "no_gas", "reversing_pipe"])
+def test_prices_are_those_of_sqp(name):
+    for table in ("buses", "gas_nodes"):
+        theirs, ours = (getattr(result, table).price.to_numpy() for result in both(name))
+        assert ours == pytest.approx(theirs, rel=0.01, abs=0.05)
+
+
+def test_the_rounds_follow_algorithm_2():
+    settings = {"rho": 0.01, "kappa": 3, "rho_max": 5, "cost_tolerance": 0.5, "slack_tolerance": 1e-7}
+    result = by_ccp(SMALL_CASES["reversing_pipe"](), directions="suggested", max_rounds=200, **settings)
+    assert_holds(result)
+    rounds = result.rounds
+    assert rounds["round"].tolist() == list(range(len(rounds)))
+    assert rounds.rho.tolist() == pytest.approx([0, *np.minimum(0.01 * 3.0 ** np.arange(len(rounds) - 1), 5)])
+    may_stop = (rounds.penalised_cost.diff().abs() <= 0.5) & (rounds.slack <= 1e-7)
+    assert may_stop.tolist() == [False] * (len(rounds) - 1) + [True]
+    assert rounds.gap.iloc[0] > 0.01 > 1e-6 > rounds.gap.iloc[-1]
+    assert rounds.cost.iloc[0] == pytest.approx(rounds.cost.min(), abs=0.01)
+    assert rounds.cost.iloc[-1] == pytest.approx(result.cost, rel=1e-7)
+    assert not result.summary["ccp"]["polished"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "binaries"),
+    [
+        ({"directions": "free"}, [1, 1, 1]),
+        ({"directions": "free", "warm_start": False}, [1, 1, 1]),
+        ({"directions": "held", "free_rounds": 0}, [1, 0, 0]),
+        ({"free_rounds": 1}, [1, 1, 0]),
+        ({"directions": "suggested"}, [0, 0, 0]),
+    ],
+)
+def test_directions_are_held_when_asked(settings, binaries):
+    result = by_ccp(short(periods=3), "scip", **settings)
+    assert_holds(result)
+    facts = result.summary["ccp"]
+    assert (result.rounds.binaries[:3] / facts["directions_open"]).tolist() == binaries
+    assert facts["held_from_round"] == (None if all(binaries) else sum(binaries))
+    assert result.summary["solver"] == ("scip" if any(binaries) else "clarabel")
+    assert ("an sqp solve" in str(result)) == settings.get("warm_start", True)
+
+
+def test_a_large_case_starts_from_suggested_directions(monkeypatch):
+    monkeypatch.setattr(plan, "MOST_BINARIES_FOR_SCIP", 10)
+    monkeypatch.setattr(plan.gurobi, "refusal", lambda *_: "Gurobi is not installed")
+    result = by_ccp(short())
+    assert_holds(result)
+    assert (result.summary["ccp"]["directions"], result.summary["ccp"]["misocps"]) == ("suggested", 0)
+    assert "too many for SCIP" in str(result)
+
+
+@pytest.mark.parametrize("warm_start", [True, False])
+@pytest.mark.parametrize(
+    ("ranges", "tables", "cost", "proved"),
+    [
+        (((30, 50), (40, 60)), {"pipes": [FORWARD | {"weymouth": 1}]}, 30 + 100, 1),
+        (((30, 50), (40, 60)), {"pipes": [BACKWARD | {"weymouth": 1}]}, 30 + 100, 1),
+        ((HIGH, LOW), {"regulators": [BACKWARD | {"reverse": "regulate"}]}, 40, 1),
+        ((LOW, HIGH), {"regulators": [FORWARD | {"reverse": "regulate"}]}, 400, 1),
+        (
+            (ANY, ANY),
+            {"compressors": [BACKWARD | {"ratio_max": 2, "fuel_fraction": 0.2, "reverse": "compress"}]},
+            50,
+            0,
+        ),
+    ],
+)
+def test_optima_worked_out_by_hand(ranges, tables, cost, proved, warm_start):
+    result = by_ccp(two_nodes(*ranges, **tables), "scip", warm_start=warm_start)
+    assert result.cost == pytest.approx(cost, rel=1e-5)
+    assert cost * (1 - 1e-3) <= result.summary["lower_bound"] <= cost
+    assert result.summary["ccp"]["directions_proved"] == proved
+
+
+def test_a_flat_tangent_stalls_the_paper_s_rounds_and_chords_free_them():
+    """The relaxation leaves the pipe idle, although the pressures force 4 t/h of dear gas through it."""
+    case = two_nodes(HIGH, LOW, pipes=[FORWARD | {"weymouth": 0.01}])
+    case = case.replace(wells=case.wells.assign(cost=[10, 1]))
+    assert by_ccp(case, directions="free").status == "not_converged"
+    result = by_ccp(case)
+    assert result.cost == pytest.approx(40 + 36, rel=1e-5)
+    assert result.summary["ccp"]["restarted"]
+    assert "began again" in str(result)
+
+
+def test_line_pack_lets_a_dead_end_turn_round():
+    """The dear hour's load is met from the dead end's own pipe, so no bound may fix its direction."""
+    wells = [{"id": "w", "node": "n0", "flow_max_t_per_h": 100, "cost": 1, "cost_profile": "price"}]
+    loads = [{"id": "e", "node": "n0", "flow_t_per_h": 10}]
+    pipes = [FORWARD | {"weymouth": 4, "linepack": 1}]
+    case = two_nodes(ANY, ANY, periods=2, wells=wells, gas_loads=loads, pipes=pipes, profiles={"price": [1, 5]})
+    result = by_ccp(case, "scip")
+    assert result.summary["ccp"]["directions_proved"] == 0
+    assert result.pipes.inflow_t_per_h.tolist() == pytest.approx([10, -10], abs=1e-3)
+
+
+def test_every_element_and_added_terms():
+    def extend(model):
+        coal = model.column("generators", "p_mw", "coal")
+        model.constrain(cp.sum(coal) <= 2400)
+        model.add_cost(cp.quad_form(coal[:2], np.array([[0.02, 0.01], [0.01, 0.02]])) + cp.norm1(cp.diff(coal)))
+
+    case = every_element()
+    by_sqp, result = (solve_ready(case, extend=extend, **how) for how in ({"certify": True}, {"method": "ccp"}))
+    assert result.cost == pytest.approx(by_sqp.cost, rel=1e-4)
+    for found in (by_sqp, result):
+        assert 0 < found.summary["optimality_gap"] < 1e-3
+
+
+def test_a_loose_slack_tolerance_is_polished_and_says_so():
+    result = by_ccp(short(), directions="suggested", slack_tolerance=10, cost_tolerance=1e3, rho=1e-9)
+    assert_holds(result)
+    assert result.rounds.gap.iloc[-1] > 1e-6
+    assert result.summary["ccp"]["polished"]
+    assert "Newton steps" in str(result)
+
+
+@pytest.mark.parametrize(("settings", "ending"), [({"max_rounds": 2}, "max_rounds"), ({"rho_max": 0.002}, "stalled")])
+def test_rounds_that_end_too_soon_are_not_solved(settings, ending):
+    result = by_ccp(SMALL_CASES["must_run_well"](), directions="suggested", **settings)
+    assert (result.status, result.summary["ccp"]["ended_by"]) == ("not_converged", ending)
+    assert len(result.rounds) <= settings.get("max_rounds", 20) + 1
+    assert result.summary["lower_bound"] < both("must_run_well")[0].cost
+
+
+def test_an_infeasible_case_is_explained():
+    case = short()
+    result = by_ccp(edited(case, "generators", "coal", p_min_mw=5000, p_max_mw=6000))
+    assert result.status == "infeasible"
+    assert len(result.relaxations)
+    assert "lower_bound" not in result.summary
+
+
+@pytest.mark.parametrize(("rounds", "source"), [(1, "sqp"), (2, "ccp")])
+def test_a_time_limit_gives_the_best_exact_point(monkeypatch, rounds, source):
+    """The clock is made to run out after so many rounds."""
+    done, solve = [], procedure.Descent._solve
+    monkeypatch.setattr(procedure.Descent, "_solve", lambda *given: done.append(solve(*given)) or done[-1])
+    monkeypatch.setattr(Clock, "left", property(lambda _: 0 if len(done) >= rounds else 100))
+    result = solve_ready(short(), method="ccp", solver="clarabel", time_limit=100)
+    assert_holds(result)
+    assert (result.summary["ccp"]["ended_by"], result.summary["ccp"]["point_from"]) == ("time_limit", source)
+    assert len(result.rounds) == rounds
+
+
+def test_a_time_limit_covers_the_model_s_building():
+    result = solve_ready(short(), method="ccp", time_limit=1e-9)
+    assert result.status == "time_limit"
+    assert not len(result.rounds)
+
+
+def test_a_misocp_with_no_time_falls_back_on_the_last_directions():
+    result = by_ccp(short(), "scip", mip_time_limit=1e-9, warm_start=False)
+    assert_holds(result)
+    assert (result.summary["ccp"]["misocps_cut_short"], result.summary["ccp"]["held_from_round"]) == (1, 1)
+    assert result.summary["bound_from"] == "convex hull"
+
+
+def test_one_window_starts_the_next():
+    first, second = short(3, 15), short(3, 16)
+    dispatcher = Dispatcher(first, first.mixture.variables, Settings("ccp"))
+    start = dispatcher.solve(first, Quantiles(first.mixture, 0.05)).point.shifted(3, 1)
+    result = dispatcher.solve(second, Quantiles(second.mixture, 0.05), start).result
+    assert result.cost == pytest.approx(solve_ready(second).cost, rel=1e-4)
+
+
+def test_the_history_is_kept_in_the_result(tmp_path):
+    result = by_ccp(short(periods=2), rho=np.float32(0.01), max_rounds=np.int64(30))
+    result.write(tmp_path / "out")
+    stored = jccopf.read_result(tmp_path / "out")
+    assert stored.rounds.slack.tolist() == result.rounds.slack.tolist()
+    assert stored.summary["ccp"] == result.summary["ccp"]
+
+
+def test_the_paper_s_first_system(data_dir):
+    result = solve_ready(jccopf.read_case(data_dir / "cases" / "pjm5-gas7"), method="ccp")
+    assert_holds(result)
+    assert 0.99 * result.cost <= result.summary["lower_bound"] <= 913_590.80
+    assert result.cost <= 1.001 * 913_590.80
