@@ -61,9 +61,10 @@ class Conditional(NamedTuple):
         """A few small steps on the latest history. Their cost does not depend on its length."""
         known, rows = draw_situations(samples, STEPS_PER_CALL * BATCH, horizon, rng)
         design = self.knots.design(self.recency, self.injection, known)
-        pool = _pool(design, samples.actual[rows] - known.forecast, self.injection)
+        errors = samples.actual[rows] - known.forecast
+        pool, order = _pool(design, errors, self.injection), _order(_active(known.forecast, errors), len(rows), rng)
         rates = np.full(STEPS_PER_CALL, _UPDATE_RATE)
-        trainee = surface.train(self.layout, self.trainee, pool, rng.permutation(len(rows)), rates, effective_size)
+        trainee = surface.train(self.layout, self.trainee, pool, order, rates, effective_size)
         return self._replace(trainee=trainee)
 
 
@@ -83,11 +84,10 @@ def fit_conditional(
 
     rates = _RATE * np.minimum(np.arange(1, _STEPS + 1) / 10, (1 + np.cos(np.linspace(0, np.pi, _STEPS))) / 2)
     folds = np.arange(len(rows)) * FOLDS // len(rows)
-    checked = _active(known.forecast, errors)
-    checked &= rng.random(len(rows)) < _CALIBRATION_ROWS / checked.sum()
+    active = _active(known.forecast, errors)
+    checked = active & (rng.random(len(rows)) < _CALIBRATION_ROWS / active.sum())
     effective_size, unseen = samples.effective_size(), []
-    kept = (rng.permutation(np.flatnonzero(folds != fold)) for fold in range(FOLDS + 1))
-    orders = [rng.permutation(np.resize(rows, _STEPS * BATCH)) for rows in kept]
+    orders = [_order(active & (folds != fold), _STEPS * BATCH, rng) for fold in range(FOLDS + 1)]
     *partial, trainee = (surface.train(layout, first, pool, order, rates, effective_size) for order in orders)
     for fold, (coefficients, _) in enumerate(partial):
         left_out = np.flatnonzero((folds == fold) & checked)
@@ -109,6 +109,12 @@ def _active(forecast: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Rows where something was forecast or came. The rest, as at night for PV, would talk the reserves down."""
     sizes = np.abs(forecast) + np.abs(errors)
     return np.any(sizes >= _IDLE * errors.std(0), 1)
+
+
+def _order(chosen: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """So many of the chosen rows, each as often as any other. If none is chosen, all are."""
+    rows = np.flatnonzero(chosen | ~chosen.any())
+    return rng.permutation(np.resize(rng.permutation(rows), count))
 
 
 def _pool(design: Design, errors: np.ndarray, injection: np.ndarray) -> Batch:

@@ -10,6 +10,8 @@ from jccopf.uncertainty.inputs import LARGEST_VALUE
 from jccopf.uncertainty.recency import Recency, Situations, hats
 from jccopf.uncertainty.surface import OWN_KNOTS, TOTAL_KNOTS
 
+_LEAST_OFF_ROWS, _LEAST_OFF_SCALE = 200, 0.01
+
 
 class Design(NamedTuple):
     """An error is `shift + scale * y`, where the surface gives the law of y from `features`."""
@@ -28,6 +30,7 @@ class Knots(NamedTuple):
     neighbours: np.ndarray  # variables x variables: how far each forecast stands from those that move with it
     bias: np.ndarray
     largest: np.ndarray  # the size of each variable's largest forecast or actual
+    off_scale: np.ndarray  # what is left of each variable's errors when its forecast is nothing
 
     def growth(self, forecast: np.ndarray) -> np.ndarray:
         return np.maximum(np.abs(forecast) / self.largest, 1)
@@ -40,13 +43,14 @@ class Knots(NamedTuple):
         low, span = self.own[:, 0], self.own[:, -1] - self.own[:, 0]
         apart = np.clip((expected - low) / span, 0, 1) @ self.neighbours
         # A forecast of nothing, as at night for PV, is unlike a small one.
-        off = np.abs(known.forecast) <= 1e-4 * self.largest
+        off = _is_off(known.forecast, self.largest)
         features = np.concatenate([own, total, 2 * apart[..., None], off[..., None]], -1)
         if recency.matters:
             # Large errors come in spells.
             surprise = np.tanh(shift / scale / 3)[..., None]
             features = np.concatenate([features, nearness[:, None, None] * features, surprise, np.abs(surprise)], -1)
-        scale = scale * self.growth(known.forecast)
+        left = np.where(off, self.off_scale, 1)
+        shift, scale = shift * left, scale * left * self.growth(known.forecast)
         return Design(features, shift + self.bias * scale, scale, nearness)
 
 
@@ -64,7 +68,14 @@ def place_knots(recency: Recency, injection: np.ndarray, known: Situations, erro
     largest = np.where(
         known.forecast.any(0), np.abs([known.forecast, known.forecast + errors]).max((0, 1)), LARGEST_VALUE
     )
-    return Knots(own, _knots(expected @ injection, TOTAL_KNOTS), neighbours, bias, largest)
+    off = _is_off(known.forecast, largest)
+    worst = np.abs(errors * off).max(0) / (errors.std(0) + 1e-300)
+    off_scale = np.where(off.sum(0) >= _LEAST_OFF_ROWS, np.clip(worst, _LEAST_OFF_SCALE, 1), 1)
+    return Knots(own, _knots(expected @ injection, TOTAL_KNOTS), neighbours, bias, largest, off_scale)
+
+
+def _is_off(forecast: np.ndarray, largest: np.ndarray) -> np.ndarray:
+    return np.abs(forecast) <= 1e-4 * largest
 
 
 def _knots(values: np.ndarray, count: int) -> np.ndarray:

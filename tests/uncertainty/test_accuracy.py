@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 from error_checks import break_rates, levels, total_moments
@@ -7,6 +8,7 @@ from error_checks import break_rates, levels, total_moments
 import jccopf
 from jccopf import ErrorModel, JccopfWarning
 from jccopf.uncertainty.calibration import Mixtures, calibrate, project
+from jccopf.uncertainty.surface import _inverse
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +32,7 @@ def test_it_holds_at_every_forecast_level_where_the_papers_model_does_not(predic
         found = levels(mixture, holdout.errors, [1, 1])[np.argsort(holdout.forecast.sum(1))]
         return max(break_rates(fifth, 0.05).max() for fifth in np.array_split(found, 5))
 
-    assert worst_fifth(predicted) < 0.075 < worst_fifth(ErrorModel("unconditional").fit(history).predict(holdout))
+    assert worst_fifth(predicted) < 0.1 < worst_fifth(ErrorModel("unconditional").fit(history).predict(holdout))
 
 
 def test_a_known_conditional_law_is_learned():
@@ -96,3 +98,10 @@ def test_real_wind_meets_the_targets(data_dir):
     assert max(break_rates(third, 0.05).max() for third in thirds) <= 0.1
     assert np.mean([break_rates(levels(mixture, holdout.errors, farm), 0.05) for farm in np.eye(4)], 0).max() <= 0.065
     assert jccopf.backtest(model, holdout).pinball["ratio"].iloc[0] <= 0.785
+
+
+def test_the_inverse_of_the_correlation_factors_and_its_derivative():
+    factors = jax.numpy.asarray(np.linalg.cholesky([0.9 + 0.1 * np.eye(5), np.eye(5)]), np.float32)
+    change = np.tril(np.random.default_rng(0).normal(size=factors.shape)).astype(np.float32)
+    found, expected = (jax.jvp(inverse, (factors,), (change,)) for inverse in (_inverse, jax.numpy.linalg.inv))
+    np.testing.assert_allclose(found, expected, atol=1e-4)

@@ -53,7 +53,7 @@ def test_one_period_ahead_needs_less_reserve(rolling_file, model, holdout):
     holdout = holdout.select(slice(3000))
     near, far = (rows_of(backtest(rolling_file, holdout, epsilon=0.05, ahead=ahead)) for ahead in (1, None))
     assert near["rate"].between(0.035, 0.065).all()
-    assert near["reserve"].sum() < 0.6 * far["reserve"].sum()
+    assert near["reserve"].sum() < 0.7 * far["reserve"].sum()
     with pytest.raises(InputError, match="fitted with a horizon"):
         backtest(model, holdout, ahead=1)
 

@@ -24,7 +24,7 @@ def test_the_last_error_narrows_and_moves_the_first_hours(rolling_file, model, h
 
 
 def test_the_first_hour_keeps_its_promise_when_the_wind_turns_gusty(rolling_file, wind):
-    gusts = np.random.default_rng(0).normal(0, 6, wind.actual.shape) * (np.arange(len(wind)) >= 6000)[:, None]
+    gusts = np.random.default_rng(0).normal(0, 8, wind.actual.shape) * (np.arange(len(wind)) >= 6000)[:, None]
     wind, hours = replace(wind, actual=wind.actual + gusts), range(6000, 6600)
     model, found = read_model(rolling_file), []
     for now in hours:
