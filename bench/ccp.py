@@ -8,8 +8,6 @@ from __future__ import annotations
 import os
 import sys
 
-sys.modules["gurobipy"] = None  # type: ignore[assignment]
-
 import cases
 from judge import broken_rules, solve_ready
 from timing import against, machine, print_table, timed
@@ -70,6 +68,7 @@ def directions() -> None:
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (targets, bounds, directions)}
+    sys.modules.update(gurobipy=None)  # as if it were not installed
     print(machine())
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()

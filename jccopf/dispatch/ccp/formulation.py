@@ -79,7 +79,7 @@ class Formulation:
 
     @property
     def within(self) -> Ranges:
-        """The ranges that the bounds and the rows prove. The solver gets only the bounds: the rest would take prices."""
+        """What the bounds and the rows prove. The solver gets only the bounds: the rest would take prices."""
         lower, upper = (np.clip(side, *(bound[: self._first] for bound in self.bounds)) for side in self.setting.ranges)
         return Ranges(
             np.append(lower, self.bounds.lower[self._first :]), np.append(upper, self.bounds.upper[self._first :])
