@@ -5,6 +5,7 @@ import functools
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from judge import assert_holds, solve_ready
 from small_cases import SMALL_CASES, edited, every_element, short
 from two_nodes import ANY, BACKWARD, FORWARD, HIGH, LOW, two_nodes
@@ -198,6 +199,18 @@ def test_a_misocp_with_no_time_falls_back_on_the_last_directions():
     assert_holds(result)
     assert (result.summary["ccp"]["misocps_cut_short"], result.summary["ccp"]["held_from_round"]) == (1, 1)
     assert result.summary["bound_from"] == "convex hull"
+
+
+def test_a_socp_that_trips_the_solver_is_tried_again(monkeypatch):
+    solve = CLARABEL.solve_via_data
+
+    def tripping(solver, data, warm_start, verbose, options, cache):
+        if options.get("equilibrate_enable", True):
+            raise cp.SolverError
+        return solve(solver, data, warm_start, verbose, options, cache)
+
+    monkeypatch.setattr(CLARABEL, "solve_via_data", tripping)
+    assert_holds(by_ccp(short(periods=2), "clarabel"))
 
 
 def test_one_window_starts_the_next():

@@ -62,6 +62,20 @@ def test_the_licence_is_asked_about_the_size_that_gurobi_gets(monkeypatch):
 
 
 @needs_gurobi
+def test_gurobi_out_of_time_is_not_taken_for_infeasible(monkeypatch):
+    from cvxpy.reductions.solvers.conic_solvers.gurobi_conif import GUROBI
+
+    def hurried(solver, data, warm_start, verbose, options, cache):
+        return solve(solver, data, warm_start, verbose, options | {"TimeLimit": 0}, cache)
+
+    solve = GUROBI.solve_via_data
+    monkeypatch.setattr(GUROBI, "solve_via_data", hurried)
+    result = solve_ready(one_period(), method="ccp", ccp=CcpSettings(directions="held", warm_start=False))
+    assert_holds(result)
+    assert (result.summary["ccp"]["misocps_cut_short"], result.summary["bound_from"]) == (1, "convex hull")
+
+
+@needs_gurobi
 def test_gurobi_leaves_stdout_to_the_summary(tmp_path):
     done = in_a_new_process(command(tmp_path, one_period(), "--method", "ccp", "--solver", "gurobi"))
     assert (done.returncode, json.loads(done.stdout)["solver"]) == (0, "gurobi")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -19,10 +20,20 @@ from jccopf.model.program import Affine
 
 GUROBI, SCIP, CLARABEL = gurobi.GUROBI, "SCIP", "CLARABEL"
 _NO_BOUND = 1e19  # both solvers write infinity as a large number
+_GUROBI_TIME_LIMIT = 9  # a status that cvxpy reads as infeasible, where there is no incumbent
 
 
 def solve_continuous(problem: ConeProgram, within: Ranges, gap: float, clock: Clock, residual: float = 1e-9) -> Answer:
     """`gap` is in $. The bound holds for every point `within` that keeps the rows and the cones."""
+    options = {"tol_gap_abs": gap / problem.cost_unit, "tol_gap_rel": 1e-12, "tol_feas": residual}
+    answer = _by_clarabel(problem, within, clock, options)
+    if answer.status in ("failed", "infeasible"):
+        # The problem is scaled already, and Clarabel's own scaling is now and then what trips it.
+        answer = _by_clarabel(problem, within, clock, options | {"equilibrate_enable": False})
+    return answer
+
+
+def _by_clarabel(problem: ConeProgram, within: Ranges, clock: Clock, options: dict[str, Any]) -> Answer:
     scaled = Scaled(problem)
     if not scaled.is_feasible:
         return Answer("infeasible")
@@ -38,8 +49,7 @@ def solve_continuous(problem: ConeProgram, within: Ranges, gap: float, clock: Cl
     data, chain, inverse = model.get_problem_data(CLARABEL, solver_opts={"accept_unknown": True})
     if clock.left <= 0:
         return Answer("stopped")
-    options = {"tol_gap_abs": gap / problem.cost_unit, "tol_gap_rel": 1e-12, "tol_feas": residual}
-    options |= {"time_limit": clock.left, "direct_solve_method": "qdldl"}  # type: ignore[dict-item]
+    options = options | {"time_limit": clock.left, "direct_solve_method": "qdldl"}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the exact check judges an inaccurate answer
@@ -82,7 +92,9 @@ def solve_mixed(problem: ConeProgram, solver: str, gap: float, clock: Clock, sta
     if solver == GUROBI:
         gurobi.require_licence(*gurobi_size(problem))
         options = {"env": gurobi.environment(), "MIPGap": 0, "MIPGapAbs": gap / problem.cost_unit, "reoptimize": True}
-        raw = chain.solve_via_data(model, data, start is not None, solver_opts=options | {"TimeLimit": clock.left})
+        raw = chain.solve_via_data(
+            model, data, start is not None, solver_opts=options | {"TimeLimit": max(clock.left, 0)}
+        )
         raw["bound"] = getattr(raw["model"], "ObjBound", -np.inf)
         raw["status"] = cp.USER_LIMIT if raw["model"].Status == _GUROBI_TIME_LIMIT else raw["status"]
     else:
@@ -95,9 +107,6 @@ def solve_mixed(problem: ConeProgram, solver: str, gap: float, clock: Clock, sta
         scaled.point(raw["primal"][:width]) if "primal" in raw else None,
         scaled.dollars(raw["bound"]) if abs(raw["bound"]) < _NO_BOUND else -np.inf,
     )
-
-
-_GUROBI_TIME_LIMIT = 9  # with no incumbent, cvxpy reads it as infeasible
 
 
 def gurobi_size(problem: ConeProgram) -> tuple[int, int]:
