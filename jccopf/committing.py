@@ -97,7 +97,7 @@ def commit(
     keep: generators that stay as the case's own commitment has them; one that it does not name is always on.
     gap: the search ends once the cost is within this fraction of the MILP's bound.
     time_limit: in seconds, for the search. The best commitment found by then is returned. By default the search
-        goes on until it has one, and then for a minute or as long again, whichever is more.
+        goes on until it has one, and then for a minute, or three times as long as that took if that is more.
 
     The other arguments are those of `solve`; `solver` is the dispatch's. Nothing is written.
     """

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from jccopf.case.elements import is_note
 from jccopf.case.history_time import TIME_NAMES, Timing
 from jccopf.errors import raise_faults
 from jccopf.files.table import Table
@@ -73,7 +74,7 @@ def read_series(source: TableSource, label: str) -> TimeSeries:
             table, columns={"time" if name == snapshot else name: cells for name, cells in table.columns.items()}
         )
     clocks = {name for name in map(table.find, TIME_NAMES) if name} | ({""} & {*table.names})
-    names = tuple(name for name in table.names if name not in clocks)
+    names = tuple(name for name in table.names if name not in clocks and not is_note(name))
     if not names or not len(table):
         refuse(table.file, "it has no rows, or no column besides the time.")
     numbers, faults = table.numbers(names)

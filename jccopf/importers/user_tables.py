@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, TypeAlias
 
@@ -42,16 +43,24 @@ def rows_of(
     numbers, faults = table.numbers(found for name, found in spelt.items() if name in is_number)
     raise_faults(faults, table.file)
     cells = {name: numbers[found] if name in is_number else table.texts(found) for name, found in spelt.items()}
+    for place in cells.keys() & {"bus", "gas_node"}:
+        cells[place] = [_plain_number(name) for name in table.texts(spelt[place])]
     unread = [name for name in table.names if name not in (key, *spelt.values())]
     notes.left_out(f"Columns of {table.file} that are not read", unread)
     seen = set()
     for at, name in enumerate(table.texts(key)):
         origin = Origin(table.file, int(table.rows[at]))
+        name = _plain_number(name) if kind == "generators" else name
         if not name or name in seen:
             origin.refuse(f"{name!r} has a row already." if name else "this cell is blank.", key)
         seen.add(name)
         row = {column: values[at] for column, values in cells.items()}
         yield name, origin, {column: cell for column, cell in row.items() if _is_filled(cell)}
+
+
+def _plain_number(name: str) -> str:
+    """Networks number their buses and nodes, and pandas writes 7 as 7.0 in a column that has a blank."""
+    return re.sub(r"^(\d+)\.0+$", r"\1", name)
 
 
 def _is_filled(cell: str | float) -> bool:

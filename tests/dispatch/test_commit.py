@@ -12,6 +12,7 @@ from judge import assert_holds
 from rts_gmlc import rts_day
 
 import jccopf
+from jccopf.dispatch.commitment.fleet import Fleet
 
 
 def noise(periods, sd, mean=0.0):
@@ -157,9 +158,8 @@ def test_cost_is_that_of_brute_force(name, participation):
     found = jccopf.commit(case, gap=0, participation=participation)
     assert found.status == "solved", str(found)
     assert found.cost == pytest.approx(brute_force(case, participation=participation), rel=2e-6)
-    assert found.summary["gap"] <= 2e-6 or len(case.pipes)
     assert found.summary["start_cost"] == cost_of_starts(case, found.on)
-    assert found.summary["milp_bound"] <= found.cost * (1 + 2e-6)
+    assert found.summary["milp_bound"] == pytest.approx(found.cost, rel=1e-3 if len(case.pipes) else 2e-6)
 
 
 @settings(max_examples=5)
@@ -186,6 +186,15 @@ def test_random_fleets_agree_with_brute_force(seed):
     case = plant(list(random.uniform(60, 170, 2)), [unit(name) for name in "xyz"], sd=random.uniform(1, 9))
     found, best = jccopf.commit(case, gap=0), brute_force(case)
     assert (found.status, found.cost) == (("infeasible", None) if best == np.inf else ("solved", pytest.approx(best)))
+
+
+@given(st.lists(st.sampled_from([0, 0, 0.3, 1]), min_size=8, max_size=8), st.integers(0, 4), st.integers(0, 4))
+def test_rounding_up_keeps_the_minimum_times(part_on, up, down):
+    case = plant(
+        [80] * 8, [BASE | {"min_up_h": up, "min_down_h": down, "p_start_mw": [np.nan, 0, 60][(up + down) % 3]}]
+    )
+    on = Fleet(case, np.array([False])).rounded_up(np.array(part_on)[:, None])[:, 0]
+    assert (on >= part_on).all() and cost_of_starts(case, {"base": on}) is not None
 
 
 def test_reserve_brings_on_a_unit_that_the_forecast_does_not_need():

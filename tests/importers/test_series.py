@@ -57,6 +57,13 @@ def test_load_is_given_by_load_bus_area_or_in_all(file, imported, column):
         assert made.tolist() == pytest.approx([29 + 5, 58 + 5])
 
 
+def test_remarks_and_buses_saved_as_floats_are_understood(file, imported, history):
+    farms = file("farms.csv", text="id,bus,capacity_mw\nhill,30.0,50\n")
+    load = pd.DataFrame({"time": TIMES[-2:], "bus30": [29, 58], "Remarks": ["checked", ""]})
+    case, _ = imported(file("three.m"), wind=farms, history=history, load=load)
+    assert case.wind_farms.bus["hill"] == "30" and case.profiles["bus30_profile"].tolist() == [0.2, 0.4]
+
+
 def test_minimum_outputs_above_the_load_point_to_commit(file, imported):
     assert "jccopf commit" in imported(file("three.m"), load=pd.DataFrame({"load30": [1, 100]}))[1]
 

@@ -8,6 +8,8 @@ import pandas as pd
 from jccopf.case import series
 from jccopf.case.case import Case, evolve
 
+_HARDLY_ON = 1e-3
+
 
 class Fleet:
     """`kept` marks the generators that keep the case's own commitment."""
@@ -48,6 +50,19 @@ class Fleet:
 
     def starts(self, on: np.ndarray) -> np.ndarray:
         return np.diff(on, axis=0, prepend=np.where(np.isnan(self.was_on), on[0], self.was_on)[None]) > 0
+
+    def rounded_up(self, part_on: np.ndarray) -> np.ndarray:
+        """On wherever a unit is partly on, and for as much longer as its minimum times ask."""
+        on = (part_on > _HARDLY_ON).astype(float)
+        for unit in np.flatnonzero(np.maximum(self.least_up, self.least_down) > 1):
+            states, was_on = on[:, unit], self.was_on[unit]
+            for period in range(len(states)):
+                if states[period] > was_on:
+                    states[period : period + int(self.least_up[unit])] = 1
+                elif states[period] < was_on and states[period : period + int(self.least_down[unit])].any():
+                    states[period] = 1
+                was_on = states[period]
+        return on
 
     def committed(self, on: np.ndarray) -> Case:
         """The case with this commitment."""

@@ -20,7 +20,7 @@ _STEP = 1e-4
 
 
 def line_columns(case: Case) -> Component:
-    """Each limit's flow and response. They mean nothing until it is watched; then they keep its many tangents sparse."""
+    """Each limit's flow and response. Unused until it is watched, they then keep its many tangents sparse."""
     shape = (case.periods, 2 * len(case.lines))
     return Component("lines", case.lines.index, {"flow_mw": cp.Variable(shape), "response": cp.Variable(shape)})
 

@@ -9,10 +9,12 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from jccopf.dispatch.outcome import Status
+from jccopf.dispatch.outcome import Clock, Status
 from jccopf.errors import InputError
 from jccopf.model.program import Affine, Program
 
+# Far from the last basis, the interior-point method is the quicker.
+_MOST_PIVOTS = 1500
 _STATUSES: dict[str, Status] = {
     "kOptimal": "solved",
     "kObjectiveTarget": "solved",
@@ -92,7 +94,17 @@ class Milp:
 
     def relaxed(self, seconds: float) -> Answer:
         """With the binaries anywhere from 0 to 1."""
-        answer = self._run(seconds)
+        highs, clock = self._highs, Clock(seconds)
+        answer = Answer("not_converged")
+        if highs.getBasis().valid:
+            highs.setOptionValue("solver", "simplex")
+            highs.setOptionValue("simplex_iteration_limit", _MOST_PIVOTS)
+            answer = self._run(clock.left)
+        if answer.status == "not_converged":
+            highs.clearSolver()
+            highs.setOptionValue("solver", "ipm")
+            highs.setOptionValue("simplex_iteration_limit", highspy.kHighsIInf)
+            answer = self._run(clock.left)
         return answer._replace(bound=answer.cost) if answer.status == "solved" else Answer(answer.status)
 
     def solve(
@@ -103,6 +115,7 @@ class Milp:
         highs.changeColsIntegrality(count, self._binaries, np.ones(count, np.uint8))
         for name, value in (("mip_rel_gap", gap), ("random_seed", seed % 2**31), ("objective_target", enough)):
             highs.setOptionValue(name, value)
+        highs.setOptionValue("mip_lp_solver", "ipm")
         if start is not None:
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         return self._run(seconds)._replace(bound=highs.getInfo().mip_dual_bound)

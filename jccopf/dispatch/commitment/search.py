@@ -28,6 +28,7 @@ _MOST_LINEAR_ROUNDS = 8
 _PART_OF_GAP = 0.8  # for the MILP; the rest is for what its cuts miss
 _PART_OF_TIME = 0.7  # for one MILP; the rest is for mending its answer
 POLISHING_SECONDS = 60
+_STALL = 0.02  # of the gap: cuts that gain less are not worth another solve
 _ROUNDING = 1e-6
 _DIAGNOSIS_GAP = 0.05
 
@@ -59,6 +60,7 @@ class Search:
         self._settings = replace(settings, time_limit=None)
         self._dispatcher = Dispatcher(fleet.case, extremes.variables, self._settings)
         self._trials: dict[bytes, Trial] = {}
+        self._learned: set[bytes] = set()
         self._polishing: Clock | None = None
         case = fleet.case
         self._has_pressures = bool(len(case.gas_nodes) > 1 and series.is_named(case.generators, "gas_node").any())
@@ -87,7 +89,7 @@ class Search:
     def _seconds_left(self) -> float:
         """With no time limit, the search goes on until it has a dispatch, and then for a while."""
         if self._polishing is None and self.clock.left == np.inf and self._is_solved():
-            self._polishing = Clock(max(POLISHING_SECONDS, self.clock.elapsed))
+            self._polishing = Clock(max(POLISHING_SECONDS, 3 * self.clock.elapsed))
         return (self._polishing or self.clock).left
 
     def _is_solved(self) -> bool:
@@ -104,14 +106,17 @@ class Search:
 
         The relaxation leaves few units in doubt. Until that proves too narrow, the MILP chooses among those alone.
         """
+        _log.info("Solving the relaxation")
         relaxation, is_narrow, bound, start = cuts.milp(), True, -np.inf, None
         for number in range(1, MOST_ROUNDS + 1):
             root = self._tighten(cuts, relaxation)
             if root.x is None:
                 return root.status, bound, number - 1
             bound = max(bound, root.bound)
+            if number == 1:
+                self._dispatch(self._fleet.rounded_up(cuts.on.of(root.x)))
             if self._is_close(self._least_cost(), bound):
-                return "solved", bound, number - 1
+                return "solved", bound, number
             pinned = _settled(cuts.on.of(root.x)) if is_narrow else None
             _log.info("Round %d: choosing among %s", number, "the units in doubt" if is_narrow else "all the units")
             with self.clock.stage("milp"):
@@ -126,8 +131,8 @@ class Search:
                     return answer.status, bound, number
                 continue
             bound = max(bound, answer.bound) if was_whole else bound
-            is_new = _binary(cuts.on.of(answer.x)).tobytes() not in self._trials
             trial = self._dispatch(cuts.on.of(answer.x))
+            is_new = trial.on.tobytes() not in self._learned
             told = f"costs ${trial.cost:,.0f}" if trial.cost < np.inf else f"ends as {trial.result.status}"
             _log.info("Round %d: the dispatch %s; the MILP's bound is $%s", number, told, f"{bound:,.0f}")
             is_last = was_whole and trial.cost < np.inf and (answer.status == "time_limit" or not is_new)
@@ -139,6 +144,7 @@ class Search:
 
     def _learn(self, cuts: Cuts, trial: Trial, x: np.ndarray) -> np.ndarray | None:
         """Make the MILP agree with this trial. Gives the point for the next MILP to start from."""
+        self._learned.add(trial.on.tobytes())
         cuts.separate(x)
         own = self._tighten(cuts, cuts.milp(trial.on))
         if self._has_pressures and trial.cost > own.cost + _ROUNDING * abs(own.cost):
@@ -156,11 +162,15 @@ class Search:
 
     def _tighten(self, cuts: Cuts, milp: Milp) -> Answer:
         """Find cuts at the price of linear programs: on the relaxation, or on one commitment."""
+        cost = -np.inf
         with self.clock.stage("cuts"):
             for _ in range(_MOST_LINEAR_ROUNDS):
                 answer = milp.holding(cuts.rows()).relaxed(self._seconds_left())
                 if answer.x is None or not cuts.separate(answer.x):
                     break
+                if abs(answer.cost - cost) < _STALL * self._gap * abs(answer.cost):
+                    break
+                cost = answer.cost
         return answer
 
     def _dispatch(self, on: np.ndarray) -> Trial:
