@@ -115,10 +115,10 @@ class Iterate:
 
     def given_way(self, local: Linearisation, step: Step) -> float:
         """How far the rows that must hold gave way, in typical amounts; 0 if none paid its full price."""
-        total = 0.0
+        total, is_wrong = 0.0, {CURVED: self.curves.mismatch(self.x)[1] > 1, LINES: True}
         for group in (CURVED, LINES) if self._line_price is None else (CURVED,):
             price, broken = local.groups[group].price, step.broken[group]
-            paid = (abs(step.multipliers[group]) > 0.9 * price) & (broken > 1e-7)
+            paid = (abs(step.multipliers[group]) > 0.9 * price) & (broken > 1e-7) & is_wrong[group]
             total += broken[paid] @ price[paid]
         return total / self.price
 

@@ -19,7 +19,7 @@ MOST_ROUNDS = 100
 _SETTLED, _SHARES_SETTLED = 3e-6, 2e-5
 _FIRST_PROXIMAL, _PROXIMAL, _MOST_PROXIMAL = 1e-3, 1e-4, 1e4
 _ENOUGH_PROGRESS = 0.7
-_PRICE_STEP, _MOST_PRICE_STEPS = 30, 2
+_PRICE_STEP, _MOST_RAISES, _MOST_IDLE_RAISES = 30, 6, 3
 
 
 class Sqp:
@@ -36,8 +36,10 @@ class Sqp:
         self._at, self._solver, self._clock = Iterate(program, pinned, line_price), solver, clock
         self._settled = _SHARES_SETTLED if self._at.lines.has_free_shares else _SETTLED
         self._proximal, self._error = _PROXIMAL, np.inf
-        self._price_steps, self._given_way = 0, np.inf
+        self._raises = self._idle_raises = 0
+        self._given_way = self._given_way_at_raise = np.inf
         self._rounds: list[dict[str, float]] = []
+        self._fallback = Outcome("not_converged")  # the cheapest exact point of rounds that cannot settle
 
     def run(self, start: Point | None = None) -> Outcome:
         """`infeasible` means that the rounds got stuck, not that no dispatch exists."""
@@ -64,14 +66,17 @@ class Sqp:
                 return Outcome("solved", at.point(local, step), at.cost, self._rounds)
             if given_way and not grew and not self._press_harder(given_way):
                 return self._ended("infeasible")
+            self._given_way = given_way or np.inf
             self._damp(grew)
+            if self._raises and self._error <= 1 and not grew and not at.cost >= self._fallback.cost:
+                self._fallback = Outcome("solved", at.point(local, step), at.cost, self._rounds)
         return self._ended("not_converged")
 
     def _step(self, is_rough: bool, decrease: float) -> tuple[Linearisation, Step | str]:
         """A QP with no answer is tried again: with every column and with soft curves, and then by a second solver."""
         at = self._at
         # Far from the optimum, a loose answer does as well.
-        gap = 1e-9 if at.is_convex else float(np.clip(1e-3 * decrease, 1e-8, 1e-4))
+        gap = 1e-9 if at.is_convex or self._raises > 1 else float(np.clip(1e-3 * decrease, 1e-8, 1e-4))
         accuracy = Accuracy(float(np.clip(10 * gap, 1e-8, 1e-4)), gap * at.cost_size)
 
         def attempt(solver: str) -> tuple[Linearisation, Step | str]:
@@ -104,12 +109,15 @@ class Sqp:
         return True
 
     def _press_harder(self, given_way: float) -> bool:
-        """Raise the price of giving way where the rounds do not lessen it. False once that has not helped."""
+        """Raise the price of giving way where the rounds do not lessen it. False once that no longer helps.
+
+        A pipe whose ends are forced to one pressure has no finite multiplier, so it may take many raises.
+        """
         if given_way > 0.9 * self._given_way:
             self._at.price *= _PRICE_STEP
-            self._price_steps += 1
-        self._given_way = given_way
-        return self._price_steps <= _MOST_PRICE_STEPS
+            self._idle_raises += given_way > self._given_way_at_raise / 2
+            self._raises, self._given_way_at_raise = self._raises + 1, given_way
+        return self._idle_raises < _MOST_IDLE_RAISES and self._raises <= _MOST_RAISES
 
     def _damp(self, grew: bool) -> None:
         """Shorten the steps when the error stops shrinking; else they can cycle."""
@@ -119,4 +127,9 @@ class Sqp:
         self._error = error
 
     def _ended(self, status: Status) -> Outcome:
+        if self._fallback.point is not None:
+            return self._fallback.noting(
+                "The limits force a pipe's ends to one pressure, or nearly, so the cost did not settle. This is the "
+                "cheapest dispatch found, and its gas prices mean little."
+            )
         return Outcome("time_limit" if self._clock.left <= 0 else status, rounds=self._rounds)

@@ -1,6 +1,9 @@
 import pytest
 from judge import assert_holds, ipopt, solve_ready
+from random_cases import random_case
 from variations import variation
+
+import jccopf
 
 
 @pytest.mark.parametrize("seed", range(16))
@@ -15,3 +18,18 @@ def test_where_ipopt_finds_a_dispatch_so_do_we(seed):
     else:
         assert result.status == "infeasible"
         assert len(result.relaxations)
+
+
+# The later seeds force a pipe's ends to one pressure, where Weymouth's equation has no finite multiplier.
+@pytest.mark.filterwarnings("ignore::jccopf.JccopfWarning")
+@pytest.mark.parametrize("seed", [*range(40), 135, 177, 222, 261])
+def test_a_case_with_no_sense_of_proportion_is_solved_or_explained(seed):
+    try:
+        result = jccopf.solve(random_case(seed))
+    except jccopf.InputError as error:
+        assert "no unit can take part" in str(error)
+        return
+    if result.status == "infeasible" and seed < 40:
+        assert len(result.relaxations)
+    else:
+        assert_holds(result)

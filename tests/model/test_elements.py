@@ -137,3 +137,9 @@ def test_a_two_way_compressor_turns_round_between_periods():
         ANY, ANY, 2, wells=wells, gas_loads=loads, compressors=[station], profiles={"c0": [1, 5], "c1": [5, 1]}
     )
     assert np.allclose(result.compressors.inflow_t_per_h, [10, -10], atol=1e-3)
+
+
+def test_a_pipe_beside_an_open_valve_carries_nothing():
+    result = gas(ANY, ANY, pipes=[FORWARD | {"weymouth": 500}], valves=[FORWARD | {"flow_max_t_per_h": 25}])
+    assert result.pipes.inflow_t_per_h[0] == 0
+    assert result.cost == pytest.approx(25 + 150)
