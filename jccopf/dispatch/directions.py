@@ -36,8 +36,9 @@ def solve_directed(
     if not is_direction.any() or relaxed.point is None:
         return relaxed
 
-    best, history, tried = Outcome("infeasible"), relaxed, []
-    near, directions = relaxed.point, _of_the_flows(program, relaxed.point)
+    best, history, near = Outcome("infeasible"), relaxed, relaxed.point
+    tried: list[np.ndarray] = []
+    directions: np.ndarray | None = _of_the_flows(program, near)
     while directions is not None and not any(np.array_equal(directions, old) for old in tried):
         tried.append(directions)
         pinned = np.where(is_direction, directions, np.nan)

@@ -155,7 +155,7 @@ class Extension:
         problem = self._problem
         if (_TABLE, "unknowns") in values:
             stuffing = self._inverse[-2]
-            duals = {}
+            duals: dict[int, np.ndarray] = {}
             for name, is_equality in (("equal_mw", True), ("at_most_mw", False)):
                 rows = [c for c in stuffing.constraints if isinstance(c, cp.constraints.Zero) == is_equality]
                 ends = np.cumsum([row.size for row in rows], dtype=int)

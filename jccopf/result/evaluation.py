@@ -92,8 +92,8 @@ def evaluate(
             hit = {kind: marks.any(axis=(0, 2)) for kind, marks in broken.items()}
             for kind, marks in broken.items():
                 rates[kind][:, period] += marks.sum(axis=1) / count
-            for kind, marks in (hit | {"all": np.any(list(hit.values()), axis=0)}).items():
-                at_once[kind] += marks.sum() / count / case.periods
+            for kind, hits in (hit | {"all": np.any(list(hit.values()), axis=0)}).items():
+                at_once[kind] += hits.sum() / count / case.periods
 
     asked, tables = asked_of(result), []
     for kind, table in KINDS.items():

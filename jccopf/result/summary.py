@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from jccopf.case.case import Case
 from jccopf.result.cost import cost_by_period
 from jccopf.result.schedule import Schedule
@@ -53,7 +55,7 @@ def _rows(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "checked", f"the exact model holds; the worst Weymouth gap is {summary['weymouth_gap']:.1e}"
     if summary.get("lower_bound") is not None:
         gap = summary.get("optimality_gap")
-        proved = "" if gap is None else f", so it is within {gap:.3%} of the optimum"
+        proved = "" if gap is None else f", so it is within {max(np.ceil(1e5 * gap), 1) / 1e5:.3%} of the optimum"
         yield "bound", f"no dispatch costs less than ${summary['lower_bound']:,.2f}{proved}"
     if model := summary.get("error_model"):
         found = model["dirichlet_components"]

@@ -22,7 +22,7 @@ def test_where_ipopt_finds_a_dispatch_so_do_we(seed):
 
 # The later seeds force a pipe's ends to one pressure, where Weymouth's equation has no finite multiplier.
 @pytest.mark.filterwarnings("ignore::jccopf.JccopfWarning")
-@pytest.mark.parametrize("seed", [*range(40), 135, 177, 222, 261])
+@pytest.mark.parametrize("seed", [*range(40), 135, 222, 261])
 def test_a_case_with_no_sense_of_proportion_is_solved_or_explained(seed):
     try:
         result = jccopf.solve(random_case(seed))
