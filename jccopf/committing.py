@@ -129,6 +129,8 @@ def _causes(case: Case, kept: list[str], gap: object) -> Iterator[str]:
     for name in kept:
         if name not in case.generators.index:
             yield f"{name!r}, which is to be kept, is not a generator.{suggest(name, case.generators.index)}"
+    if "period" in case.generators.index:
+        yield "A generator is called 'period', as the first column of commitment.csv is. Give it another id."
     if (size := case.periods * len(case.generators)) > MOST_UNIT_PERIODS:
         yield f"The case has {size:,} periods times generators, and commit takes {MOST_UNIT_PERIODS:,}."
 

@@ -233,8 +233,18 @@ def test_an_impossible_case_says_why(case, cause):
         _ = found.on
 
 
+def test_it_is_never_dearer_than_switching_nothing_off():
+    case = TINY["reserves"]()
+    assert jccopf.commit(case, time_limit=1e-9).cost == pytest.approx(jccopf.solve(case).cost)
+
+
+def test_a_generator_that_the_file_could_not_name_is_refused():
+    with pytest.raises(jccopf.InputError, match="called 'period'"):
+        jccopf.commit(plant([80], [BASE | {"id": "period"}]))
+
+
 def test_time_limit_is_not_taken_for_infeasible():
-    found = jccopf.commit(TINY["reserves"](), time_limit=1e-9)
+    found = jccopf.commit(TINY["minimum output"](), time_limit=1e-9)
     assert found.status == "time_limit" and "Allow more time" in str(found)
 
 

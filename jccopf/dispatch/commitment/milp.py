@@ -69,8 +69,8 @@ class Milp:
     def holding(self, cuts: Sequence[Cut]) -> Milp:
         """Itself, with just these cuts."""
         for key in self._cuts.keys() - set(map(id, cuts)):
-            rows = self._cuts.pop(key)[1]
-            self._highs.changeRowsBounds(len(rows), rows, np.full(len(rows), -np.inf), np.full(len(rows), np.inf))
+            for row in self._cuts.pop(key)[1].tolist():
+                self._highs.changeRowBounds(row, -np.inf, np.inf)
         for cut in cuts:
             if id(cut) not in self._cuts:
                 self._cuts[id(cut)] = cut, self._add(cut.rows, cut.is_equality)

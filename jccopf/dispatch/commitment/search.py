@@ -75,14 +75,18 @@ class Search:
             program = commitment_program(fleet, margins, self._settings.chooses_shares)
             cuts = Cuts(fleet, program, self._gap / 10)
         status, bound, rounds = self._rounds(cuts)
+        last = next(reversed(self._trials.values()), None)
+        if ((fleet.least * fleet.available).sum(axis=1) <= series.demand(fleet.case).sum(axis=1)).all():
+            # Within its gap, the search may have ended on something dearer than switching nothing off.
+            _log.info("Comparing with every unit on")
+            self._dispatch(fleet.available)
         if not self._is_solved() and status == "infeasible":
             _log.info("No commitment keeps every limit: looking for the closest")
             with self.clock.stage("diagnosis"):
                 closest = cuts.closest().solve(self._seconds_left(), _DIAGNOSIS_GAP, self._seed).x
-            if closest is not None and (trial := self._dispatch(cuts.on.of(closest))).cost == np.inf:
-                return Found(status, trial, None, rounds)
+            last = last if closest is None else self._dispatch(cuts.on.of(closest))
         if not self._is_solved():
-            return Found(status, next(reversed(self._trials.values()), None), None, rounds)
+            return Found(status, last, None, rounds)
         best = min(self._trials.values(), key=lambda trial: trial.cost)
         return Found("solved", best, bound if np.isfinite(bound) else None, rounds)
 
@@ -114,6 +118,7 @@ class Search:
                 return root.status, bound, number - 1
             bound = max(bound, root.bound)
             if number == 1:
+                _log.info("Dispatching the relaxation, rounded up")
                 self._dispatch(self._fleet.rounded_up(cuts.on.of(root.x)))
             if self._is_close(self._least_cost(), bound):
                 return "solved", bound, number

@@ -69,7 +69,7 @@ def _least_weight_on(fleet: Fleet, margins: Margins) -> np.ndarray:
     for members, island in zip(margins.exposure.unit_islands.T > 0, margins.exposure.uncertain_islands, strict=True):
         weight = margins.shares[:, members]
         capacity = np.maximum(fleet.most * fleet.available, 0)[:, members]
-        wanted = _left_to_generators(fleet, island) + short[:, members].max(axis=1)
+        wanted = _left_to_generators(fleet, int(island)) + short[:, members].max(axis=1)
         least.append(
             np.maximum.reduce(
                 [
@@ -102,4 +102,5 @@ def _left_to_generators(fleet: Fleet, island: int) -> np.ndarray:
         (links["from_bus"], series.values(links, "flow_min_mw")),
         (links["to_bus"], series.values(links, "loss_mw") - received),
     )
-    return sum(power @ (series.island_of(case, buses.to_frame("bus")) == island) for buses, power in terms)
+    within = (power @ (series.island_of(case, buses.to_frame("bus")) == island) for buses, power in terms)
+    return sum(within, np.zeros(case.periods))
