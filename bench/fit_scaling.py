@@ -10,15 +10,16 @@ import numpy as np
 from matplotlib.figure import Figure
 from timing import against, machine, peak_memory, print_table
 
-# The first fit compiles, and shows the memory. The second shows the time.
+# The first fit compiles, and shows the memory. The second shows the time, but a long fit is not repeated.
 _SETUP = """
 import pathlib, timing, wind_histories
 from jccopf import ErrorModel
 history = wind_histories.simulated({farms}, {samples})
 """
 _WORK = """
-seconds = [timing.timed(lambda: ErrorModel().fit(history))[1] for _ in range(2)]
-pathlib.Path({file!r}).write_text(" ".join(map(str, seconds)))
+first = timing.timed(lambda: ErrorModel().fit(history))[1]
+second = first if first > 40 else timing.timed(lambda: ErrorModel().fit(history))[1]
+pathlib.Path({file!r}).write_text(f"{{first}} {{second}}")
 """
 
 
