@@ -13,6 +13,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("case", type=Path, metavar="CASE", help="a case folder")
     add("result", type=Path, metavar="RESULT", help="a result of that case")
     add("--errors", type=Path, metavar="FILE", help="real errors, laid out as a history, such as the case's holdout")
+    add("--like-forecasts", action="store_true", help="give each period only the rows with a forecast like its own")
     add("--mixture", type=Path, metavar="FILE", help="draw the errors from this mixture (default: the result's own)")
     add("--samples", type=int, default=10_000, metavar="N", help="how many to draw for each period (default: 10000)")
     add("--seed", type=int, default=0, metavar="N", help="the same seed gives the same samples")
@@ -21,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from jccopf.result.evaluation import evaluate
 
-    options = {name: vars(arguments)[name] for name in ("errors", "mixture", "samples", "seed")}
+    options = {name: vars(arguments)[name] for name in ("errors", "like_forecasts", "mixture", "samples", "seed")}
     found = evaluate(arguments.case, arguments.result, **options)
     show(arguments, {"samples": found.samples, "rates": found.rates.to_dict("index")}, str(found))
     return DONE

@@ -17,8 +17,11 @@ from jccopf.mixture import Mixture
 
 if TYPE_CHECKING:
     from jccopf.uncertainty.model import ErrorModel
+    from jccopf.uncertainty.samples import Samples
 
 _DRAWS_FOR_A_BOX = 2000
+# The rows that stand for a period: this share of them all, within these counts.
+_LIKE_SHARE, _FEWEST_LIKE_ROWS, _MOST_LIKE_ROWS = 0.05, 100, 2000
 
 
 def capacities(case: Case) -> dict[str, float]:
@@ -77,9 +80,25 @@ def scenarios(case: Case, source: History | Mixture, count: int, seed: int) -> S
 
 
 def usable_errors(case: Case, history: History) -> np.ndarray:
-    from jccopf.uncertainty.model import training_errors
+    """The errors (rows x variables) that a fit would learn from."""
+    return _usable(case, history).errors
 
-    return training_errors(history, capacities(case))
+
+def like_errors(case: Case, history: History, signs: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """For each total forecast, the errors of the usable rows nearest to it (totals x rows x variables)."""
+    samples = _usable(case, history)
+    past, errors = samples.forecast @ signs, samples.errors
+    if not np.ptp(past):
+        return np.broadcast_to(errors, (len(totals), *errors.shape))
+    count = min(len(past), int(np.clip(_LIKE_SHARE * len(past), _FEWEST_LIKE_ROWS, _MOST_LIKE_ROWS)))
+    return np.array([errors[np.argpartition(abs(past - total), count - 1)[:count]] for total in totals])
+
+
+def _usable(case: Case, history: History) -> Samples:
+    from jccopf.uncertainty.cleaning import clean
+
+    capacity = np.array([capacities(case).get(name) or np.nan for name in history.variables])
+    return clean(history, np.ones(len(history)), capacity)[0]
 
 
 def drawn(mixture: Mixture, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -22,10 +22,7 @@ from jccopf.mixture import Mixture
 from jccopf.report.canvas import BLUE, GREY, INK, ORANGE, Chart, Numbers
 from jccopf.report.words import label, number, percent
 from jccopf.result.result import Result
-from jccopf.uncertainty.cleaning import clean
 
-# The rows that stand for a period: this share of them all, and no fewer than so many.
-_LIKE_SHARE, _FEWEST_LIKE_ROWS, _MOST_LIKE_ROWS = 0.05, 100, 2000
 _MOST_PERIODS, _GROUPS, _BINS, _CURVE_POINTS = 96, 3, 32, 200
 
 
@@ -52,16 +49,12 @@ class Total(NamedTuple):
 
 def like_errors(history: History, case: Case, signs: np.ndarray, forecasts: np.ndarray | None) -> np.ndarray | None:
     """For each total forecast, the total errors of the usable rows nearest to it; with none, one row of them all."""
-    capacity = np.array([learning.capacities(case).get(name) or np.nan for name in history.variables])
     try:
-        samples = clean(history, np.ones(len(history)), capacity)[0]
+        if forecasts is None:
+            return (learning.usable_errors(case, history) @ signs)[None]
+        return learning.like_errors(case, history, signs, forecasts) @ signs
     except InputError:  # no row is usable
         return None
-    past, errors = samples.forecast @ signs, samples.errors @ signs
-    if forecasts is None or not np.ptp(past):
-        return np.broadcast_to(errors, (1 if forecasts is None else len(forecasts), len(errors)))
-    count = min(len(past), int(np.clip(_LIKE_SHARE * len(past), _FEWEST_LIKE_ROWS, _MOST_LIKE_ROWS)))
-    return np.array([errors[np.argpartition(abs(past - forecast), count - 1)[:count]] for forecast in forecasts])
 
 
 def errors(result: Result) -> Chart | None:

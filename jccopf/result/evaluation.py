@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
@@ -15,9 +16,9 @@ from jccopf.case.given import as_case
 from jccopf.case.history_file import as_history
 from jccopf.case.schema import UNCERTAIN_TABLES
 from jccopf.case.uncertain import named_as_in, variable_faults
-from jccopf.errors import Fault, InputError, raise_faults
+from jccopf.errors import Fault, InputError, JccopfWarning, raise_faults
 from jccopf.files.text import StrPath
-from jccopf.margins.learning import drawn, usable_errors
+from jccopf.margins import learning
 from jccopf.mixture import Mixture, as_mixture
 from jccopf.result.result import Result, asked_of, schedule_of
 from jccopf.result.schedule import long_table
@@ -57,6 +58,7 @@ def evaluate(
     result: Result | StrPath,
     errors: Any = None,
     *,
+    like_forecasts: bool = False,
     mixture: Mixture | StrPath | None = None,
     samples: int = 10_000,
     seed: int = 0,
@@ -65,6 +67,7 @@ def evaluate(
 
     errors: a history, of which every run of `periods` rows is one sample; or an array of samples x periods x variables,
         in the order of the result's mixture or else of the case's history.
+    like_forecasts: give each period only the history's rows whose total forecast is nearest to its own.
     mixture: draw the errors from this one.
     """
     case = as_case(case)
@@ -73,8 +76,10 @@ def evaluate(
     raise_faults(_mismatches(case, result.case), "The result")
     if errors is not None and mixture is not None:
         raise InputError("Give errors or a mixture to draw them from, not both.")
+    if like_forecasts and (errors is None or isinstance(errors, np.ndarray)):
+        raise InputError("Like forecasts can be picked only from errors that are laid out as a history.")
     variables, count, errors_in = (
-        _drawn(case, result, mixture, samples, seed) if errors is None else _given(case, result, errors)
+        _drawn(case, result, mixture, samples, seed) if errors is None else _given(case, result, errors, like_forecasts)
     )
     ids = [name for table in UNCERTAIN_TABLES for name in getattr(case, table).index]
     raise_faults(variable_faults(case.wind_farms.index.tolist(), ids, variables, "the errors"), "The errors")
@@ -143,11 +148,11 @@ def _drawn(
     return (
         mixture.variables,
         samples,
-        lambda period: drawn(mixture.select(slice(period, period + 1)), samples, rng)[:, 0],
+        lambda period: learning.drawn(mixture.select(slice(period, period + 1)), samples, rng)[:, 0],
     )
 
 
-def _given(case: Case, result: Result, errors: Any) -> tuple[tuple[str, ...], int, Errors]:
+def _given(case: Case, result: Result, errors: Any, like_forecasts: bool) -> tuple[tuple[str, ...], int, Errors]:
     if isinstance(errors, np.ndarray):
         known = result.mixture or case.history or case.mixture
         variables = tuple(case.wind_farms.index) if known is None else known.variables
@@ -161,9 +166,19 @@ def _given(case: Case, result: Result, errors: Any) -> tuple[tuple[str, ...], in
             raise InputError(f"The errors must be finite numbers, of the shape (samples, {wanted[0]}, {wanted[1]}).")
         return variables, len(errors), lambda period: errors[:, period]
     history = named_as_in(case, as_history(errors, label="the errors"))
-    rows = usable_errors(case, history)
+    if like_forecasts:
+        signs = np.array(list(learning.injections(case, history.variables).values()))
+        alike = learning.like_errors(case, history, signs, learning.forecasts(case, history.variables) @ signs)
+        return history.variables, alike.shape[1], lambda period: alike[period]
+    rows = learning.usable_errors(case, history)
     if len(rows) < case.periods:
         cause = f"it has {len(rows)} usable rows, and needs one for each of the {case.periods} periods at least."
         raise InputError(Fault(history.source, None, None, cause))
     count = len(rows) - case.periods + 1
+    if count > 1 and result.summary.get("error_model", {}).get("kind") == "conditional":
+        message = (
+            "The dispatch was sized for its own forecasts, and these errors are of any forecast, so the rates can be "
+            "far from ε. To compare like with like, use --like-forecasts (like_forecasts=True)."
+        )
+        warnings.warn(message, JccopfWarning, stacklevel=3)
     return history.variables, count, lambda period: rows[period : period + count]

@@ -50,3 +50,12 @@ def test_what_does_not_fit_is_refused(result):
         jccopf.evaluate(result.case, result, np.zeros((5, 2)))
     with pytest.raises(jccopf.InputError, match="samples is 0"):
         jccopf.evaluate(result.case, result, samples=0)
+
+
+def test_like_forecasts_give_each_period_the_errors_of_its_own_kind():
+    case = short(periods=2).replace(profiles={"power": [1, 1], "gas": [1, 1], "wind1": [10, 150], "wind2": [10, 100]})
+    time = np.arange(400).astype("datetime64[h]").astype("datetime64[s]")
+    forecast = np.tile([[10.0, 10], [150, 100]], (200, 1)) + np.random.default_rng(0).random((400, 2))
+    history = jccopf.History(("wind1", "wind2"), time, forecast, np.where(forecast > 50, forecast / 10, forecast))
+    found = jccopf.evaluate(case, solve_ready(case), history, like_forecasts=True)
+    assert found.constraints.query("kind == 'reserve'").groupby("period").rate.max().tolist() == [0, 1]
