@@ -81,7 +81,8 @@ def speeds(parts: list[str]) -> None:
         if "script" in parts:
             chosen = np.linspace(2, WINDOWS - 10, sampled).astype(int)
             with threadpool_limits(1):  # both are fastest so
-                scripted_window(run, 1)
+                if not versus_script:
+                    scripted_window(run, 1)  # loads the libraries
                 fits, solves, costs = np.array([scripted_window(run, window) for window in chosen]).T
             theirs, gap = (
                 fits.mean() + solves.mean(),
@@ -149,6 +150,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", choices=[*known, []])
     parts = parser.parse_args().parts or known
     warnings.simplefilter("ignore")
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # IPOPT's libraries load later, and read these
     if {"script", "default"} & set(parts):
         speeds(parts)
     if "long" in parts:
