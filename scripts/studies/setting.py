@@ -1,0 +1,141 @@
+"""What the studies run on: two systems, each with training and test errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import jccopf
+from studies.law import draw_trajectories
+
+EPSILON = 0.05
+SMALL, LARGE = "pjm5-gas7", "ieee118-gas48"
+DPGMM = "DPGMM"
+
+
+class Sizes(NamedTuple):
+    periods: int
+    training: int  # trajectories
+    test: int
+    windows: int
+    refit_every: int  # windows between two fits of the Dirichlet process
+    repeats: int
+    generated: tuple[int, int, int]  # the buses, gas nodes and farms that stand in for the large system
+
+
+FULL = Sizes(periods=24, training=2000, test=1000, windows=100, refit_every=5, repeats=5, generated=(118, 48, 9))
+QUICK = Sizes(periods=4, training=600, test=1000, windows=4, refit_every=3, repeats=2, generated=(10, 6, 2))
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A case whose history is the training set."""
+
+    case: jccopf.Case
+    test: np.ndarray  # trajectories x periods x farms
+    kind: str  # of the paper's fits: of whole trajectories, or of single periods
+    seed: int
+
+    def fit(self, components: int | None = None, history: jccopf.History | None = None) -> jccopf.ErrorModel:
+        """With no number of components, the Dirichlet process chooses it."""
+        return self.unfitted(components).fit(history or self.case.history, capacity=capacities(self.case))
+
+    def unfitted(self, components: int | None = None) -> jccopf.ErrorModel:
+        horizon = self.case.periods if self.kind == "trajectory" else None
+        return jccopf.ErrorModel(self.kind, components, random_state=self.seed, horizon=horizon)
+
+    @cached_property
+    def dpgmm(self) -> jccopf.ErrorModel:
+        return self.fit()
+
+    def solve(self, epsilon: float = EPSILON, **options: Any) -> jccopf.Result:
+        """A dispatch that a study cannot do without; under the DPGMM, unless another model is given."""
+        options["error_model"] = options.get("error_model") or self.dpgmm
+        return solved(jccopf.solve(self.case, epsilon, **options))
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    wind: str  # "law", or each case's own "history"
+    data: Path | None
+    quick: bool
+    seed: int
+
+    @property
+    def sizes(self) -> Sizes:
+        return QUICK if self.quick else FULL
+
+    @cached_property
+    def small_case(self) -> jccopf.Case:
+        return jccopf.read_case(self.data / "cases" / SMALL) if self.data else jccopf.demo_case()
+
+    @cached_property
+    def large_case(self) -> jccopf.Case:
+        if self.data and not self.quick:
+            return jccopf.read_case(self.data / "cases" / LARGE)
+        buses, gas_nodes, farms = self.sizes.generated
+        return jccopf.generate_case(buses=buses, gas_nodes=gas_nodes, farms=farms)
+
+    @cached_property
+    def small(self) -> System:
+        # Half a year of history has too few days for the covariances of whole trajectories.
+        return self._system(self.small_case, "trajectory" if self.wind == "law" else "unconditional")
+
+    @cached_property
+    def large(self) -> System:
+        return self._system(self.large_case, "unconditional")
+
+    def _system(self, case: jccopf.Case, kind: str) -> System:
+        sizes, farms = self.sizes, tuple(case.wind_farms.index)
+        periods = min(sizes.periods, case.periods)
+        if self.wind == "law":
+            errors = draw_trajectories(capacities(case).to_numpy(), periods, sizes.training + sizes.test, self.seed)
+            history, holdout = (_as_history(case, part) for part in np.split(errors, [sizes.training]))
+        elif case.history is None or case.holdout is None:
+            raise jccopf.InputError(f"{case.name} needs a history.csv and a holdout.csv for these studies.")
+        else:
+            history, holdout = case.history.marginal(farms), case.holdout.marginal(farms)
+        # A short horizon is the case's last stretch, which holds the evening's demand.
+        kept = {name: getattr(case, name).iloc[case.periods - periods : case.periods] for name in _BY_PERIOD}
+        tables = {name: table.reset_index(drop=True) for name, table in kept.items()}
+        case = case.replace(periods=periods, history=history, holdout=holdout, mixture=None, **tables)
+        return System(case, holdout.errors[trajectory_rows(case, holdout)], kind, self.seed)
+
+
+_BY_PERIOD = ("profiles", "commitment")
+
+
+def capacities(case: jccopf.Case) -> pd.Series:
+    return case.wind_farms["capacity_mw"]
+
+
+def solved(result: jccopf.Result) -> jccopf.Result:
+    if result.status != "solved":
+        raise jccopf.NotSolvedError(str(result))
+    return result
+
+
+def by_period(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    """One column of a result's table, as periods x ids."""
+    return table.pivot(index="period", columns="id", values=column)
+
+
+def trajectory_rows(case: jccopf.Case, history: jccopf.History) -> np.ndarray:
+    """The rows of each whole stretch of the clock that is one horizon long, such as a day: stretches x periods."""
+    known = np.flatnonzero(np.isfinite(history.errors).all(axis=1))
+    ticks, first = np.unique(history.time[known].astype(np.int64) // round(3600 * case.period_hours), return_index=True)
+    _, stretch, counts = np.unique(ticks // case.periods, return_inverse=True, return_counts=True)
+    return known[first][counts[stretch] == case.periods].reshape(-1, case.periods)
+
+
+def _as_history(case: jccopf.Case, trajectories: np.ndarray) -> jccopf.History:
+    """One after another, about a forecast of half the capacity, so that no output is impossible."""
+    errors = trajectories.reshape(-1, trajectories.shape[-1])
+    time = (np.arange(len(errors)) * round(3600 * case.period_hours)).astype("datetime64[s]")
+    forecast = np.tile(capacities(case).to_numpy() / 2, (len(errors), 1))
+    return jccopf.History(tuple(case.wind_farms.index), time, forecast, forecast + errors, source="the law")
