@@ -15,6 +15,7 @@ from typing import Any
 from jccopf.errors import InputError, JccopfWarning
 from jccopf.files.atomic import require_room, temporary_name
 from jccopf.files.documents import read_json, require_format, write_json
+from jccopf.files.report_file import drop_stale_report
 from jccopf.files.text import MEGABYTE, StrPath, as_path, file_error
 
 # Says what kind of output a folder is, and gives a checksum for each file that jccopf put there.
@@ -80,16 +81,16 @@ def _set_aside(place: Path) -> Path:
 
 
 def _carry_over(
-    old: Path, new: Path, ours: dict[str, int], derived: Collection[str], reserved: Collection[str], within: str = ""
+    old: Path, new: Path, ours: dict[str, int], reserved: Collection[str], within: str = ""
 ) -> Iterator[str]:
     """Move what the user added or changed into the new folder. Yields the names of what had to be renamed."""
     for entry in sorted(old.iterdir()):
         name, place = within + entry.name, new / entry.name
         is_plain = not entry.is_symlink()
         if is_plain and entry.is_dir() and any(file.startswith(f"{name}/") for file in ours) and not place.is_file():
-            yield from _carry_over(entry, place, ours, derived, reserved, f"{name}/")
+            yield from _carry_over(entry, place, ours, reserved, f"{name}/")
             continue
-        if is_plain and entry.is_file() and (name == MARKER or name in derived or ours.get(name) == _checksum(entry)):
+        if is_plain and entry.is_file() and (name == MARKER or ours.get(name) == _checksum(entry)):
             continue
         if name in ours or entry.name.lower() in reserved or os.path.lexists(place):
             place = _set_aside(place)
@@ -126,13 +127,11 @@ def _swap(staging: Path, target: Path, old: Path) -> None:
 
 
 @contextmanager
-def replacing_folder(
-    target: StrPath, kind: str, derived: Collection[str] = (), reserved: Collection[str] = ()
-) -> Iterator[Path]:
+def replacing_folder(target: StrPath, kind: str, reserved: Collection[str] = ()) -> Iterator[Path]:
     """An empty folder to fill, which takes the target's place once all has gone well.
 
     Files that the user added to the old folder are carried over. One that they changed, or whose name is taken or
-    `reserved`, is kept as NAME.old. `derived` names what jccopf adds later and would now be stale: it is dropped.
+    `reserved`, is kept as NAME.old. A report of the old content is dropped.
     """
     require_writable_folder(target, kind)
     given, target = target, as_path(target).resolve()
@@ -150,7 +149,8 @@ def replacing_folder(
         require_writable_folder(given, kind)  # the work may have taken long
         ours = _marker(target).get("files")
         _swap(staging, target, old)
-        if renamed := list(_carry_over(old, target, ours if isinstance(ours, dict) else {}, derived, reserved)):
+        drop_stale_report(old)
+        if renamed := list(_carry_over(old, target, ours if isinstance(ours, dict) else {}, reserved)):
             message = f"{given} held files that were added or changed since jccopf wrote it. They are kept as "
             warnings.warn(message + ", ".join(renamed) + ".", JccopfWarning, stacklevel=3)
         shutil.rmtree(old, ignore_errors=True)

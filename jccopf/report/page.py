@@ -8,6 +8,7 @@ from pathlib import Path
 from jccopf import __version__
 from jccopf.files.atomic import require_writable_file, write_bytes
 from jccopf.files.documents import FORMAT
+from jccopf.files.report_file import NAME, OPENING, is_report
 from jccopf.files.text import StrPath, as_path
 from jccopf.report import facts
 from jccopf.report.canvas import Chart, own_look
@@ -18,8 +19,7 @@ from jccopf.result.run import Run
 
 _SECTIONS = ("Cause", "Power", "Gas", "Uncertainty", "Prices and costs", "Binding limits", "Networks", "Solver")
 # By these first bytes a later report knows that it may take the file's place.
-_OPENING = '<!DOCTYPE html>\n<html lang="en" data-jccopf-report='
-_HEAD = f"""{_OPENING}"{FORMAT}">
+_HEAD = f"""{OPENING}"{FORMAT}">
 <head>
 <meta charset="utf-8">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
@@ -33,15 +33,10 @@ def write_report(result: Result | Run | StrPath, path: StrPath | None = None) ->
     path: by default report.html, in the given folder or else in the current one. Only a report is ever replaced.
     """
     folder = Path() if isinstance(result, Result | Run) else as_path(result)
-    target, subject = folder / "report.html" if path is None else as_path(path), Subject(result)
-    require_writable_file(target, "report", _is_report)
+    target, subject = folder / NAME if path is None else as_path(path), Subject(result)
+    require_writable_file(target, "report", is_report)
     write_bytes(target, _page(subject).encode())
     return target
-
-
-def _is_report(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(len(_OPENING) + 1).replace(b"\r", b"").startswith(_OPENING.encode())
 
 
 def _figure(name: str, chart: Chart) -> Html:

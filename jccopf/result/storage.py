@@ -36,7 +36,7 @@ def require_result_target(folder: StrPath) -> None:
 
 def write_result(result: Result, folder: StrPath) -> None:
     reserved = [f"{table}.csv" for table in COLUMNS]
-    with replacing_folder(folder, KIND, derived=["report.html"], reserved=reserved) as staging:
+    with replacing_folder(folder, KIND, reserved=reserved) as staging:
         write_case_files(result.case, staging / "case")
         if result.mixture is not None:
             result.mixture.write(staging / "mixture.json")

@@ -13,6 +13,7 @@ from jccopf.case.case import Case
 from jccopf.case.write import write_case_files
 from jccopf.files.documents import write_json
 from jccopf.files.own_tables import table_bytes
+from jccopf.files.report_file import drop_stale_report
 from jccopf.files.text import MEGABYTE, file_error
 from jccopf.result.run import TABLES
 from jccopf.rolling.checkpoint import read_checkpoint, write_checkpoint
@@ -59,7 +60,7 @@ class RunFolder:
             self._sums[name] = [size + len(data), zlib.crc32(data, checksum)]
         write_checkpoint(self.path / _STATE, stepper, facts | {"tables": self._sums})
         self.write_summary(facts)
-        (self.path / "report.html").unlink(missing_ok=True)
+        drop_stale_report(self.path)
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         write_json(summary, self.path / "summary.json")

@@ -12,6 +12,7 @@ from jccopf.files.atomic import atomic_file
 from jccopf.files.documents import read_json, read_toml, write_json
 from jccopf.files.folders import MARKER, claim_folder, folder_kind, replacing_folder
 from jccopf.files.own_tables import read_own_table, write_table
+from jccopf.files.report_file import OPENING
 
 
 def contents(folder):
@@ -62,10 +63,17 @@ def test_a_folder_is_replaced_but_what_the_user_added_or_changed_is_kept(tmp_pat
     if from_within:
         monkeypatch.chdir(out)
     with pytest.warns(JccopfWarning, match=r"kept as edited\.csv\.old"):
-        write(out, {"edited.csv": "4", "case/a.csv": "5"}, derived=["report.html"])
-    mine = dict.fromkeys(["edited.csv.old", "notes.txt", "case/plot.png"], "mine")
+        write(out, {"edited.csv": "4", "case/a.csv": "5"})
+    mine = dict.fromkeys(["edited.csv.old", "notes.txt", "case/plot.png", "report.html"], "mine")
     assert contents(out) == {"edited.csv": "4", "case/a.csv": "5", **mine}
     assert list(tmp_path.iterdir()) == [out]
+
+
+def test_a_report_of_the_old_content_is_dropped(tmp_path):
+    write(tmp_path / "out", {"a.csv": "1"})
+    (tmp_path / "out/report.html").write_text(f'{OPENING}"1">')
+    write(tmp_path / "out", {"a.csv": "2"})
+    assert contents(tmp_path / "out") == {"a.csv": "2"}
 
 
 def test_only_own_output_of_the_same_kind_is_replaced(tmp_path):
