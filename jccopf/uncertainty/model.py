@@ -275,12 +275,6 @@ def read_model(path: str | Path) -> ErrorModel:
     return model
 
 
-def training_errors(history: Any, capacity: Any = None) -> np.ndarray:
-    """The errors that a fit learns from, after cleaning, as rows x variables in order of time."""
-    history = history_of(history)
-    return clean(history, np.ones(len(history)), checked_capacity(capacity, history.variables))[0].errors
-
-
 def _seed(random_state: Any) -> int:
     if random_state is None:
         return int(np.random.default_rng().integers(2**32))

@@ -11,7 +11,6 @@ from scipy.signal import lfilter
 from jccopf import ErrorModel, InputError, JccopfWarning
 from jccopf.mixture import checked_mixture
 from jccopf.uncertainty import cleaning
-from jccopf.uncertainty.model import training_errors
 from jccopf.uncertainty.samples import correlation_rows
 
 CAPACITY = np.array([200.0, 120.0])
@@ -72,7 +71,7 @@ def test_a_messy_history_gives_the_model_of_its_clean_rows(model, history, holdo
     with pytest.warns(JccopfWarning, match="5 of 6,005 rows were dropped: 1 for a blank.*2 for a repeat.*2 for an out"):
         found = ErrorModel().fit(messy, capacity=CAPACITY)
     assert_same_mixture(found.predict(junk), model.predict(junk))
-    np.testing.assert_array_equal(training_errors(messy, CAPACITY), history.errors)
+    assert found.n_samples_ == len(history)
 
 
 def test_too_few_rows_name_the_cause(history):

@@ -1,0 +1,18 @@
+from pathlib import Path
+
+from compatibility.public_surface import recorded, surface
+
+import jccopf
+
+
+def test_nothing_that_was_offered_has_gone():
+    assert recorded() - surface() == set()
+
+
+def test_nothing_is_offered_by_accident():
+    assert surface() - recorded() == set(), "if it is meant, run tests/compatibility/public_surface.py"
+
+
+def test_every_name_is_in_the_manual():
+    page = (Path(__file__).parents[2] / "docs/python.md").read_text(encoding="utf-8")
+    assert [name for name in jccopf.__all__ if f"`{name}`" not in page] == []

@@ -1,0 +1,55 @@
+"""The manual's commands and examples run, and its links lead somewhere."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+import jccopf
+from jccopf.cli.main import build_parser, main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("jccopf ")]
+
+
+def test_the_tutorial_runs_from_its_files_to_a_report(tmp_path, monkeypatch):
+    page = ROOT / "docs/tutorial.md"
+    monkeypatch.chdir(shutil.copytree(ROOT / "docs/tutorial", tmp_path / "work"))
+    for words in commands(page):
+        assert main(words) == 0, words
+    exec(blocks(page, "python")[0], {})
+    assert jccopf.read_result("cheaper").cost < jccopf.read_result("result").cost
+    assert Path("result/report.html").stat().st_size > 50_000
+    assert Path("pressures.png").exists()
+
+
+@pytest.mark.parametrize("name", ["python.md", "solving.md"])
+def test_the_examples_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    for code in blocks(ROOT / "docs" / name, "python"):
+        exec(code, scope)
+    assert scope["result"].status == "solved"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_parse_and_links_lead_somewhere(page):
+    for words in commands(page):
+        assert build_parser(words[:1]).parse_args(words).command == words[0]
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
