@@ -13,6 +13,7 @@ from two_nodes import ANY, BACKWARD, FORWARD, HIGH, LOW, two_nodes
 import jccopf
 from jccopf import CcpSettings
 from jccopf.dispatch.ccp import plan, procedure
+from jccopf.dispatch.ccp import rounds as one_round
 from jccopf.dispatch.dispatcher import Dispatcher
 from jccopf.dispatch.outcome import Clock
 from jccopf.dispatch.settings import Settings
@@ -199,6 +200,20 @@ def test_a_misocp_with_no_time_falls_back_on_the_last_directions():
     assert_holds(result)
     assert (result.summary["ccp"]["misocps_cut_short"], result.summary["ccp"]["held_from_round"]) == (1, 1)
     assert result.summary["bound_from"] == "convex hull"
+
+
+def test_a_poor_incumbent_never_replaces_better_directions(monkeypatch):
+    solve, answers = one_round.solve_mixed, []
+
+    def turned_round_after_the_relaxation(problem, *arguments):
+        answers.append(answer := solve(problem, *arguments))
+        return answer._replace(x=np.where(problem.is_binary & (len(answers) > 1), 1 - answer.x, answer.x))
+
+    monkeypatch.setattr(one_round, "solve_mixed", turned_round_after_the_relaxation)
+    loads = [{"id": f"e{i}", "node": f"n{i}", "flow_t_per_h": 40} for i in (0, 1)]
+    case = two_nodes((30, 50), (40, 60), gas_loads=loads, pipes=[FORWARD | {"weymouth": 1}])
+    assert by_ccp(case, "scip", directions="free", warm_start=False).cost == pytest.approx(70 + 100, rel=1e-5)
+    assert len(answers) > 1
 
 
 def test_a_socp_that_trips_the_solver_is_tried_again(monkeypatch):

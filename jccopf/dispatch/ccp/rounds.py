@@ -51,11 +51,14 @@ class Rounds:
     def free(self, last: np.ndarray, rho: float, directions: np.ndarray) -> Round | str:
         """The MISOCP chooses the directions. Solving again with them held gives more digits, and the multipliers."""
         settings, lines = self._settings, self._setting.lines
-        best = self.held(last, rho, directions) if settings.warm_start else "failed"
+        # A MISOCP that stops at its gap or its time limit may do worse than the last round's directions.
+        best = self.held(last, rho, directions) if rho or settings.warm_start else "failed"
         if isinstance(best, str) and self._clock.left <= 0:
             return "time_limit"
         while True:
-            start = None if isinstance(best, str) else self._free.lifted(best.x, best.directions)
+            start = None
+            if settings.warm_start and not isinstance(best, str):
+                start = self._free.lifted(best.x, best.directions)
             watched = len(lines)
             # Half of the time that is left is kept for the rounds to come.
             clock = Clock(min(settings.mip_time_limit or np.inf, self._clock.left / 2))
