@@ -19,7 +19,7 @@ from timing import against, machine, print_table, timed
 import jccopf
 
 PLAN = {"error_models": ["conditional", "unconditional"], "seeds": [0, 1], "epsilon": [0.1, 0.05]}
-DAYS = 10
+DAYS = 15
 
 
 def swept(home: Path, plan: dict[str, object], workers: int, name: str) -> tuple[pd.DataFrame, float]:
