@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import pandas as pd
 
-import jccopf
 from studies.drawing import Outputs
 from studies.rates import stacked, violation_rates
 from studies.setting import Setting
@@ -14,15 +13,11 @@ _GAS_PARTS = ("wells", "storage", "shed_gas")
 
 
 def run(setting: Setting) -> Outputs:
-    system, rows, rates = setting.small, [], {}
+    # The cut line makes loads shed, which would drown the costs; without it, no line has a rate.
+    system, congested, rows, rates = setting.small, setting.congested, [], {}
     for epsilon in EPSILONS:
-        result = jccopf.solve(system.case, epsilon, error_model=system.dpgmm)
-        row = {"epsilon": epsilon, "status": result.status}
-        if result.status == "solved":
-            gas = sum(result.summary["costs"].get(part, 0) for part in _GAS_PARTS)
-            row |= {"power_cost": result.cost - gas, "gas_cost": gas, "cost": result.cost}
-            rates[epsilon] = violation_rates(result, system.test)
-        rows.append(row)
-    if not rates:
-        raise jccopf.NotSolvedError(str(result))
+        result = system.solve(epsilon)
+        gas = sum(result.summary["costs"].get(part, 0) for part in _GAS_PARTS)
+        rows.append({"epsilon": epsilon, "power_cost": result.cost - gas, "gas_cost": gas, "cost": result.cost})
+        rates[epsilon] = violation_rates(congested.solve(epsilon, error_model=system.dpgmm), system.test)
     return {"table4": pd.DataFrame(rows), "table5": stacked(rates, "epsilon")}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +12,7 @@ from matplotlib.figure import Figure
 
 import jccopf
 from studies.drawing import Outputs, draw_densities, panels, plain, style, with_legend
-from studies.rates import overall, stacked, violation_rates
+from studies.rates import by_side, overall, reserve_rates, stacked, violation_rates
 from studies.setting import DPGMM, EPSILON, Setting, System, by_period, capacities, trajectory_rows
 
 COMPONENTS = {DPGMM: None, "Gaussian": 1, "GMM-2": 2, "GMM-3": 3}
@@ -34,7 +35,7 @@ def run(setting: Setting) -> Outputs:
         row = {"fit": name, "components": model.n_components_, "cpu_seconds": time.process_time() - started}
         result = results[name] = system.solve(error_model=model)
         row |= {"cost": result.cost, "test_log_density": model.score(case.holdout)}
-        # The default's mixture is for this day's forecasts. The errors of other days cannot judge it: the backtest does.
+        # The default's mixture is for this day's forecasts, so other days' errors cannot judge it. A backtest can.
         if name != DEFAULT:
             rates[name] = violation_rates(result, system.test)
             row |= {"aic": model.aic_["aic"].min(), **overall(rates[name])}
@@ -51,7 +52,21 @@ def run(setting: Setting) -> Outputs:
     }
     if DEFAULT in models:
         outputs["backtest"] = stacked({name: _backtest(model, case) for name, model in models.items()}, "fit")
+    else:
+        outputs["other_laws"] = _other_laws(setting)
     return outputs
+
+
+def _other_laws(setting: Setting) -> pd.DataFrame:
+    """Whether too few components err high or low is the luck of where the modes lie, so here are more laws."""
+    rates = {}
+    for seed in range(setting.seed + 1, setting.seed + 1 + setting.sizes.other_laws):
+        system = replace(setting, seed=seed).small
+        horizon = system.case.history.select(slice(system.case.periods))
+        for name, count in COMPONENTS.items():
+            found = reserve_rates(system.fit(count).predict(horizon), system.test)
+            rates[seed, name] = by_side(found, len(system.test))
+    return stacked(rates, "seed", "fit")
 
 
 def _backtest(model: jccopf.ErrorModel, case: jccopf.Case) -> pd.DataFrame:

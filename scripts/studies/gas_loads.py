@@ -13,7 +13,7 @@ from studies.drawing import Outputs, panels, plain, style, with_legend
 from studies.rates import stacked, violation_rates
 from studies.setting import EPSILON, Setting, by_period, solved
 
-SPREADS = (0, 0.05, 0.15)  # a gas load's standard deviation, as a share of its size
+SPREADS = (0, 0.05, 0.1)  # a gas load's standard deviation, as a share of its size
 _RESERVES = {"generators": ("reserve_up_mw", "MW"), "storages": ("reserve_discharge_t_per_h", "t/h")}
 
 

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from jccopf_kernels import linear_quantile
 from scipy import stats
 
 import jccopf
+from studies.setting import EPSILON
 
 BATCHES = 20
 KINDS = ("line", "reserve", "storage")
@@ -49,6 +51,22 @@ def violation_rates(result: jccopf.Result, test: np.ndarray) -> pd.DataFrame:
         for name, members in groups.items()
     ]
     return pd.DataFrame(rows)
+
+
+def reserve_rates(mixture: jccopf.Mixture, test: np.ndarray) -> np.ndarray:
+    """How often the total error passes the upward and the downward reserve that a mixture asks for: 2 x batches."""
+    total = np.ones((mixture.periods, 2, len(mixture.variables)))
+    levels = np.array([EPSILON, 1 - EPSILON])
+    low, high = linear_quantile(levels, total, mixture.weights, mixture.means, mixture.covariances).T
+    errors = test.sum(axis=2)
+    passed = np.array([errors < np.minimum(low, 0), errors > np.maximum(high, 0)])
+    return np.column_stack([passed[:, batch].mean(axis=(1, 2)) for batch in batches(len(test))])
+
+
+def by_side(rates: np.ndarray, trajectories: int) -> pd.DataFrame:
+    """What `reserve_rates` gives, as rows of `violation_rates`."""
+    sides = {"reserve": rates.mean(axis=0), "reserve up": rates[0], "reserve down": rates[1]}
+    return pd.DataFrame({"constraints": side} | with_interval(rate, trajectories) for side, rate in sides.items())
 
 
 def stacked(tables: dict, *names: str) -> pd.DataFrame:

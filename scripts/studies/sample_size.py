@@ -12,7 +12,7 @@ SHARES = (0.15, 0.25, 0.5)  # of 2,000 trajectories: 300, 500 and 1,000
 
 
 def run(setting: Setting) -> Outputs:
-    system, history = setting.small, setting.small.case.history
+    system, history = setting.congested, setting.congested.case.history
     pool, rng, rates = trajectory_rows(system.case, history), np.random.default_rng(setting.seed), {}
     for repeat in range(1, setting.sizes.repeats + 1):
         shuffled = rng.permutation(pool)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +16,8 @@ from studies.law import draw_trajectories
 EPSILON = 0.05
 SMALL, LARGE = "pjm5-gas7", "ieee118-gas48"
 DPGMM = "DPGMM"
+_BY_PERIOD = ("profiles", "commitment")
+_CONGESTION = 0.9
 
 
 class Sizes(NamedTuple):
@@ -25,11 +27,16 @@ class Sizes(NamedTuple):
     windows: int
     refit_every: int  # windows between two fits of the Dirichlet process
     repeats: int
+    other_laws: int
     generated: tuple[int, int, int]  # the buses, gas nodes and farms that stand in for the large system
 
 
-FULL = Sizes(periods=24, training=2000, test=1000, windows=100, refit_every=5, repeats=5, generated=(118, 48, 9))
-QUICK = Sizes(periods=4, training=600, test=1000, windows=4, refit_every=3, repeats=2, generated=(10, 6, 2))
+FULL = Sizes(
+    periods=24, training=2000, test=1000, windows=100, refit_every=5, repeats=5, other_laws=20, generated=(118, 48, 9)
+)
+QUICK = Sizes(
+    periods=4, training=600, test=1000, windows=4, refit_every=3, repeats=2, other_laws=1, generated=(10, 6, 2)
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +94,15 @@ class Setting:
         return self._system(self.small_case, "trajectory" if self.wind == "law" else "unconditional")
 
     @cached_property
+    def congested(self) -> System:
+        """The small system with a line that binds: the fullest one's limit is cut to nine tenths of its peak flow."""
+        lines = self.small.case.lines.copy()
+        peaks = by_period(self.small.solve().lines, "flow_mw").abs().max()
+        fullest = (peaks / lines["limit_mw"]).idxmax()
+        lines.loc[fullest, "limit_mw"] = round(_CONGESTION * peaks[fullest])
+        return replace(self.small, case=self.small.case.replace(lines=lines))
+
+    @cached_property
     def large(self) -> System:
         return self._system(self.large_case, "unconditional")
 
@@ -105,9 +121,6 @@ class Setting:
         tables = {name: table.reset_index(drop=True) for name, table in kept.items()}
         case = case.replace(periods=periods, history=history, holdout=holdout, mixture=None, **tables)
         return System(case, holdout.errors[trajectory_rows(case, holdout)], kind, self.seed)
-
-
-_BY_PERIOD = ("profiles", "commitment")
 
 
 def capacities(case: jccopf.Case) -> pd.Series:

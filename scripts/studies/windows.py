@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jccopf_kernels import linear_quantile
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 import jccopf
 from studies.drawing import panels, style, with_legend
-from studies.rates import batches, stacked, with_interval
+from studies.rates import by_side, reserve_rates, stacked, with_interval
 from studies.setting import DPGMM, EPSILON, System
 
 _WINDOW_COLUMNS = ["window", "time", "status", "cost", "seconds", "dirichlet_components", "components"]
@@ -45,22 +44,11 @@ def roll_fits(system: System, series: jccopf.History, rivals: dict[str, int], re
     count = len(system.test)
     rates, means = {}, {}
     for name, found in shortfalls.items():
-        both, (up, down) = np.mean(found, axis=1), np.mean(found, axis=0)
+        both = np.mean(found, axis=1)
         rates[name] = pd.DataFrame({"window": n} | with_interval(rate, count) for n, rate in enumerate(both, 1))
-        sides = {"reserve": both.mean(axis=0), "reserve up": up, "reserve down": down}
-        means[name] = pd.DataFrame({"constraints": side} | with_interval(rate, count) for side, rate in sides.items())
+        means[name] = by_side(np.mean(found, axis=0), count)
     windows = pd.concat(rows, ignore_index=True)[_WINDOW_COLUMNS]
     return Rolled(windows, stacked(rates, "fit"), stacked(means, "fit"), mixtures)
-
-
-def reserve_rates(mixture: jccopf.Mixture, test: np.ndarray) -> np.ndarray:
-    """How often the total error passes the upward and the downward reserve that a mixture asks for: 2 x batches."""
-    total = np.ones((mixture.periods, 2, len(mixture.variables)))
-    levels = np.array([EPSILON, 1 - EPSILON])
-    low, high = linear_quantile(levels, total, mixture.weights, mixture.means, mixture.covariances).T
-    errors = test.sum(axis=2)
-    passed = np.array([errors < np.minimum(low, 0), errors > np.maximum(high, 0)])
-    return np.column_stack([passed[:, batch].mean(axis=(1, 2)) for batch in batches(len(test))])
 
 
 def components_figure(rolled: Rolled) -> Figure:
