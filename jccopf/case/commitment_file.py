@@ -26,7 +26,7 @@ def case_folder(folder: StrPath) -> Path:
     if not folder.is_dir() or not any(entry.name.lower().startswith("case.toml") for entry in folder.iterdir()):
         raise file_error(str(folder), f"this is not a case's folder, so {FILE} has no place in it.")
     require_room(folder / FILE)
-    if marker := folders._marker(folder):
+    if marker := folders.read_marker(folder):
         require_format(marker.get("format"), str(folder))
     return folder
 
@@ -39,14 +39,14 @@ def _is_read_as_commitment(path: Path) -> bool:
 def write_commitment(case: Case, folder: StrPath) -> None:
     """Only a file that this function wrote, and that is unchanged, is replaced. Any other is renamed."""
     folder = case_folder(folder)
-    marker, temporary = folders._marker(folder), folder / temporary_name(folder / FILE)
+    marker, temporary = folders.read_marker(folder), folder / temporary_name(folder / FILE)
     try:
         write_table(case.commitment.astype(int).reset_index(), temporary)
-        checksum = folders._checksum(temporary)
+        checksum = folders.file_checksum(temporary)
         for old in filter(_is_read_as_commitment, sorted(folder.iterdir())):
             is_plain = old.name == FILE and old.is_file() and not old.is_symlink()
-            if not (is_plain and folders._checksum(old) == marker.get("commitment")):
-                aside = old.rename(folders._set_aside(old))
+            if not (is_plain and folders.file_checksum(old) == marker.get("commitment")):
+                aside = old.rename(folders.name_aside(old))
                 message = f"{old} was not as jccopf commit wrote it. It is kept as {aside.name}."
                 warnings.warn(message, JccopfWarning, stacklevel=3)
         temporary.replace(folder / FILE)

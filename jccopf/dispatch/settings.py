@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 
-from jccopf.dispatch.ccp.settings import CcpSettings
+from jccopf.dispatch.ccp.settings import CcpSettings, require_solver
 from jccopf.errors import InputError, require_choice
 from jccopf.model.extension import Model
 
@@ -36,7 +36,7 @@ class Settings:
         if self.ccp is not None and self.method != "ccp":
             raise InputError(f"Settings of the ccp method were given, but the method is {self.method}. Choose ccp.")
         if self.method == "ccp":
-            (self.ccp or CcpSettings()).require_solver(self.solver)
+            require_solver(self.ccp or CcpSettings(), self.solver)
         if self.chooses_shares and (self.method == "ccp" or self.certify):
             what = "The ccp method" if self.method == "ccp" else "A lower bound"
             raise InputError(

@@ -23,7 +23,7 @@ MARKER = ".jccopf.json"
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
-def _marker(folder: Path) -> dict[str, Any]:
+def read_marker(folder: Path) -> dict[str, Any]:
     try:
         return read_json(folder / MARKER, versioned=False) if (folder / MARKER).is_file() else {}
     except InputError:
@@ -32,7 +32,7 @@ def _marker(folder: Path) -> dict[str, Any]:
 
 def folder_kind(folder: StrPath) -> str | None:
     """The kind of jccopf's output that the folder is, if it is any."""
-    return _marker(as_path(folder)).get("kind")
+    return read_marker(as_path(folder)).get("kind")
 
 
 def _is_litter(name: str) -> bool:
@@ -48,7 +48,7 @@ def require_writable_folder(target: StrPath, kind: str) -> None:
     if not target.is_dir():
         raise file_error(str(target), f"this is a file, and a {kind} is a folder. Use another name.")
     require_room(target / MARKER)
-    marker = _marker(target)
+    marker = read_marker(target)
     if marker.get("kind") == kind:
         require_format(marker.get("format"), str(target))
     elif not all(_is_litter(entry.name) for entry in target.iterdir()):
@@ -67,7 +67,7 @@ def claim_folder(target: StrPath, kind: str) -> Path:
     return target
 
 
-def _checksum(path: Path) -> int:
+def file_checksum(path: Path) -> int:
     total = 0
     with path.open("rb") as file:
         while block := file.read(MEGABYTE):
@@ -75,7 +75,7 @@ def _checksum(path: Path) -> int:
     return total
 
 
-def _set_aside(place: Path) -> Path:
+def name_aside(place: Path) -> Path:
     names = (f"{place.name}.old{number if number > 1 else ''}" for number in count(1))
     return next(free for name in names if not os.path.lexists(free := place.with_name(name)))
 
@@ -90,10 +90,10 @@ def _carry_over(
         if is_plain and entry.is_dir() and any(file.startswith(f"{name}/") for file in ours) and not place.is_file():
             yield from _carry_over(entry, place, ours, reserved, f"{name}/")
             continue
-        if is_plain and entry.is_file() and (name == MARKER or ours.get(name) == _checksum(entry)):
+        if is_plain and entry.is_file() and (name == MARKER or ours.get(name) == file_checksum(entry)):
             continue
         if name in ours or entry.name.lower() in reserved or os.path.lexists(place):
-            place = _set_aside(place)
+            place = name_aside(place)
             yield within + place.name
         new.mkdir(parents=True, exist_ok=True)
         entry.rename(place)
@@ -141,13 +141,13 @@ def replacing_folder(target: StrPath, kind: str, reserved: Collection[str] = ())
     try:
         yield staging
         written = (path for path in sorted(staging.rglob("*")) if path.is_file())
-        files = {path.relative_to(staging).as_posix(): _checksum(path) for path in written}
+        files = {path.relative_to(staging).as_posix(): file_checksum(path) for path in written}
         write_json({"kind": kind, "files": files}, staging / MARKER)
         if not target.exists():
             staging.rename(target)
             return
         require_writable_folder(given, kind)  # the work may have taken long
-        ours = _marker(target).get("files")
+        ours = read_marker(target).get("files")
         _swap(staging, target, old)
         drop_stale_report(old)
         if renamed := list(_carry_over(old, target, ours if isinstance(ours, dict) else {}, reserved)):

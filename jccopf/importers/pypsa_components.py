@@ -27,7 +27,7 @@ def load_network(path: Path) -> Any:
     try:
         import pypsa
     except ImportError:
-        refuse(path.name, "reading a PyPSA network needs PyPSA: pip install 'jccopf[pypsa]'.")
+        refuse(path.name, "reading a PyPSA network needs PyPSA: pip install pypsa.")
     if sum(file.stat().st_size for file in (path.glob("*.csv") if path.is_dir() else [path])) > 8 * MOST_BYTES:
         refuse(path.name, f"the network is larger than {8 * MOST_BYTES >> 20} MB, the most that is imported.")
     logger = logging.getLogger("pypsa")

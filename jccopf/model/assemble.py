@@ -32,7 +32,7 @@ from jccopf.model.power.response import Response, free_shares, given_shares
 from jccopf.model.power.wind_farms import wind_farms
 
 # Components that need nothing of any other, by their table.
-_SELF_CONTAINED = {
+SELF_CONTAINED = {
     "loads": loads,
     "wind_farms": wind_farms,
     "batteries": batteries,
@@ -45,7 +45,7 @@ _SELF_CONTAINED = {
 
 def components(case: Case, given: Inputs, exposure: Exposure, choose_shares: bool) -> list[Component]:
     """The whole model but the line limits, which a method adds from the buses' injections once they are broken."""
-    parts = [build(case, given) for table, build in _SELF_CONTAINED.items() if len(getattr(case, table))]
+    parts = [build(case, given) for table, build in SELF_CONTAINED.items() if len(getattr(case, table))]
     stores = storages(case, given) if len(case.storages) else None
     if stores:
         parts.append(stores)
@@ -53,8 +53,8 @@ def components(case: Case, given: Inputs, exposure: Exposure, choose_shares: boo
         response = free_shares(case, given, exposure.unit_islands) if choose_shares else given_shares(case, given)
         parts.extend(_generation(case, given, response, stores))
     if len(case.gas_nodes):
-        parts.extend(_gas_network(case, given))
-    return [*parts, *_balances(case, parts)]
+        parts.extend(gas_network(case, given))
+    return [*parts, *balances(case, parts)]
 
 
 def _generation(case: Case, given: Inputs, response: Response, stores: Component | None) -> Iterator[Component]:
@@ -70,7 +70,7 @@ def _generation(case: Case, given: Inputs, response: Response, stores: Component
         yield fuel_buffers(case, given, stores, units.variables["p_mw"], response)
 
 
-def _gas_network(case: Case, given: Inputs) -> Iterator[Component]:
+def gas_network(case: Case, given: Inputs) -> Iterator[Component]:
     nodes = gas_nodes(case, given)
     pressure = nodes.variables["pressure_bar"]
     yield nodes
@@ -88,7 +88,7 @@ def _gas_network(case: Case, given: Inputs) -> Iterator[Component]:
             yield two_way_stations(case, given, pressure, name, table[reversible])
 
 
-def _balances(case: Case, parts: list[Component]) -> Iterator[Component]:
+def balances(case: Case, parts: list[Component]) -> Iterator[Component]:
     if (power := _total(part.power_injection for part in parts)) is not None:
         grid = grid_of(case)
         first_buses = case.buses.index[np.unique(grid.island_of_bus, return_index=True)[1]]

@@ -68,9 +68,9 @@ def _local_workers(scheduler: str | None, workers: int | None) -> int:
         raise InputError(f"--workers is {workers}; it must be from 0 to {MOST_WORKERS:,}.")
     if importlib.util.find_spec("distributed") is None:
         if scheduler or workers:
-            raise InputError("A cluster needs Dask: pip install 'jccopf[dask]'")
+            raise InputError("A cluster needs Dask: pip install 'dask[distributed]'")
         if workers is None:
-            _log.warning("The runs are done one by one. To use every core: pip install 'jccopf[dask]'")
+            _log.warning("The runs are done one by one. To use every core: pip install 'dask[distributed]'")
         return 0
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return cores if workers is None else workers

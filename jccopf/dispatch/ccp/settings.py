@@ -47,15 +47,6 @@ class CcpSettings:
         require_choice("directions", self.directions, DIRECTIONS)
         raise_faults((Fault(None, None, None, cause) for cause in self._causes()), "The ccp method")
 
-    def require_solver(self, solver: str | None) -> None:
-        if solver is None:
-            return
-        require_choice("The ccp method's solver", str(solver).lower(), SOLVERS)
-        if str(solver).lower() == "clarabel" and self.directions in ("free", "held"):
-            raise InputError(
-                f"Clarabel takes no binaries, which {self.directions} directions need. Use scip or gurobi."
-            )
-
     def _causes(self) -> Iterator[str]:
         floors = {"rho": 0, "kappa": 1, "rho_max": 0, "cost_tolerance": 0, "slack_tolerance": 0, "mip_time_limit": 0}
         for name, floor in floors.items():
@@ -79,3 +70,13 @@ class CcpSettings:
 
 def _is_number(value: object) -> bool:
     return isinstance(value, Real) and math.isfinite(value)
+
+
+def require_solver(settings: CcpSettings, solver: str | None) -> None:
+    if solver is None:
+        return
+    require_choice("The ccp method's solver", str(solver).lower(), SOLVERS)
+    if str(solver).lower() == "clarabel" and settings.directions in ("free", "held"):
+        raise InputError(
+            f"Clarabel takes no binaries, which {settings.directions} directions need. Use scip or gurobi."
+        )

@@ -30,7 +30,7 @@ _FIRST_TANGENTS = (0, 1 / 3, 2 / 3, 1)
 def commitment_program(fleet: Fleet, margins: Margins, free_shares: bool) -> Program:
     case = fleet.case
     given = Inputs(case)
-    parts = [build(case, given) for table, build in assemble._SELF_CONTAINED.items() if len(getattr(case, table))]
+    parts = [build(case, given) for table, build in assemble.SELF_CONTAINED.items() if len(getattr(case, table))]
     takes_no_share = free_shares | ~(margins.shares * margins.exposure.unit_islands.any(axis=1)).any(axis=0)
     switching = _switching(fleet, given, fleet.kept | (takes_no_share & fleet.gains_nothing_off()))
     response = shares_of_units_on(fleet, margins, switching.variables["on"], free_shares)
@@ -45,8 +45,8 @@ def commitment_program(fleet: Fleet, margins: Margins, free_shares: bool) -> Pro
         parts += [stores, fuel_buffers(case, given, stores, units.variables["p_mw"], response)]
     if len(case.gas_nodes):
         parts += [linear_fuel(case, given, units), _congestion(given)]
-        parts += [_as_transport(given, part) for part in assemble._gas_network(case, given)]
-    parts += [switching, *assemble._balances(case, parts)]
+        parts += [_as_transport(given, part) for part in assemble.gas_network(case, given)]
+    parts += [switching, *assemble.balances(case, parts)]
     return CompiledModel(parts, given).program(Window(fleet.committed(fleet.available), margins))
 
 
