@@ -91,7 +91,7 @@ class Grid:
         self.shift_flow: np.ndarray = pushed - self.transfer((self._ends.T @ pushed)[None])[0]
 
     def transfer(self, injection: np.ndarray) -> np.ndarray:
-        """The change in flows (n x lines) from bus injections (n x buses). Each island's first bus takes up the rest."""
+        """The change in flows (n x lines) from bus injections (n x buses). An island's first bus takes the rest."""
         flow = self._main.flows(self._merge.T @ injection.T)
         if self._is_tie.any():
             flow[self._is_tie] = self._ties.flows(injection.T - self._ends.T @ flow)

@@ -57,7 +57,7 @@ def sheddable(table: pd.DataFrame, wanted: np.ndarray) -> np.ndarray:
 
 
 def output_range(case: Case) -> tuple[np.ndarray, np.ndarray]:
-    """Each generator's least and most output while it is on. Where less is available than its minimum, that gives way."""
+    """Each generator's least and most output while it is on. The least gives way to what is available."""
     table = case.generators
     most = values(table, "p_max_mw") * profile(case, table, "availability_profile")
     return np.minimum(values(table, "p_min_mw"), most), most
