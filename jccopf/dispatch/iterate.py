@@ -122,6 +122,15 @@ class Iterate:
             total += broken[paid] @ price[paid]
         return total / self.price
 
+    def waste_pays(self, local: Linearisation, step: Step) -> bool:
+        """Is gas worth less than nothing anywhere?"""
+        layout = self.program.layout
+        if not self.curves.count:
+            return False
+        span = layout.rule(("gas_nodes", "balance_t_per_h")).span
+        multipliers = step.multipliers[LINEAR][(local.rows >= span.start) & (local.rows < span.stop)]
+        return bool((multipliers * layout.sizes["t/h"] > 1e-2 * self.cost_unit).any())
+
     def error(self, x: np.ndarray) -> float:
         """The worst breach of any rule, in tolerances."""
         layout, value = self.program.layout, np.where(self.presolve.is_live, self.program.rows(x), 0)

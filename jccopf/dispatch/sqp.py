@@ -19,6 +19,7 @@ MOST_ROUNDS = 100
 _SETTLED, _SHARES_SETTLED = 3e-6, 2e-5
 _FIRST_PROXIMAL, _PROXIMAL, _MOST_PROXIMAL = 1e-3, 1e-4, 1e4
 _ENOUGH_PROGRESS = 0.7
+_SLIDE = 3
 _PRICE_STEP, _MOST_RAISES, _MOST_IDLE_RAISES = 30, 6, 3
 
 
@@ -58,7 +59,7 @@ class Sqp:
                 return self._ended("infeasible" if step == "infeasible" else "not_converged")
             before = at.x
             grew, given_way = at.take(step), at.given_way(local, step)
-            decrease = self._decrease(local, before)
+            decrease = self._decrease(local, step, before)
             is_solved = not (grew or given_way or is_rough) and decrease <= self._settled and self._land()
             self._rounds.append({"round": number, "cost": at.cost, "gap": at.curves.gap(at.x)})
             _log.info("round %(round)d: cost %(cost).2f, gap %(gap).1e", self._rounds[-1])
@@ -90,14 +91,18 @@ class Sqp:
             local, step = attempt(SECOND_OPINION if self._solver == DEFAULT_SOLVER else DEFAULT_SOLVER)
         return local, step
 
-    def _decrease(self, local: Linearisation, before: np.ndarray) -> float:
+    def _decrease(self, local: Linearisation, step: Step, before: np.ndarray) -> float:
         """The relative fall in cost that the step was worth."""
         at, change = self._at, self._at.x - before
         if at.is_convex:
             return 0.0
         worth = change @ (local.hessian @ change)
-        if at.lines.has_free_shares:
-            worth = max(worth, abs(at.cost - at.program.cost(before)))
+        moved = abs(at.cost - at.program.cost(before))
+        if at.waste_pays(local, step):
+            # The cost is then concave along some ways, which the QP lacks: a small step may be the start of a slide.
+            worth = _SLIDE * max(worth, moved)
+        elif at.lines.has_free_shares:
+            worth = max(worth, moved)
         return worth / at.cost_size
 
     def _land(self) -> bool:

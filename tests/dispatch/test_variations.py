@@ -6,7 +6,7 @@ from variations import variation
 import jccopf
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", [*range(16), 175])  # the last slides away from a saddle
 def test_where_ipopt_finds_a_dispatch_so_do_we(seed):
     case, _ = variation(seed)
     result, baseline = solve_ready(case), ipopt(case)
