@@ -52,6 +52,7 @@ def test_order_repeats_and_spelling_do_not_matter(ready, series):
     pd.testing.assert_frame_equal(read_series(ready, messy).to_frame(), read_series(ready, series).to_frame())
 
 
+@pytest.mark.filterwarnings("ignore:the series lacks an actual")
 def test_a_code_for_a_missing_value_is_no_error_of_the_wind(ready, series):
     series.loc[0, "wind1_actual"] = -999
     with pytest.warns(jccopf.JccopfWarning, match="wind1_actual: -999 is outside"):
