@@ -11,6 +11,7 @@ from small_cases import edited
 
 import jccopf
 from jccopf.cli.main import main
+from jccopf.files.report_file import OPENING
 from jccopf.result.run import KIND, TABLES
 from jccopf.rolling.exclusive import exclusive_folder
 
@@ -62,7 +63,7 @@ def test_a_killed_command_resumes_to_the_same_result(ready, series, whole, tmp_p
 
 def test_a_longer_run_on_a_longer_series_keeps_what_is_done(ready, series, folder, whole):
     before = (folder / "windows.csv").read_bytes()
-    (folder / "report.html").write_text("stale")
+    (folder / "report.html").write_text(OPENING)
     assert len(jccopf.roll(ready, series, 2, folder).windows) == 3
     run = jccopf.roll(ready, series, 6, folder)
     assert (folder / "windows.csv").read_bytes().startswith(before) and not (folder / "report.html").exists()
