@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,13 +21,11 @@ _STYLES = (("#0072B2", "-"), ("#D55E00", "--"), ("#009E73", "-."), ("#CC79A7", "
 _PANEL_INCHES = 3.7, 2.6
 
 
-def style(place: int) -> dict[str, object]:
+def style(place: int) -> dict[str, Any]:
     return dict(zip(("color", "linestyle"), _STYLES[place % len(_STYLES)], strict=True))
 
 
-def panels(
-    title: str, rows: int, columns: int, x: str, y: str = "", **sharing: bool | str
-) -> tuple[Figure, np.ndarray]:
+def panels(title: str, rows: int, columns: int, x: str, y: str = "", **sharing: Any) -> tuple[Figure, np.ndarray]:
     width, height = _PANEL_INCHES
     figure = Figure(figsize=(max(width * columns, 7.4), height * rows + 0.9), layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False, **sharing)
@@ -44,11 +43,11 @@ def panels(
 
 def with_legend(figure: Figure) -> Figure:
     """One for all the panels, below them."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 6), frameon=False)
+    figure.legend(entries.values(), [*entries], loc="outside lower center", ncols=min(len(entries), 6), frameon=False)
     return figure
 
 
