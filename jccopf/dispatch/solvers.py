@@ -18,7 +18,8 @@ DEFAULT_SOLVER = "PIQP"
 SECOND_OPINION = "CLARABEL"
 MILP_SOLVER = "HIGHS"
 _MOST_ITERATIONS = 120
-_LINEAR_ONLY = ("SCIPY", "GLPK", "GLPK_MI", "CBC", "GLOP", "PDLP", "IPOPT")
+# These take no QP, or give no multipliers for one.
+_UNFIT = ("SCIP", "SCIPY", "GLPK", "GLPK_MI", "CBC", "GLOP", "PDLP", "IPOPT")
 
 _OPTIONS: dict[str, dict[str, object]] = {
     "CLARABEL": {"direct_solve_method": "qdldl"},
@@ -63,9 +64,11 @@ def qp_solver(name: str | None) -> str:
     """cvxpy's name for the solver, which must be installed and take a QP."""
     if name is None or (wanted := str(name).upper()) == DEFAULT_SOLVER:
         return DEFAULT_SOLVER
-    usable = [solver for solver in cp.installed_solvers() if solver not in _LINEAR_ONLY]
+    usable = [solver for solver in cp.installed_solvers() if solver not in _UNFIT]
     if wanted not in usable:
         known = ", ".join(solver.lower() for solver in usable)
+        if wanted == "SCIP":
+            raise InputError(f"SCIP gives no multipliers, which sqp needs. Use it with the ccp method, or use {known}.")
         raise InputError(f"The solver {name!r} is not installed, or takes no QP. Use {known}.{suggest(name, usable)}")
     return wanted
 
@@ -119,6 +122,8 @@ def _by_cvxpy(qp: Qp, solver: str, accuracy: Accuracy, seconds: float) -> QpAnsw
     if solver == gurobi.GUROBI:
         gurobi.require_licence(len(qp.gradient), len(qp.rhs), is_quadratic=not cost.is_affine())
         options["env"] = gurobi.environment()
+        if solver == "HIGHS":  # its active-set method can cycle for ever on a singular Hessian
+            options |= {"qp_regularization_value": 1e-5, "qp_iteration_limit": 3 * sum(qp.matrix.shape)}
     if solver in _TIME_OPTION and np.isfinite(seconds):
         options[_TIME_OPTION[solver]] = max(seconds, 1e-3)
     problem = cp.Problem(cp.Minimize(cost), rows + whole)

@@ -40,6 +40,7 @@ class Sqp:
         self._raises = self._idle_raises = 0
         self._given_way = self._given_way_at_raise = np.inf
         self._rounds: list[dict[str, float]] = []
+        self._notes: tuple[str, ...] = ()
         self._fallback = Outcome("not_converged")  # the cheapest exact point of rounds that cannot settle
 
     def run(self, start: Point | None = None) -> Outcome:
@@ -64,7 +65,7 @@ class Sqp:
             self._rounds.append({"round": number, "cost": at.cost, "gap": at.curves.gap(at.x)})
             _log.info("round %(round)d: cost %(cost).2f, gap %(gap).1e", self._rounds[-1])
             if is_solved:
-                return Outcome("solved", at.point(local, step), at.cost, self._rounds)
+                return Outcome("solved", at.point(local, step), at.cost, self._rounds, notes=self._notes)
             if given_way and not grew and not self._press_harder(given_way):
                 return self._ended("infeasible")
             self._given_way = given_way or np.inf
@@ -88,7 +89,10 @@ class Sqp:
         if isinstance(step, str) and at.loosen():
             local, step = attempt(self._solver)
         if step == "failed" and self._clock.left > 0:
-            local, step = attempt(SECOND_OPINION if self._solver == DEFAULT_SOLVER else DEFAULT_SOLVER)
+            other = SECOND_OPINION if self._solver == DEFAULT_SOLVER else DEFAULT_SOLVER
+            local, step = attempt(other)
+            self._notes = (f"{self._solver.lower()} gave no answer to a QP, so {other.lower()} stood in.",)
+            self._solver = DEFAULT_SOLVER
         return local, step
 
     def _decrease(self, local: Linearisation, step: Step, before: np.ndarray) -> float:

@@ -2,7 +2,7 @@ import pytest
 from judge import assert_holds, solve_ready
 from small_cases import short
 
-from jccopf.dispatch import dispatcher
+from jccopf.dispatch import dispatcher, solvers
 from jccopf.dispatch.dispatcher import Dispatcher
 from jccopf.dispatch.settings import Settings
 from jccopf.errors import InputError
@@ -15,6 +15,7 @@ def test_other_solvers_reach_the_same_cost(solver):
     result = solve_ready(case, solver=solver)
     assert_holds(result)
     assert result.summary["solver"] == solver.lower()
+    assert result.summary["notes"] == []
     assert result.cost == pytest.approx(solve_ready(case).cost, rel=1e-4)
 
 
@@ -45,3 +46,19 @@ def test_a_case_past_the_size_limit_is_refused(monkeypatch):
     monkeypatch.setattr(dispatcher, "MOST_ELEMENT_PERIODS", 100)
     with pytest.raises(InputError, match="periods times elements"):
         solve_ready(short())
+
+
+def test_a_solver_that_fails_is_stood_in_for_and_named(monkeypatch):
+    monkeypatch.setitem(solvers._OPTIONS, "CLARABEL", {"max_iter": 1})
+    result = solve_ready(short(), solver="clarabel")
+    assert_holds(result)
+    assert result.summary["notes"] == ["clarabel gave no answer to a QP, so piqp stood in."]
+
+
+def test_highs_does_not_cycle_on_a_whole_day():
+    assert_holds(solve_ready(short(periods=24, first=0), solver="highs"))
+
+
+def test_scip_is_for_ccp():
+    with pytest.raises(InputError, match="no multipliers"):
+        solve_ready(short(), solver="scip")
