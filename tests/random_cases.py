@@ -108,13 +108,15 @@ def random_case(seed):
         periods=periods,
         period_hours=pick(0.25, 1, 1, 3),
         buses=buses,
-        lines=(len(buses) > 1
-        and some(
-            "l",
-            5,
-            lambda: ends(buses, "bus") | {"reactance": size(0.1), "limit_mw": pick(None, size(150 * mw))},
-            len(buses) - 1,
-        ))
+        lines=(
+            len(buses) > 1
+            and some(
+                "l",
+                5,
+                lambda: ends(buses, "bus") | {"reactance": size(0.1), "limit_mw": pick(None, size(150 * mw))},
+                len(buses) - 1,
+            )
+        )
         or None,
         generators=some("g", 5, generator, 1),
         loads=some(
