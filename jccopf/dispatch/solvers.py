@@ -18,7 +18,6 @@ DEFAULT_SOLVER = "PIQP"
 SECOND_OPINION = "CLARABEL"
 MILP_SOLVER = "HIGHS"
 _MOST_ITERATIONS = 120
-_HIGHS_QP_SECONDS = 5.0
 # These take no QP, or give no multipliers for one.
 _UNFIT = ("SCIP", "SCIPY", "GLPK", "GLPK_MI", "CBC", "GLOP", "PDLP", "IPOPT")
 
@@ -123,8 +122,8 @@ def _by_cvxpy(qp: Qp, solver: str, accuracy: Accuracy, seconds: float) -> QpAnsw
     if solver == gurobi.GUROBI:
         gurobi.require_licence(len(qp.gradient), len(qp.rhs), is_quadratic=not cost.is_affine())
         options["env"] = gurobi.environment()
-        if solver == "HIGHS":  # its active-set method can cycle for ever on a singular Hessian
-            options["qp_regularization_value"], seconds = 1e-5, min(seconds, _HIGHS_QP_SECONDS)
+    if solver == "HIGHS" and not cost.is_affine():  # its active-set method can cycle for ever on a singular Hessian
+        options |= {"qp_regularization_value": 1e-5, "qp_iteration_limit": 2 * sum(qp.matrix.shape)}
     if solver in _TIME_OPTION and np.isfinite(seconds):
         options[_TIME_OPTION[solver]] = max(seconds, 1e-3)
     problem = cp.Problem(cp.Minimize(cost), rows + whole)
