@@ -17,7 +17,7 @@ import jccopf
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 sys.path.insert(0, str(SCRIPTS))
 import run_studies  # noqa: E402
-from studies import STUDIES, WINDS, gas_network, rates, rivals  # noqa: E402
+from studies import STUDIES, WINDS, gas_loads, gas_network, rates, rivals  # noqa: E402
 from studies.law import draw_trajectories  # noqa: E402
 from studies.setting import Setting  # noqa: E402
 from studies.short_periods import short_system  # noqa: E402
@@ -115,6 +115,15 @@ def check_windows(tables, wind):
         assert np.allclose(by_fit.mean(), means["rate_pct"]) and (by_fit.size() == len(windows)).all()
 
 
+@pytest.mark.parametrize("real", [False, True])
+def test_the_storages_can_carry_the_uncertain_gas_loads_for_a_whole_day(real, request):
+    """The quick horizon is too short to show this, as storage reserves add up."""
+    case = Setting("law", request.getfixturevalue("data_dir") if real else None, quick=False, seed=0).small_case
+    wind = jccopf.Mixture.certain(case.periods, case.wind_farms.index.tolist())
+    mixture = gas_loads.joined(wind, max(gas_loads.SPREADS) * case.gas_loads["flow_t_per_h"])
+    assert jccopf.solve(gas_loads.with_storages(case), mixture=mixture).status == "solved"
+
+
 def test_intervals_cover_the_true_rate_where_periods_break_together():
     rng, covered = np.random.default_rng(0), []
     for _ in range(400):
@@ -125,6 +134,7 @@ def test_intervals_cover_the_true_rate_where_periods_break_together():
     assert 0.92 <= np.mean(covered) <= 0.99
     exact = stats.binomtest(0, 1000).proportion_ci()
     assert list(rates.with_interval(np.zeros(20), 1000).values()) == pytest.approx([0, 0, 100 * exact.high])
+    assert rates.with_interval(np.r_[1e-4, np.zeros(19)], 1000)["high_pct"] == pytest.approx(100 * exact.high)
 
 
 def test_reserve_rates_without_a_dispatch_are_those_of_the_dispatch():

@@ -13,18 +13,18 @@ from studies.drawing import Outputs, panels, plain, style, with_legend
 from studies.rates import stacked, violation_rates
 from studies.setting import EPSILON, Setting, by_period, solved
 
-SPREADS = (0, 0.05, 0.1)  # a gas load's standard deviation, as a share of its size
+SPREADS = (0, 0.03, 0.07)  # a gas load's standard deviation, as a share of its size
 _RESERVES = {"generators": ("reserve_up_mw", "MW"), "storages": ("reserve_discharge_t_per_h", "t/h")}
 
 
 def run(setting: Setting) -> Outputs:
     system = setting.small
-    wind, case = system.solve().mixture, _with_storages(system.case)
+    wind, case = system.solve().mixture, with_storages(system.case)
     noise = np.random.default_rng(setting.seed).standard_normal((*system.test.shape[:2], len(case.gas_loads)))
     results, rates = {}, {}
     for spread in SPREADS:
         deviations = spread * case.gas_loads["flow_t_per_h"]
-        results[spread] = solved(jccopf.solve(case, EPSILON, _joined(wind, deviations), participation="optimal"))
+        results[spread] = solved(jccopf.solve(case, EPSILON, joined(wind, deviations), participation="optimal"))
         rates[spread] = violation_rates(results[spread], np.dstack([system.test, noise * deviations.to_numpy()]))
     means = pd.DataFrame(
         {"spread": spread, "cost": result.cost, "table": table, "id": name, "unit": unit, "mean_reserve": mean}
@@ -35,14 +35,14 @@ def run(setting: Setting) -> Outputs:
     return {"fig12": _reserves(results, case), "fig12_means": means, "fig12_rates": stacked(rates, "spread")}
 
 
-def _with_storages(case: jccopf.Case) -> jccopf.Case:
+def with_storages(case: jccopf.Case) -> jccopf.Case:
     """Each gas load leans on the storage at its node. One with none takes a storage that no load has."""
     storage = case.gas_loads["node"].map({node: name for name, node in case.storages["node"].items()})
     spare = cycle([name for name in case.storages.index if name not in set(storage)] or case.storages.index)
     return case.replace(gas_loads=case.gas_loads.assign(storage=[next(spare) if pd.isna(s) else s for s in storage]))
 
 
-def _joined(wind: jccopf.Mixture, deviations: pd.Series) -> jccopf.Mixture:
+def joined(wind: jccopf.Mixture, deviations: pd.Series) -> jccopf.Mixture:
     """The gas loads' errors are Gaussian, and independent of the wind and of each other."""
     farms, more = len(wind.variables), (0, len(deviations))
     covariances = np.pad(wind.covariances, [(0, 0), (0, 0), more, more])

@@ -35,6 +35,8 @@ def with_interval(rates: np.ndarray, trajectories: int) -> dict[str, float]:
     broken, held = rate * trials, (1 - rate) * trials
     low = stats.beta.ppf(_TAIL, broken, held + 1) if broken else 0.0
     high = stats.beta.isf(_TAIL, broken + 1, held) if held else 1.0
+    # However small the scatter, a kind of trajectory that breaks everything may be too rare to be in the test set.
+    high = max(high, 1 - _TAIL ** (1 / trajectories))
     return dict(zip(RATE, (100 * rate, 100 * low, 100 * high), strict=True))
 
 

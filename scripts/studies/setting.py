@@ -35,7 +35,7 @@ FULL = Sizes(
     periods=24, training=2000, test=1000, windows=100, refit_every=5, repeats=5, other_laws=20, generated=(118, 48, 9)
 )
 QUICK = Sizes(
-    periods=4, training=600, test=1000, windows=4, refit_every=3, repeats=2, other_laws=1, generated=(10, 6, 2)
+    periods=4, training=600, test=1000, windows=4, refit_every=3, repeats=1, other_laws=1, generated=(10, 6, 2)
 )
 
 
