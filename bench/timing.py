@@ -84,7 +84,8 @@ def machine() -> str:
     name = next((line.split(":")[1].strip() for line in lines if line.startswith("model name")), platform.machine())
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     jax = sys.modules.get("jax")
-    return f"{cores} cores of {name}" + (f"; JAX {jax.__version__} on {jax.devices()[0].device_kind}" if jax else "")
+    counted = f"{cores} core{'s' * (cores != 1)} of {name}"
+    return counted + (f"; JAX {jax.__version__} on {jax.devices()[0].device_kind}" if jax else "")
 
 
 def _cell(value: Any) -> str:

@@ -19,8 +19,8 @@ from jccopf.dispatch.settings import Settings
 from jccopf.errors import Fault, NotSolvedError, raise_faults, suggest
 from jccopf.files.documents import FORMAT
 from jccopf.files.text import StrPath
+from jccopf.margins.request import ErrorRequest, Errors, errors_of
 from jccopf.mixture import Mixture
-from jccopf.pipeline import ErrorRequest, Errors, errors_of
 from jccopf.result.result import Result
 
 if TYPE_CHECKING:

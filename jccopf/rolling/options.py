@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from jccopf.dispatch.settings import Settings
 from jccopf.errors import Fault, raise_faults, require_choice
 from jccopf.files.text import StrPath
+from jccopf.margins.request import ErrorRequest
 from jccopf.mixture import Mixture
-from jccopf.pipeline import ErrorRequest
 
 if TYPE_CHECKING:
     from jccopf.uncertainty.model import ErrorModel

@@ -13,8 +13,8 @@ from jccopf.case.history import History
 from jccopf.case.uncertain import named_as_in
 from jccopf.errors import InputError, JccopfWarning
 from jccopf.margins.learning import capacities, injections
+from jccopf.margins.request import as_model
 from jccopf.mixture import Mixture, as_mixture
-from jccopf.pipeline import as_model
 from jccopf.rolling.clock import dated, period_seconds, repeated_rows, seconds
 from jccopf.rolling.offline import Background, InLine
 from jccopf.rolling.options import Options

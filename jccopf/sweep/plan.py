@@ -17,7 +17,7 @@ from jccopf.dispatch.solvers import qp_solver
 from jccopf.errors import Fault, InputError, raise_faults, require_choice, suggest
 from jccopf.files.documents import FORMAT, read_toml, require_format
 from jccopf.files.text import StrPath, as_path, file_error
-from jccopf.pipeline import MOST_SCENARIOS, UNCERTAINTIES, ErrorRequest
+from jccopf.margins.request import MOST_SCENARIOS, UNCERTAINTIES, ErrorRequest
 from jccopf.rolling.clock import moment, spelt
 from jccopf.rolling.options import LEAST_HISTORY
 
