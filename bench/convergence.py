@@ -48,4 +48,4 @@ def main(count: int) -> bool:
 
 
 if __name__ == "__main__":
-    sys.exit(not main(int(sys.argv[1]) if sys.argv[1:] else 240))
+    sys.exit(not main(int(sys.argv[1]) if sys.argv[1:] else 400))
