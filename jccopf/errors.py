@@ -64,6 +64,11 @@ def raise_faults(faults: Iterable[Fault], subject: str = "The input") -> None:
         raise InputError(found, subject)
 
 
+def counted(count: int, thing: str) -> str:
+    plural = f"{thing}es" if thing.endswith("s") else f"{thing[:-1]}ies" if thing.endswith("y") else f"{thing}s"
+    return f"{count:,} {thing if count == 1 else plural}"
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence to end a message with, where a known word is close to the one given."""
     by_lower = {str(name).lower(): name for name in islice(known, 20_000)}

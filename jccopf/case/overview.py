@@ -11,6 +11,7 @@ from jccopf.case import series
 from jccopf.case.case import Case, grid_of
 from jccopf.case.history import History
 from jccopf.case.schema import TABLES
+from jccopf.errors import counted
 
 _GAS_TABLES = list(TABLES)[list(TABLES).index("gas_nodes") :]
 _PLURALS = {"bus": "buses", "battery": "batteries"}
@@ -65,22 +66,18 @@ def overview(case: Case) -> dict[str, Any]:
     }
 
 
-def _counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing if count == 1 else _PLURALS.get(thing, thing + 's')}"
-
-
 def _listed(names: list[str]) -> str:
     return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
 
 
 def _network_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    counts = {name: _counted(count, TABLES[name].element) for name, count in summary["elements"].items()}
+    counts = {name: counted(count, TABLES[name].element) for name, count in summary["elements"].items()}
     power = [text for name, text in counts.items() if name not in _GAS_TABLES]
-    yield "power", ", ".join([*power, _counted(summary["islands"], "island")])
+    yield "power", ", ".join([*power, counted(summary["islands"], "island")])
     capacity = f"generators {summary['generator_capacity_mw']:,.1f} MW; wind {summary['wind_capacity_mw']:,.1f} MW"
     yield "", f"peak load {summary['peak_load_mw']:,.1f} MW; {capacity}"
     if gas := [text for name, text in counts.items() if name in _GAS_TABLES]:
-        yield "gas", ", ".join([*gas, _counted(summary["gas_fired_generators"], "gas-fired generator")])
+        yield "gas", ", ".join([*gas, counted(summary["gas_fired_generators"], "gas-fired generator")])
         capacity = f"wells {summary['well_capacity_t_per_h']:,.1f} t/h"
         yield "", f"peak load {summary['peak_gas_load_t_per_h']:,.1f} t/h; {capacity}"
 
@@ -89,15 +86,15 @@ def _error_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for name in ("history", "holdout"):
         if history := summary[name]:
             span, blanks = f"{history['first']} to {history['last']}", history["rows_with_blanks"]
-            yield name, f"{_counted(history['rows'], 'row')} of {_listed(history['variables'])}, {span}"
-            gaps = f"; {_counted(blanks, 'row')} with blanks" if blanks else ""
+            yield name, f"{counted(history['rows'], 'row')} of {_listed(history['variables'])}, {span}"
+            gaps = f"; {counted(blanks, 'row')} with blanks" if blanks else ""
             yield "", f"mean absolute error {history['mean_absolute_error'] or 0:,.2f}{gaps}"
     if mixture := summary["mixture"]:
-        yield "mixture", f"up to {_counted(mixture['components'], 'component')} of {_listed(mixture['variables'])}"
+        yield "mixture", f"up to {counted(mixture['components'], 'component')} of {_listed(mixture['variables'])}"
 
 
 def describe(summary: dict[str, Any]) -> str:
     start = f", from {summary['start']}" if summary["start"] else ""
-    head = f"{summary['name']}: {_counted(summary['periods'], 'period')} of {summary['period_hours']:g} h{start}"
+    head = f"{summary['name']}: {counted(summary['periods'], 'period')} of {summary['period_hours']:g} h{start}"
     lines = [*_network_lines(summary), *_error_lines(summary), *(("note", note) for note in summary["notes"])]
     return "\n".join([head, *(f"  {label:8} {text}" for label, text in lines)])

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from jccopf import __version__
-from jccopf.cli.output import BAD_INPUT, NOT_SOLVED
+from jccopf.cli.output import BAD_INPUT, NOT_SOLVED, spell_what_streams_cannot_encode
 from jccopf.errors import JccopfError, JccopfWarning, NotSolvedError
 
 # Each is a module here with `configure(parser)` and `run(arguments) -> exit status`. It imports its stage inside `run`.
@@ -95,4 +95,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run() -> None:
+    spell_what_streams_cannot_encode()
     raise SystemExit(main())

@@ -3,11 +3,30 @@
 from __future__ import annotations
 
 import argparse
+import codecs
+import io
 import json
+import sys
 from collections.abc import Mapping
 from typing import Any
 
 DONE, BAD_INPUT, NOT_SOLVED = 0, 2, 3
+
+_SPELT = {"ε": "epsilon", "δ": "delta", "κ": "kappa", "ρ": "rho", "−": "-", "≤": "<=", "·": "*", "²": "^2", "…": "..."}
+
+
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    return "".join(_SPELT.get(sign, ascii(sign)[1:-1]) for sign in error.object[error.start : error.end]), error.end
+
+
+def spell_what_streams_cannot_encode() -> None:
+    """On Windows, output sent to a file or a pipe is in a code page with no Greek."""
+    codecs.register_error("jccopf.spell", _spell)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="jccopf.spell")
 
 
 def show(arguments: argparse.Namespace, summary: Mapping[str, Any], text: str) -> None:

@@ -11,9 +11,10 @@ import pandas as pd
 from jccopf.case.case import Case
 from jccopf.case.schema import TABLES
 from jccopf.case.uncertain import spans
+from jccopf.errors import counted
 from jccopf.model.scales import unit_of
 from jccopf.report.markup import Html, card, table
-from jccopf.report.words import amount, counted, dollars, label, number, percent
+from jccopf.report.words import amount, dollars, label, number, percent
 from jccopf.result.result import Result
 from jccopf.result.run import Run
 
@@ -71,7 +72,8 @@ def _how_solved(summary: Mapping[str, Any]) -> Iterator[tuple[str, object]]:
     for name in ("method", "solver", "participation", "uncertainty", "epsilon", "scenarios", "seed", "device"):
         yield name, summary.get(name)
     if model := summary.get("error_model"):
-        yield "error model", f"{model['kind']}, {model['components']} components, from {model['rows']:,} rows"
+        components = counted(model["components"], "component")
+        yield "error model", f"{model['kind']}, {components}, from {model['rows']:,} rows"
     if summary.get("gas_network") is False:
         yield "gas network", "left out"
     if summary.get("lower_bound") is not None:

@@ -39,11 +39,6 @@ def percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 
 
-def counted(count: int, thing: str) -> str:
-    plural = f"{thing}es" if thing.endswith("s") else f"{thing[:-1]}ies" if thing.endswith("y") else f"{thing}s"
-    return f"{count:,} {thing if count == 1 else plural}"
-
-
 def which(shown: int, count: int, things: str, chosen: str) -> str:
     """A sentence that says how some elements were picked, if not all are shown."""
     return "" if shown >= count else f" Of the {count:,} {things}, these are the {shown:,} {chosen}."

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jccopf.case.case import Case
+from jccopf.errors import counted
 from jccopf.result.cost import cost_by_period
 from jccopf.result.schedule import Schedule
 
@@ -40,7 +41,7 @@ def _headline(name: str, summary: Mapping[str, Any]) -> str:
     under = f"at ε = {summary['epsilon']:g}" if kind == "chance" and summary.get("epsilon") else f"({kind})"
     if summary["status"] != "solved":
         return f"{name} {_ENDINGS[summary['status']]} {under}."
-    how = f"{summary['method']} with {summary['solver']}, {summary['iterations']} rounds"
+    how = f"{summary['method']} with {summary['solver']}, {counted(summary['iterations'], 'round')}"
     return f"{name} is solved {under}, at a cost of ${summary['cost']:,.2f} ({how})."
 
 
@@ -60,7 +61,8 @@ def _rows(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if model := summary.get("error_model"):
         found = model["dirichlet_components"]
         process = "" if found is None else f" (the Dirichlet process found {found})"
-        yield "errors", f"{model['kind']} model of {model['rows']:,} rows, {model['components']} components{process}"
+        components = counted(model["components"], "component")
+        yield "errors", f"{model['kind']} model of {model['rows']:,} rows, {components}{process}"
     if summary.get("device"):
         yield "JAX", summary["device"]
     if "seconds" in summary:

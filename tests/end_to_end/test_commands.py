@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -33,6 +34,15 @@ def test_the_demo_learns_solves_and_says_so(tmp_path):
         assert word in done.stdout
     assert "round 1" in done.stderr
     assert_holds(jccopf.read_result(tmp_path / "out"))
+
+
+@pytest.mark.parametrize(("encoding", "name"), [("cp1252", "Süd \\u98a8"), ("ascii", "S\\xfcd \\u98a8")])
+def test_a_stream_with_no_greek_gets_the_summary_spelt_out(tmp_path, encoding, name):
+    short().replace(name="Süd 風").write(tmp_path / "case")
+    command = [sys.executable, "-m", "jccopf", "solve", "case", "--out", "out"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, env={**os.environ, "PYTHONIOENCODING": encoding})
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.decode(encoding).startswith(f"{name} is solved at epsilon = 0.05")
 
 
 def test_json_is_all_that_stdout_holds(folder, tmp_path, capfd):
