@@ -19,6 +19,7 @@ from jccopf.dispatch.directions import solve_directed
 from jccopf.dispatch.explanation import explain
 from jccopf.dispatch.infeasibility import smallest_relaxation
 from jccopf.dispatch.outcome import Clock, Outcome, Point
+from jccopf.dispatch.restarts import with_restarts
 from jccopf.dispatch.settings import Settings
 from jccopf.dispatch.solvers import qp_solver
 from jccopf.dispatch.tables import schedule_at
@@ -107,7 +108,8 @@ class Dispatcher:
         with clock.stage("solver"):
             if self._settings.method == "ccp":
                 return Ccp(program, self._settings.ccp, self._settings.solver, clock).run(start)
-            return solve_directed(program, self._solver, clock, start)
+            run = functools.partial(solve_directed, program, self._solver, clock)
+            return with_restarts(program, run(None), run, clock) if start is None else run(start)
 
     def _insist(self, program: Program, clock: Clock, start: Point | None) -> Outcome:
         """Where the method fails, look for the least relaxation. If none is needed, that point is a new start."""

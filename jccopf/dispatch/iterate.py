@@ -37,9 +37,9 @@ class Iterate:
         self.curves, self.lines = Curves(program), LineLimits(program)
         if line_price is not None:
             self.lines.fit_the_margins()
-        self._is_curved = np.zeros(len(layout.scale), bool)
-        self._is_curved[self.curves.terms.matrix.indices] = True
-        self.presolve = Presolve(program, self._is_curved | self.lines.in_use(), pinned)
+        self.is_curved = np.zeros(len(layout.scale), bool)
+        self.is_curved[self.curves.terms.matrix.indices] = True
+        self.presolve = Presolve(program, self.is_curved | self.lines.in_use(), pinned)
         self._lower, self._upper = self.presolve.lower, self.presolve.upper
         self.is_convex = not self.curves.count and not self.lines.has_free_shares
 
@@ -54,7 +54,7 @@ class Iterate:
 
     def _cold_point(self) -> np.ndarray:
         lower, upper, x = self._lower, self._upper, np.clip(0, self._lower, self._upper)
-        ranged = self._is_curved & np.isfinite(lower) & np.isfinite(upper)
+        ranged = self.is_curved & np.isfinite(lower) & np.isfinite(upper)
         x[ranged] = lower[ranged] + np.minimum((upper - lower) / 2, 10 * self.program.layout.scale)[ranged]
         x[self.working.held] = lower[self.working.held]
         return x
@@ -72,7 +72,7 @@ class Iterate:
         """With `secant`, each pipe is a line through a typical flow, so that none starts flat."""
         layout = self.program.layout
         groups, curvature = self._rows_at(self.x, _SECANT_FLOW * layout.sizes["t/h"] if secant else None)
-        pull = sp.diags_array(proximal * self.cost_unit * self._is_curved / layout.scale**2)
+        pull = sp.diags_array(proximal * self.cost_unit * self.is_curved / layout.scale**2)
         hessian = sp.csr_array(curvature + pull + self.program.quadratic_cost)
         return Linearisation(groups, hessian, np.flatnonzero(self.working.rows), self.lines.watched)
 

@@ -82,6 +82,7 @@ class Outcome:
     details: dict[str, Any] = field(default_factory=dict)  # for the summary
     notes: tuple[str, ...] = ()  # sentences for the user
     relaxations: pd.DataFrame | None = None
+    waste_pays: bool = False  # at the point, gas is worth less than nothing somewhere
 
     def after(self, earlier: Outcome) -> Outcome:
         """This outcome, with the rounds of an earlier run before its own."""

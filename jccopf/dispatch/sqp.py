@@ -65,7 +65,8 @@ class Sqp:
             self._rounds.append({"round": number, "cost": at.cost, "gap": at.curves.gap(at.x)})
             _log.info("round %(round)d: cost %(cost).2f, gap %(gap).1e", self._rounds[-1])
             if is_solved:
-                return Outcome("solved", at.point(local, step), at.cost, self._rounds, notes=self._notes)
+                point, waste_pays = at.point(local, step), at.waste_pays(local, step)
+                return Outcome("solved", point, at.cost, self._rounds, notes=self._notes, waste_pays=waste_pays)
             if given_way and not grew and not self._press_harder(given_way):
                 return self._ended("infeasible")
             self._given_way = given_way or np.inf

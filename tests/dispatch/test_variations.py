@@ -6,7 +6,8 @@ from variations import variation
 import jccopf
 
 
-@pytest.mark.parametrize("seed", [*range(16), 175])  # the last slides away from a saddle
+# Waste pays in the later seeds. The first slides away from a saddle, and the others need another start.
+@pytest.mark.parametrize("seed", [*range(16), 175, 343, 611, 1086])
 def test_where_ipopt_finds_a_dispatch_so_do_we(seed):
     case, _ = variation(seed)
     result, baseline = solve_ready(case), ipopt(case)
@@ -18,6 +19,15 @@ def test_where_ipopt_finds_a_dispatch_so_do_we(seed):
     else:
         assert result.status == "infeasible"
         assert len(result.relaxations)
+
+
+def test_other_starts_are_tried_only_where_waste_pays_and_give_the_same_answer_each_time():
+    plain = solve_ready(jccopf.demo_case())
+    first, second = (solve_ready(variation(343)[0]) for _ in range(2))
+    assert plain.summary["notes"] == []
+    assert any("local optima" in note for note in first.summary["notes"])
+    assert first.cost == pytest.approx(second.cost, rel=1e-9)
+    assert first.rounds["cost"].iloc[-1] == pytest.approx(first.cost, rel=1e-5)
 
 
 # The later seeds force a pipe's ends to one pressure, where Weymouth's equation has no finite multiplier.
