@@ -16,7 +16,7 @@ from jccopf.case.given import as_case
 from jccopf.dispatch.commitment.fleet import Fleet
 from jccopf.dispatch.commitment.search import MOST_ROUNDS, Found, Search
 from jccopf.dispatch.settings import Settings
-from jccopf.errors import Fault, NotSolvedError, raise_faults, suggest
+from jccopf.errors import Fault, NotSolvedError, counted, raise_faults, suggest
 from jccopf.files.documents import FORMAT
 from jccopf.files.text import StrPath
 from jccopf.margins.request import ErrorRequest, Errors, errors_of
@@ -189,7 +189,7 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     )
     yield "cost", f"dispatch ${summary['dispatch_cost']:,.0f}, starts ${summary['start_cost']:,.0f}"
     if summary["gap"] is not None:
-        rounds = f"{summary['rounds']} round{'s' * (summary['rounds'] != 1)}"
+        rounds = counted(summary["rounds"], "round")
         yield "gap", f"{summary['gap']:.2%} above the MILP's bound, after {rounds}"
     yield "checked", f"the dispatch is solved, with {summary['participation']} shares"
     yield "time", ", ".join(f"{stage} {seconds:.2f} s" for stage, seconds in summary["seconds"].items())

@@ -14,7 +14,6 @@ from jccopf.case.schema import TABLES
 from jccopf.errors import counted
 
 _GAS_TABLES = list(TABLES)[list(TABLES).index("gas_nodes") :]
-_PLURALS = {"bus": "buses", "battery": "batteries"}
 
 
 def _history(history: History | None) -> dict[str, Any] | None:

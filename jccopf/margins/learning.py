@@ -97,7 +97,8 @@ def like_errors(case: Case, history: History, signs: np.ndarray, totals: np.ndar
 def _usable(case: Case, history: History) -> Samples:
     from jccopf.uncertainty.cleaning import clean
 
-    capacity = np.array([capacities(case).get(name) or np.nan for name in history.variables])
+    known = capacities(case)
+    capacity = np.array([known.get(name) or np.nan for name in history.variables])
     return clean(history, np.ones(len(history)), capacity)[0]
 
 

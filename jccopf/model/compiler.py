@@ -83,10 +83,8 @@ class CompiledModel:
         """Find the matrix's pattern, and each entry as a linear function of the parameters."""
         height, width = sum(self._sizes), unknowns.size
         parameters = {parameter.id: parameter.size for parameter, _ in self._readers} | {CONSTANT_ID: 1}
-        columns, count = (
-            _starts({variable.id: variable.size for variable in unknowns.expressions}),
-            sum(parameters.values()),
-        )
+        columns = _starts({variable.id: variable.size for variable in unknowns.expressions})
+        count = sum(parameters.values())
         backend = _Backend(columns, parameters, _starts(parameters), count, width)
         tensor = backend.build_matrix([expression.canonical_form[0] for expression in expressions]).tocoo()
         nonzero = tensor.data != 0

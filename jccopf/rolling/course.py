@@ -13,7 +13,7 @@ from jccopf.case.case import Case
 from jccopf.case.history import History
 from jccopf.case.history_file import HistorySource
 from jccopf.case.uncertain import uncertainty_faults
-from jccopf.errors import Fault, raise_faults
+from jccopf.errors import Fault, counted, raise_faults
 from jccopf.files.text import file_error
 from jccopf.rolling.beginning import ENOUGH_PERIODS, Beginning
 from jccopf.rolling.clock import moment, period_seconds, seconds, spelt
@@ -98,7 +98,7 @@ class Course:
         source, ends = self.series.source, windows[:, 0] + windows[:, 1] * self._step
         if len(gaps := ends[:-1][ends[:-1] != windows[1:, 0]]):
             yield (
-                f"{source} has {len(gaps):,} gap{'s' * (len(gaps) > 1)} within the run, the first at {spelt(gaps[0])}. "
+                f"{source} has {counted(len(gaps), 'gap')} within the run, the first at {spelt(gaps[0])}. "
                 "Windows that reach into one keep their last forecast, and the stocks carry over it."
             )
         carried = self.timeline.starts[(self.timeline.starts >= self.first) & (self.timeline.starts < ends[-1])]

@@ -105,9 +105,8 @@ class Ccp:
             details["known_feasible"] = self._suggestion is not None
             return Outcome(status, rounds=descent.history, details=details, notes=tuple(notes))
         cost = self._cost(point)
-        if self._suggestion is not None and (by_sqp := self._cost(self._suggestion)) < cost - _WORTH_TELLING * abs(
-            cost
-        ):
+        by_sqp = np.inf if self._suggestion is None else self._cost(self._suggestion)
+        if by_sqp < cost - _WORTH_TELLING * abs(cost):
             notes.append(f"The sqp solve found a cheaper dispatch, at ${by_sqp:,.2f}. A lower rho_max may get nearer.")
         return Outcome("solved", point, cost, descent.history, details, tuple(notes))
 

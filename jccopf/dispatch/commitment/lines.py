@@ -39,7 +39,7 @@ class LineCuts:
         lines.watch_broken(excess)
         direction, period, line = lines.watched
         flow, response = (self._columns(name) for name in ("flow_mw", "response"))
-        excess, is_new = excess[direction, period, line], np.arange(len(lines)) >= known
+        is_broken, is_new = excess[direction, period, line] > _TOLERANCE_MW, np.arange(len(lines)) >= known
         limit = series.values(case.lines, "limit_mw")[line]
         fixed_flow = (1 - 2 * direction) * lines.flows(x)[period, line] - lines.slopes @ x
         cuts = [
@@ -50,8 +50,8 @@ class LineCuts:
             return cuts
         by_shares = sp.csr_array(lines.response_slopes())
         cuts.append(Cut(Affine((by_shares - response)[is_new], np.zeros(is_new.sum())), is_equality=True))
-        slope, height = self._tangents(x, is_broken=excess > _TOLERANCE_MW)
-        which, touch = np.nonzero(is_new[:, None] | ((excess > _TOLERANCE_MW)[:, None] & (_OFFSETS == 0)))
+        slope, height = self._tangents(x, is_broken)
+        which, touch = np.nonzero(is_new[:, None] | (is_broken[:, None] & (_OFFSETS == 0)))
         offset = height - slope * (by_shares @ x)[:, None] - limit[:, None]
         matrix = sp.csr_array(flow[which] + sp.diags_array(slope[which, touch]) @ response[which])
         return [*cuts, Cut(Affine(matrix, offset[which, touch]), is_limit=True)]
