@@ -122,7 +122,7 @@ class Commitment:
         return "\n".join([headline + rows, *self.summary["notes"]])
 
 
-@Options.as_keywords("commit", first=("participation", "keep", "gap", "time_limit", "solver", "seed", "error_model"))
+@Options.as_keywords("commit")
 def commit(
     case: Case | StrPath, epsilon: float = Options.epsilon, mixture: Mixture | StrPath | None = None, **options: Any
 ) -> Commitment:

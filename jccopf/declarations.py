@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from numbers import Integral, Real
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self, TypeVar
@@ -129,8 +129,8 @@ class JobOptions(Declared):
         return decorate
 
     @classmethod
-    def as_keywords(cls, job: str, first: Iterable[str] = ()) -> Callable[[Documented], Documented]:
-        """Also spell out a function's `**options` in its signature, these `first`."""
+    def as_keywords(cls, job: str) -> Callable[[Documented], Documented]:
+        """Also spell out a function's `**options` in its signature."""
 
         def decorate(function: Documented) -> Documented:
             signature, declared = inspect.signature(function), cls.declarations(job)
@@ -139,7 +139,7 @@ class JobOptions(Declared):
                 inspect.Parameter(
                     name, inspect.Parameter.KEYWORD_ONLY, default=getattr(cls, name), annotation=types[name]
                 )
-                for name in dict.fromkeys([*first, *declared])
+                for name in declared
                 if name not in signature.parameters
             ]
             named = list(signature.parameters.values())[:-1]

@@ -24,15 +24,10 @@ from jccopf.result.result import Result
 
 _log = logging.getLogger(__name__)
 
-# These keywords keep their places in the signature.
-_RELEASED = (
-    "method solver participation time_limit seed error_model uncertainty scenarios gas_network extend ccp certify"
-)
-
 _MOST_EPSILON, _CLOSE_ENOUGH, _LEAST_TRIAL_SECONDS = 0.5, 1.1, 5.0
 
 
-@Options.as_keywords("solve", first=_RELEASED.split())
+@Options.as_keywords("solve")
 def solve(
     case: Case | StrPath, epsilon: float = Options.epsilon, mixture: Mixture | StrPath | None = None, **options: Any
 ) -> Result:

@@ -1,6 +1,5 @@
 import gc
 import os
-import time
 from pathlib import Path
 
 import pytest
@@ -13,16 +12,10 @@ settings.load_profile("quick")
 
 
 def pytest_collection_modifyitems(items):
-    if "JCCOPF_SLOW_UNTIL" in os.environ:
-        # The studies take minutes in one test: started late, they would keep one worker busy after the other is done.
-        items.sort(key=lambda item: (item.get_closest_marker("slow") is not None, item.path.name != "test_studies.py"))
+    # The studies go first. Started late, they would keep one worker busy long after the other is done.
+    items.sort(key=lambda item: item.path.name != "test_studies.py")
     # By now every library is imported, and the collector would walk them all again and again.
     gc.freeze()
-
-
-def pytest_runtest_setup(item):
-    if item.get_closest_marker("slow") and time.time() > float(os.environ.get("JCCOPF_SLOW_UNTIL", "inf")):
-        pytest.skip("slow, and JCCOPF_SLOW_UNTIL has passed")
 
 
 @pytest.fixture(scope="session")

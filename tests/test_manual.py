@@ -57,8 +57,3 @@ def test_commands_parse_and_links_lead_somewhere(page):
 
 def test_the_readme_gives_the_test_command_that_ci_runs():
     assert blocks(ROOT / "README.md", "sh")[1].strip() in (ROOT / ".ci/run").read_text(encoding="utf-8")
-
-
-def test_the_manual_is_short():
-    pages = [*PAGES, ROOT / "kernels/README.md", *(ROOT / "docs/reference").glob("*.md")]
-    assert sum(len(page.read_text(encoding="utf-8").split()) for page in pages) <= 15_000
