@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
@@ -16,7 +16,6 @@ from jccopf.case.assemble import Draft, all_tables, assemble, drafted, part_name
 from jccopf.case.doubts import warn_of_doubts
 from jccopf.case.history import History
 from jccopf.case.history_file import HistorySource
-from jccopf.case.settings import RENOMINATION_H
 from jccopf.case.write import write_case
 from jccopf.elements import ELEMENTS
 from jccopf.elements.columns import Text
@@ -33,7 +32,8 @@ from jccopf.mixture import Mixture
 class Case:
     """A power grid and a gas network over a horizon.
 
-    Each table is indexed by id and holds every column of its kind, with blanks filled in. `buses` lists every bus.
+    Each of the `tables` is an attribute too, under the name of its file: `case.generators`, `case.pipes` and so on.
+    A table is indexed by id and holds every column of its kind, with blanks filled in. `buses` lists every bus.
     `profiles` and `commitment` are indexed by period, from 1, and may be longer than `periods`.
     A table that is changed in place is checked when the case is solved or written.
     """
@@ -43,38 +43,22 @@ class Case:
     period_hours: float
     start: datetime | None
     linepack_end_min_t: float | None
-    buses: pd.DataFrame
-    lines: pd.DataFrame
-    generators: pd.DataFrame
-    cost_curves: pd.DataFrame
-    loads: pd.DataFrame
-    wind_farms: pd.DataFrame
-    batteries: pd.DataFrame
-    links: pd.DataFrame
-    power_to_gas: pd.DataFrame
-    gas_nodes: pd.DataFrame
-    pipes: pd.DataFrame
-    short_pipes: pd.DataFrame
-    valves: pd.DataFrame
-    compressors: pd.DataFrame
-    regulators: pd.DataFrame
-    wells: pd.DataFrame
-    storages: pd.DataFrame
-    gas_loads: pd.DataFrame
-    profiles: pd.DataFrame
-    commitment: pd.DataFrame
+    curtailment: str
+    linepack_buffer: bool
+    renomination_h: float
+    tables: Mapping[str, pd.DataFrame]
     history: History | None = None
     holdout: History | None = None
     mixture: Mixture | None = None
-    curtailment: str = "fixed"
-    linepack_buffer: bool = False
-    renomination_h: float = RENOMINATION_H
-    _other_tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)  # of kinds that are no field above
 
     def __getattr__(self, table: str) -> pd.DataFrame:
-        if table not in vars(self).get("_other_tables", ()):
-            raise AttributeError(f"A Case has no attribute {table!r}")
-        return self._other_tables[table]
+        try:
+            return vars(self)["tables"][table]
+        except KeyError:
+            raise AttributeError(f"A Case has no attribute {table!r}") from None
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.tables]
 
     def __repr__(self) -> str:
         sizes = (f"{len(getattr(self, name))} {name}" for name in ELEMENTS if len(getattr(self, name)))
@@ -91,9 +75,6 @@ class Case:
         before it, which reading takes off.
         """
         write_case(checked(self), folder)
-
-
-_FIELDS = frozenset(own.name for own in dataclasses.fields(Case))
 
 
 def make_case(
@@ -128,7 +109,7 @@ def finished(draft: Draft) -> Case:
 
 def evolve(case: Case, **changes: Any) -> Case:
     """A changed copy, unchecked: for values that jccopf itself has worked out."""
-    changed = dataclasses.replace(case, **_as_fields(changes, case._other_tables))
+    changed = dataclasses.replace(case, **_as_fields(changes, case.tables))
     if "_grid" in vars(case) and not {"buses", "lines"} & changes.keys():
         vars(changed)["_grid"] = grid_of(case)
     known = vars(case).get("_arrays", {})
@@ -178,11 +159,12 @@ def without_gas_network(case: Case) -> Case:
     return case.replace(linepack_end_min_t=None, **changes)
 
 
-def _as_fields(parts: Mapping[str, Any], other_tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
-    others = {name: part for name, part in parts.items() if name not in _FIELDS}
-    return {name: part for name, part in parts.items() if name in _FIELDS} | {
-        "_other_tables": {**other_tables, **others}
-    }
+def _as_fields(parts: Mapping[str, Any], unchanged_tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
+    """The fields of a `Case`, from parts among which each table stands under its own name."""
+    table_names = all_tables()
+    tables = {name: part for name, part in parts.items() if name in table_names}
+    others = {name: part for name, part in parts.items() if name not in table_names}
+    return others | {"tables": {**unchanged_tables, **tables}}
 
 
 def _case_of(draft: Draft) -> Case:

@@ -6,7 +6,6 @@ a case has gained since counts only where it is set, so that a case which uses n
 
 from __future__ import annotations
 
-import dataclasses
 import hashlib
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -16,11 +15,14 @@ import pandas as pd
 
 from jccopf.case.case import Case
 from jccopf.case.history import History
+from jccopf.case.settings import SETTINGS
 from jccopf.elements import ELEMENTS
 from jccopf.elements.columns import Text
 from jccopf.mixture import Mixture
 
 _SETTINGS = ("name", "periods", "period_hours", "start", "linepack_end_min_t")
+# The later settings, at the values with which a case behaves as in format 1. These do not follow today's defaults.
+_AS_IN_FORMAT_1 = {"curtailment": "fixed", "linepack_buffer": False, "renomination_h": 2.0}
 _OTHER_PARTS = ("profiles", "commitment", "history", "holdout", "mixture")
 FORMAT_1_COLUMNS = {
     "buses": "",
@@ -88,11 +90,9 @@ def _if_set(holder: object, names: Iterable[str]) -> list[tuple[str, Any]]:
 
 
 def _gained(case: Case) -> Iterator[tuple[str, Any]]:
-    for field in dataclasses.fields(case):
-        if not field.name.startswith("_") and field.name not in (*_SETTINGS, *_OTHER_PARTS, *ELEMENTS):
-            value = getattr(case, field.name)
-            if len(value) if isinstance(value, pd.DataFrame) else value != field.default:
-                yield field.name, value
+    for name in SETTINGS:
+        if name not in _SETTINGS and getattr(case, name) != _AS_IN_FORMAT_1.get(name):
+            yield name, getattr(case, name)
     for table, kind in ELEMENTS.items():
         frame, known = getattr(case, table), FORMAT_1_COLUMNS.get(table, "").split()
         if len(frame) and table not in FORMAT_1_COLUMNS:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import tomli_w
 
 from jccopf.case.assemble import HISTORIES, all_tables
 from jccopf.case.period_tables import PERIOD_TABLES
@@ -39,24 +39,21 @@ def file_names() -> set[str]:
 
 
 def _toml(case: Case) -> str:
-    name = re.sub(r'["\\\x00-\x1f\x7f]', lambda found: f"\\u{ord(found[0]):04x}", case.name)
-    lines = [
-        f"format = {FORMAT}",
-        f'name = "{name}"',
-        f"periods = {case.periods}",
-        f"period_hours = {case.period_hours!r}",
-    ]
-    if case.start is not None:
-        lines.append(f'start = "{case.start.isoformat()}"')
-    if case.linepack_end_min_t is not None:
-        lines.append(f"linepack_end_min_t = {case.linepack_end_min_t!r}")
-    if case.curtailment != "fixed":
-        lines.append(f'curtailment = "{case.curtailment}"')
+    """The curtailment is always stated, so that a stored result keeps it when the default changes."""
+    settings = {
+        "format": FORMAT,
+        "name": case.name,
+        "periods": case.periods,
+        "period_hours": case.period_hours,
+        "start": None if case.start is None else case.start.isoformat(),
+        "linepack_end_min_t": case.linepack_end_min_t,
+        "curtailment": case.curtailment,
+    }
     if case.linepack_buffer:
-        lines.append("linepack_buffer = true")
+        settings["linepack_buffer"] = True
     if case.linepack_buffer or case.renomination_h != RENOMINATION_H:
-        lines.append(f"renomination_h = {case.renomination_h!r}")
-    return "\n".join(lines) + "\n"
+        settings["renomination_h"] = case.renomination_h
+    return tomli_w.dumps({name: value for name, value in settings.items() if value is not None})
 
 
 def _needed_columns(frame: pd.DataFrame, kind: type[Element]) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from jccopf import InputError, JccopfWarning, read_case
 from jccopf.cli.main import main
 from jccopf.elements import ELEMENTS
+from jccopf.elements.columns import Text
 
 pytestmark = pytest.mark.filterwarnings("error::jccopf.errors.JccopfWarning")
 
@@ -185,6 +186,8 @@ def test_the_reference_cases_read_as_pandas_reads_them(data_dir):
         case = read_case(folder)
         for name in ELEMENTS:
             if (path := folder / f"{name}.csv").exists():
-                plain = pd.read_csv(path, index_col="id").select_dtypes("number")
+                names = [column.name for column in ELEMENTS[name].columns if isinstance(column, Text)]
+                plain = pd.read_csv(path, index_col="id", dtype=dict.fromkeys(names, str)).select_dtypes("number")
                 np.testing.assert_allclose(getattr(case, name)[plain.columns].where(plain.notna()), plain, rtol=1e-12)
-        np.testing.assert_allclose(case.history.forecast, pd.read_csv(folder / "history.csv").iloc[:, 1::2])
+        if (folder / "history.csv").exists():
+            np.testing.assert_allclose(case.history.forecast, pd.read_csv(folder / "history.csv").iloc[:, 1::2])
