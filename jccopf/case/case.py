@@ -16,6 +16,7 @@ from jccopf.case.assemble import Draft, all_tables, assemble, drafted, part_name
 from jccopf.case.doubts import warn_of_doubts
 from jccopf.case.history import History
 from jccopf.case.history_file import HistorySource
+from jccopf.case.settings import CURTAILMENTS, RENOMINATION_H
 from jccopf.case.write import write_case
 from jccopf.elements import ELEMENTS
 from jccopf.elements.columns import Text
@@ -43,13 +44,13 @@ class Case:
     period_hours: float
     start: datetime | None
     linepack_end_min_t: float | None
-    curtailment: str
-    linepack_buffer: bool
-    renomination_h: float
     tables: Mapping[str, pd.DataFrame]
     history: History | None = None
     holdout: History | None = None
     mixture: Mixture | None = None
+    curtailment: str = CURTAILMENTS[0]
+    linepack_buffer: bool = False
+    renomination_h: float = RENOMINATION_H
 
     def __getattr__(self, table: str) -> pd.DataFrame:
         try:

@@ -75,9 +75,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     series.add_argument(
         "--curtailment",
-        default="fixed",
-        metavar="fixed|proportional",
-        help="whether spill is so many MW (the default), or a share of the wind that comes",
+        metavar="proportional|fixed",
+        help="whether spill is a share of the wind that comes (the default), or so many MW",
     )
 
     horizon = parser.add_argument_group("horizon")
@@ -92,7 +91,8 @@ def run(arguments: argparse.Namespace) -> int:
     from jccopf.importers.convert import NAMES_SHOWN, NOTES_FILE, Request, convert
 
     given: dict[str, Any] = vars(arguments) | {"series_format": series_format(arguments)}
-    case, notes = convert(Request(**{field.name: given[field.name] for field in dataclasses.fields(Request)}))
+    names = [field.name for field in dataclasses.fields(Request)]
+    case, notes = convert(Request(**{name: given[name] for name in names if given.get(name) is not None}))
     counts = {table: count for table in ELEMENTS if (count := len(getattr(case, table)))}
     holds = ", ".join(
         f"{count:,} {ELEMENTS[table].element if count == 1 else table.replace('_', ' ')}"

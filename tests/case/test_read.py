@@ -190,4 +190,5 @@ def test_the_reference_cases_read_as_pandas_reads_them(data_dir):
                 plain = pd.read_csv(path, index_col="id", dtype=dict.fromkeys(names, str)).select_dtypes("number")
                 np.testing.assert_allclose(getattr(case, name)[plain.columns].where(plain.notna()), plain, rtol=1e-12)
         if (folder / "history.csv").exists():
-            np.testing.assert_allclose(case.history.forecast, pd.read_csv(folder / "history.csv").iloc[:, 1::2])
+            forecasts = pd.read_csv(folder / "history.csv").filter(like="_forecast")
+            np.testing.assert_allclose(case.history.forecast, forecasts)
