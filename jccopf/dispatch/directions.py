@@ -10,6 +10,7 @@ import logging
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from jccopf.dispatch.iterate import Iterate
 from jccopf.dispatch.outcome import Clock, Outcome, Point
@@ -21,7 +22,6 @@ _log = logging.getLogger(__name__)
 
 _MOST_PROPOSALS = 4
 _AS_CHEAP = 1e-5
-_NO_FLOW = 1e-3
 _MILP_SECONDS = 20.0
 
 
@@ -32,13 +32,16 @@ def solve_directed(
     relaxed = Sqp(program, solver, clock, None, line_price).run(start)
     is_direction = np.zeros(len(program.layout.scale), bool)
     for block in program.layout.variables:
-        is_direction[block.span] = block.name == "forward"
+        is_direction[block.span] = block.is_switch or block.name == "forward"
     if not is_direction.any() or relaxed.point is None:
         return relaxed
 
     best, history, near = Outcome("infeasible"), relaxed, relaxed.point
     tried: list[np.ndarray] = []
-    directions: np.ndarray | None = _of_the_flows(program, near)
+    directions: np.ndarray | None
+    directions, holds = _rounded(program, near, is_direction)
+    if holds:
+        return relaxed
     while directions is not None and not any(np.array_equal(directions, old) for old in tried):
         tried.append(directions)
         pinned = np.where(is_direction, directions, np.nan)
@@ -59,20 +62,18 @@ def solve_directed(
     return replace(best, rounds=history.rounds if best.point is None else best.rounds)
 
 
-def _of_the_flows(program: Program, point: Point) -> np.ndarray:
-    """Each station's direction of flow; where it is idle, the direction that its pressures suit."""
+def _rounded(program: Program, point: Point, is_switch: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Each switch at the value that violates its rows least, and whether the point then violates none."""
     layout = program.layout
     x = point.vector(program, np.zeros(len(layout.scale)))
-    directions = np.zeros(len(x))
-    for block in (block for block in layout.variables if block.name == "forward"):
-        breaches = []
-        for rule, taken in (("two_way", 1), ("reverse", 0)):
-            x[block.span] = taken
-            sides = (layout.rule((block.table, f"{rule}_ratio_{side}_bar")) for side in ("min", "max"))
-            breaches.append(np.maximum(*(side.of(program.rows(x)) for side in sides)))
-        flow = point.values[block.table, "two_way_inflow_t_per_h"]
-        directions[block.span] = np.where(abs(flow) > _NO_FLOW, flow > 0, breaches[0] <= breaches[1]).ravel("F")
-    return directions
+    rows = np.flatnonzero(program.rows.matrix @ (1.0 * is_switch) != 0)
+    of_switches = (program.rows.matrix[rows] @ sp.diags_array(1.0 * is_switch) != 0).T
+    weight = np.ones(len(program.rows.offset))
+    for block in layout.rules:
+        weight[block.span] = 1e6 if block.is_switch else 1
+    excess = [program.rows(np.where(is_switch, value, x))[rows] - layout.row_tolerance[rows] for value in (0, 1)]
+    off, on = (of_switches @ (weight[rows] * np.maximum(own, 0)) for own in excess)
+    return 1.0 * (is_switch & (on <= off)), not np.minimum(off, on).any()
 
 
 def _proposal(

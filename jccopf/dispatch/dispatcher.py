@@ -41,10 +41,7 @@ _log = logging.getLogger(__name__)
 
 MOST_ELEMENT_PERIODS = 5_000_000
 MOST_LINE_COEFFICIENTS = 200_000_000
-_NOT_CONVEX = (
-    "The ccp method and a lower bound need fixed curtailment: the margins are not convex in the spill. For "
-    "proportional curtailment, use the sqp method without certify."
-)
+_NOT_CONVEX = "The ccp method and a lower bound need convex margins, so the case was planned with fixed curtailment."
 
 
 class Dispatch(NamedTuple):
@@ -82,7 +79,9 @@ class Dispatcher:
         with clock.stage("quantiles"):
             window = Window(case, Margins(case, extremes, self.exposure, pressures))
         if window.margins.curtails and (self._options.method == "ccp" or self._options.certify):
-            raise InputError(_NOT_CONVEX)
+            fixed = self._dispatch(evolve(case, curtailment="fixed"), extremes, start, pressures, clock)
+            fixed.result.summary["notes"].append(_NOT_CONVEX)
+            return fixed
         program, outcome = self._optimum(window, clock, start)
         if self._options.certify and self._options.method != "ccp":
             from jccopf.dispatch.ccp.hull import certified

@@ -24,6 +24,9 @@ from jccopf.program.program import Affine, Block, Key, Layout, Program, Window, 
 Bound = str | Numbers | None  # a column of the kind's table, which makes it a limit; or any numbers
 Among = np.ndarray | None  # the positions of some of the kind's elements; None is all
 
+# A big-M row is a little looser than the limit beside it, so that it never takes a part of that limit's shadow price.
+_BIG_M_ROOM = 1.001
+
 
 class Running(NamedTuple):
     """Which generators are on, and how far each may rise and fall into each period."""
@@ -107,6 +110,24 @@ class Builder:
         """Free unknowns that are no column of a result."""
         block = self._unknowns.block(self._kind.table, name, ids, (self.case.periods, len(ids)), is_rare=is_rare)
         return Linear(block.places[None].astype(np.int32), np.ones((1, *block.shape)), np.zeros(block.shape))
+
+    def switch(self, name: str, among: Among = None) -> Linear:
+        """An unknown that must be 0 or 1 in each period. The method searches over its values."""
+        switch = self.variable(name, at_least=0, at_most=1, among=among)
+        self._unknowns.blocks[-1] = replace(self._unknowns.blocks[-1], is_switch=True)
+        return switch
+
+    def exclusive(
+        self, name: str, first: Linear, second: Linear, most: tuple[Numbers, Numbers], among: Among = None
+    ) -> Linear:
+        """Let at most one of two non-negative amounts be positive. Gives the switch, which is 1 for the first.
+
+        `most` holds finite upper bounds on the two amounts, which other rows must enforce.
+        """
+        switch = self.switch(name, among)
+        self._add_rule(f"{name}_first", first <= _BIG_M_ROOM * most[0] * switch, among, is_switch=True)
+        self._add_rule(f"{name}_second", second <= _BIG_M_ROOM * most[1] * (1 - switch), among, is_switch=True)
+        return switch
 
     def running_sum(
         self, name: str, start: np.ndarray, gain: Linear, at_least: Bound = None, at_most: Bound = None

@@ -18,6 +18,7 @@ from jccopf.errors import InputError, suggest
 from jccopf.program.program import Affine, Key, Program
 
 _TABLE = "added"
+_INTEGERS = "The added constraints and costs have integer variables, which a QP cannot hold."
 
 
 class Model:
@@ -131,7 +132,7 @@ class Extension:
     def _compiled(self) -> dict:
         problem = self._problem
         if problem.is_mixed_integer():
-            raise InputError("The added constraints and costs have integer variables, which a QP cannot hold.")
+            raise InputError(_INTEGERS)
         if any(parameter.value is None for parameter in problem.parameters()):
             raise InputError("A cvxpy parameter of the added constraints or costs has no value.")
         try:
@@ -144,6 +145,8 @@ class Extension:
             ) from None
         except ValueError as error:
             raise InputError(f"cvxpy refuses the added constraints or costs: {error}") from None
+        if data[cp.settings.PARAM_PROB].is_mixed_integer():  # as cvxpy compiles a FiniteSet
+            raise InputError(_INTEGERS)
         if any(np.isnan(data[name]).any() for name in (cp.settings.Q, cp.settings.B, cp.settings.G)):
             raise InputError("The added constraints or costs hold a NaN.")
         return data

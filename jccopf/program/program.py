@@ -41,6 +41,7 @@ class Block:
     is_limit: bool = False
     is_equality: bool = False
     is_rare: bool = False
+    is_switch: bool = False  # unknowns that must be 0 or 1, or the rows that make such a switch exclusive
     column: str = ""  # of the result, which an output fills
     among: np.ndarray | None = None  # the elements that it fills, if not all
 

@@ -42,7 +42,9 @@ class Nonconvex:
             columns = [_joined([_columns(getattr(curve, term).matrix) for curve in curves]) for term in terms]
             return [*columns, _joined([curve.coefficient.ravel("F") for curve in curves])]
 
-        stations = [block.places.ravel("F") for block in program.layout.variables if block.name == "forward"]
+        stations = [
+            block.places.ravel("F") for block in program.layout.variables if block.is_switch or block.name == "forward"
+        ]
         return cls(
             *gathered(Weymouth, "flow", "pressure_from", "pressure_to"),
             *gathered(Parabola, "value", "argument"),
