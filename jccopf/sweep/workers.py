@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import os
-import signal
 import subprocess
-import threading
-import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import as_completed
 from typing import TypeVar
 
 from jccopf.errors import InputError, JccopfError
+from jccopf.processes import end_with_parent
 
 Outcome = TypeVar("Outcome")
 
@@ -57,7 +55,9 @@ def side_by_side(jobs: Mapping[str, Callable[[], Outcome]], workers: int) -> Ite
     import loky
 
     gpus = visible_gpus() or [""]
-    pool = loky.ProcessPoolExecutor(workers, initializer=_end_with_parent, env=worker_environment())
+    pool = loky.ProcessPoolExecutor(
+        workers, initializer=end_with_parent, initargs=(os.getpid(),), env=worker_environment()
+    )
     try:
         names = {pool.submit(_on, gpus[at % len(gpus)], job): name for at, (name, job) in enumerate(jobs.items())}
         for future in as_completed(names):
@@ -71,15 +71,3 @@ def side_by_side(jobs: Mapping[str, Callable[[], Outcome]], workers: int) -> Ite
 def _on(gpu: str, job: Callable[[], Outcome]) -> Outcome:
     os.environ |= {"CUDA_VISIBLE_DEVICES": gpu} if gpu else {}
     return job()
-
-
-def _end_with_parent() -> None:
-    """A worker that outlived a killed command would keep its folder locked."""
-
-    def watch(parent: int) -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent
-    threading.Thread(target=watch, args=(os.getppid(),), daemon=True).start()
