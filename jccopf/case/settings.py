@@ -23,11 +23,11 @@ SETTINGS = {
     "period_hours": "the length of each; required",
     "start": 'when period 1 starts, such as `"2024-03-01T06:00"`',
     "linepack_end_min_t": "with `pressure_start_bar`, the least gas in all pipes at the end (default: as at the start)",
-    "curtailment": '`"fixed"` (the default), or `"proportional"`: spill then shrinks the error of a farm too',
+    "curtailment": '`"proportional"` (the default): spill shrinks the error of a farm too. `"fixed"`: it does not',
     "linepack_buffer": "`true` lets gas-fired units with no storage balance the errors from the pipes",
     "renomination_h": f"the hours after which the wells make that fuel good (default: {RENOMINATION_H:g})",
 }
-CURTAILMENTS = ("fixed", "proportional")
+CURTAILMENTS = ("proportional", "fixed")  # the first is the default
 MOST_PERIODS = 110_000
 _NUMBERS = {
     "periods": (

@@ -12,13 +12,14 @@ import pandas as pd
 
 from jccopf.case.case import Case
 from jccopf.case.read import read_case
+from jccopf.case.records import RECORD_FORMAT, with_record_defaults
 from jccopf.case.write import write_case_files
 from jccopf.elements import ELEMENTS, result_columns
 from jccopf.elements.chance import SIDES
 from jccopf.elements.element import Schedule
 from jccopf.elements.grid import positions
 from jccopf.errors import Fault, InputError, JccopfWarning, NotSolvedError
-from jccopf.files.documents import read_json, write_json
+from jccopf.files.documents import read_json, require_format, write_json
 from jccopf.files.folders import replacing_folder, require_whole_tables, require_writable_folder
 from jccopf.files.own_tables import read_own_table, write_table
 from jccopf.files.text import StrPath, as_path, file_error, missing
@@ -49,6 +50,7 @@ class Result:
         relaxations: pd.DataFrame | None = None,
         mixture: Mixture | None = None,
     ) -> None:
+        summary.setdefault("format", RECORD_FORMAT)
         self.case, self.summary, self.mixture = case, summary, mixture
         self._schedule, self._asked, self._rounds = schedule, asked, rounds
         self._binding, self._relaxations = binding, relaxations
@@ -170,7 +172,8 @@ def write_result(result: Result, folder: StrPath) -> None:
             ]
         for table in tables:
             write_table(getattr(result, table), staging / f"{table}.csv")
-        write_json(result.summary, staging / "summary.json")
+        # The case has just been written with every setting that it was solved with, so the folder is of this format.
+        write_json(result.summary | {"format": RECORD_FORMAT}, staging / "summary.json")
 
 
 def read_result(folder: StrPath) -> Result:
@@ -180,7 +183,8 @@ def read_result(folder: StrPath) -> Result:
         raise missing(folder, "folder")
     if not (folder / "summary.json").is_file():
         raise file_error(str(folder), "this is not a result: it has no summary.json.")
-    summary = read_json(folder / "summary.json")
+    summary = read_json(folder / "summary.json", versioned=False)
+    require_format(summary.get("format"), "summary.json", RECORD_FORMAT)
     status, cost = summary.get("status"), summary.get("cost")
     if status not in _STATUSES or not {"method", "solver", "iterations"} <= summary.keys():
         raise file_error(str(folder / "summary.json"), "it is not the summary of a result that jccopf wrote.")
@@ -188,7 +192,7 @@ def read_result(folder: StrPath) -> Result:
         raise file_error(str(folder / "summary.json"), f"its cost is {cost!r}, not a number.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JccopfWarning)  # they were given when it was solved
-        case = read_case(folder / "case")
+        case = with_record_defaults(read_case(folder / "case"), folder / "case")
     mixture = read_mixture(folder / "mixture.json") if (folder / "mixture.json").exists() else None
     rounds, binding, relaxations = (
         read_own_table(path, _TEXT) if (path := folder / f"{name}.csv").exists() else None

@@ -1,6 +1,6 @@
 """A result's summary: its totals, and a few lines about it for the terminal.
 
-format: 1.
+format: 2. A result of format 1 was solved with the defaults of its release, which are filled into its case.
 status: `solved`, `infeasible`, `not_converged` or `time_limit`.
 cost: in $; none unless it is solved.
 costs: its parts.

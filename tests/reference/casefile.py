@@ -19,7 +19,8 @@ COLUMNS = {
     "buses": "id",
     "lines": "id from_bus to_bus reactance limit_mw shift_deg limit_emergency_mw",
     "generators": "id bus p_max_mw p_min_mw cost_0 cost_1 cost_2 ramp_up_mw_per_h ramp_down_mw_per_h reserve_up_cost "
-    "reserve_down_cost participation p_start_mw gas_node storage fuel_0 fuel_1 fuel_2",
+    "reserve_down_cost participation p_start_mw start_max_mw stop_max_mw gas_node storage fuel_0 fuel_1 fuel_2 on_start "
+    "carrier must_run start_time_h start_cost stop_cost min_up_h min_down_h",  # these have no bearing on a dispatch
     "loads": "id bus p_mw profile shed_cost",
     "wind_farms": "id bus capacity_mw spill_cost",
     "gas_nodes": "id pressure_min_bar pressure_max_bar pressure_start_bar",
@@ -80,7 +81,7 @@ class Case:
         self.gas_fired = g.gas_node.notna().to_numpy()
         self.unbuffered = self.gas_fired & g.storage.isna().to_numpy()
         self.may_respond = self.on * (~self.unbuffered | settings.get("linepack_buffer", False))[:, None]
-        self.curtails_in_proportion = settings.get("curtailment", "fixed") == "proportional"
+        self.curtails_in_proportion = settings.get("curtailment", "proportional") == "proportional"
         self.renomination_periods = int(np.ceil(settings.get("renomination_h", 2.0) / self.dt - 1e-9))
         share = column(g, "participation" if "participation" in given["generators"] else "p_max_mw") * self.may_respond
         total = self.in_island(g).T @ (self.in_island(g) @ share)
@@ -176,11 +177,14 @@ class Case:
         g = self.generators
         start = column(g, "p_start_mw", np.nan)
         was_on, known = (
-            np.c_[start > 0, self.on[:, :-1] > 0],
+            np.c_[column(g, "on_start", start != 0) > 0, self.on[:, :-1] > 0],
             np.c_[~np.isnan(start), np.ones_like(self.on[:, 1:], bool)],
         )
-        rise = np.where(was_on, self.dt * column(g, "ramp_up_mw_per_h", np.inf), np.inf)
-        return rise, np.where(known & (self.on > 0), self.dt * column(g, "ramp_down_mw_per_h", np.inf), np.inf)
+        up, down = (self.dt * column(g, f"ramp_{way}_mw_per_h", np.inf) for way in ("up", "down"))
+        least = np.maximum(column(g, "p_min_mw"), 0)
+        rise = np.where(was_on, up, column(g, "start_max_mw", least + up))
+        fall = np.where(self.on > 0, down, column(g, "stop_max_mw", least + down))
+        return np.where(known, rise, np.inf), np.where(known, fall, np.inf)
 
     def fuel(self, p: np.ndarray) -> np.ndarray:
         g = self.generators

@@ -47,7 +47,7 @@ def without_storage(source: Path, out: Path, buffer: bool = True) -> Path:
 def proportional(source: Path, out: Path) -> Path:
     """Curtailing a farm shrinks its error."""
     settings = copied(source, out) / "case.toml"
-    settings.write_text(settings.read_text() + 'curtailment = "proportional"\n')
+    settings.write_text(settings.read_text().replace('"fixed"', '"proportional"'))
     return out
 
 
