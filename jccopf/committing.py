@@ -162,7 +162,7 @@ def _totals(fleet: Fleet, found: Found) -> dict[str, Any]:
         "cost": trial.cost,
         "dispatch_cost": trial.result.cost,
         "start_cost": trial.start_cost,
-        "starts": int(fleet.starts(trial.on).sum()),
+        "starts": int(fleet.units.switches(trial.on)[0].sum()),
         "generators": trial.on.shape[1],
         "least_on": int(running.min()),
         "most_on": int(running.max()),

@@ -14,10 +14,26 @@ if TYPE_CHECKING:
     from jccopf.case.case import Case
 
 
+# A duration that exceeds a whole number of periods by less than this part of one is a rounded decimal.
+_ROUNDING = 5e-3
+
+
+def _whole_seconds(hours: np.ndarray | float) -> np.ndarray:
+    """A duration that is within 1% of a whole number of minutes is meant as that many minutes."""
+    minutes = 60 * np.asarray(hours)
+    return np.where(abs(minutes - np.rint(minutes)) < 0.01 * minutes, 60 * np.rint(minutes), np.rint(60 * minutes))
+
+
 def period_seconds(case: Case) -> int:
-    """A period of 0.083 hours is meant as five minutes."""
-    minutes = 60 * case.period_hours
-    return 60 * round(minutes) if abs(minutes - round(minutes)) < 0.01 * minutes else max(round(60 * minutes), 1)
+    """The length of a period on the clock: 0.083 hours is meant as five minutes."""
+    return max(int(_whole_seconds(case.period_hours)), 1)
+
+
+def periods_covering(case: Case, hours: np.ndarray) -> np.ndarray:
+    """The fewest periods that last these hours. A duration that is blank or negative takes none."""
+    hours = np.fmax(hours, 0)
+    periods = np.minimum(hours / case.period_hours, _whole_seconds(hours) / period_seconds(case))
+    return np.ceil(periods - _ROUNDING).astype(int)
 
 
 def seconds_of(times: Any) -> np.ndarray:
@@ -35,15 +51,21 @@ def spans(case: Case, events: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray
     return begins, np.nan_to_num(np.fmin(ends, events["last_period"]), nan=np.inf)
 
 
-def availability(case: Case, events: Mapping[str, Any], table: str, ids: pd.Index) -> np.ndarray:
-    """As the plan knows it (periods x elements): a surprise counts only if it began before the horizon did.
+def availability(
+    case: Case, events: Mapping[str, Any], table: str, ids: pd.Index, periods: np.ndarray | None = None
+) -> np.ndarray:
+    """The part of each element's capacity that the events leave (periods x elements), as far as the plan knows.
 
-    An event takes every period that it touches, and where several meet, the worst one holds.
+    A surprise counts only if it began before the horizon did. An event takes every period that it touches, and where
+    several meet, the worst one holds. `periods` are counted from 0, and are those of the horizon by default.
     """
-    left = np.ones((case.periods, len(ids)))
+    period = (np.arange(case.periods) if periods is None else periods)[:, None]
+    remaining = np.ones((len(period), len(ids)))
     if table in events["table"]:
-        (begins, ends), period = spans(case, events), np.arange(case.periods)[:, None]
-        own = np.flatnonzero((np.array(events["table"]) == table) & ((events["surprise"] == 0) | (begins < 0)))
-        covered = np.where((period + 1 > begins[own]) & (period < ends[own]), events["availability"][own], 1)
-        np.minimum.at(left.T, positions(events["id"], ids)[own], covered.T)
-    return left
+        begins, ends = spans(case, events)
+        is_known = (events["surprise"] == 0) | (begins < 0)
+        rows = np.flatnonzero((np.array(events["table"]) == table) & is_known)
+        is_covered = (period + 1 > begins[rows]) & (period < ends[rows])
+        by_event = np.where(is_covered, events["availability"][rows], 1)
+        np.minimum.at(remaining.T, positions(events["id"], ids)[rows], by_event.T)
+    return remaining

@@ -1,4 +1,14 @@
-"""Generators: output, reserves, ramps, and the gas that they burn."""
+"""Generators: output, reserves, ramps, starts and stops, and the gas that they burn.
+
+With `on` given, and highest = p + up and lowest = p − down for the output with its reserves used:
+
+    on·p_min ≤ lowest,  highest ≤ on·p_max
+    highest[t] − lowest[t−1] ≤ h·ramp_up    if the unit was on at t−1, and otherwise start_max
+    highest[t−1] − lowest[t] ≤ h·ramp_down  if the unit is on at t, and otherwise stop_max
+    fuel = fuel_0·on + fuel_1·p + fuel_2·p²
+
+An outage or a derating lifts the two middle rows in the periods in which it begins and ends.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +19,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jccopf.elements.availability import availability
+from jccopf.elements.availability import availability, period_seconds
 from jccopf.elements.chance import ChanceConstraint
 from jccopf.elements.columns import BUS, IN_KW, STORAGE, Number, Text, profile
 from jccopf.elements.element import (
@@ -39,6 +49,7 @@ if TYPE_CHECKING:
 
 # A start of 0 would say that the unit is off, and free it of its ramp.
 _LEAST_RUNNING_MW = 1e-6
+_MINIMUM_PLUS_RAMP = "the minimum plus one period's ramp"
 
 
 class Generators(Element):
@@ -81,7 +92,7 @@ class Generators(Element):
         Number("fuel_0", 0, about="t/h while it is on"),
         Number("fuel_1", 0, at_least=0, doubts=((3, "kg or MMBtu rather than t per MWh"),), about="t/MWh"),
         Number("fuel_2", 0, at_least=0, about="t/h for each MW² of output"),
-        profile("availability_profile", "`p_max_mw` and its weight; `p_min_mw` gives way to it"),
+        profile("availability_profile", "`p_max_mw` and its weight; it caps `p_min_mw`, and at 0 the unit is off"),
         profile("cost_profile", "`cost_1`"),
         Number("start_cost", 0, at_least=0, about="$ for a start; only commitment uses it"),
         Number("min_up_h", 0, at_least=0, about="the least hours on; only commitment uses it"),
@@ -93,6 +104,32 @@ class Generators(Element):
         Number(
             "state_start_h", nan, at_least=0, about="how long it has been on, or off", unset="long enough to change"
         ),
+        Number(
+            "start_max_mw",
+            nan,
+            at_least=0,
+            may_be_unlimited=True,
+            about="its most output, with its upward reserve, in the period in which it starts",
+            unset=_MINIMUM_PLUS_RAMP,
+        ),
+        Number(
+            "stop_max_mw",
+            nan,
+            at_least=0,
+            may_be_unlimited=True,
+            about="its most output, with its upward reserve, in the last period before it stops",
+            unset=_MINIMUM_PLUS_RAMP,
+        ),
+        Number("stop_cost", 0, at_least=0, about="$ for a stop; only commitment uses it"),
+        Number("must_run", 0, is_flag=True, about="whether commitment must keep it on; an outage still stops it"),
+        Text(
+            "must_run_profile",
+            "profiles",
+            required=False,
+            about="commitment must keep it on in the periods where this profile is above 0",
+            unset="none",
+        ),
+        Number("must_take", 0, is_flag=True, about="whether it gives all that is available, and takes no share"),
     )
     ordered, capacities = (("p_min_mw", "p_max_mw"),), ("p_max_mw",)
     results = ("p_mw", "reserve_up_mw", "reserve_down_mw", "participation", "fuel_t_per_h")
@@ -115,48 +152,122 @@ class Generators(Element):
 
     @cached_property
     def on(self) -> np.ndarray:
-        given = by_period(self.case, "commitment")[:, positions(self.ids.tolist(), self.case.commitment.columns)]
-        return given * (self.availability > 0)
+        """1 where the case's commitment has a unit on, and it is not out."""
+        committed = by_period(self.case, "commitment")[:, positions(self.ids.tolist(), self.case.commitment.columns)]
+        return committed * ~self.is_out
+
+    @cached_property
+    def is_out(self) -> np.ndarray:
+        """Where an event or its availability profile leaves a unit nothing to give, and nothing to draw."""
+        return (self.availability == 0) | ((self.multipliers("availability_profile") == 0) & (self._minimum >= 0))
+
+    @cached_property
+    def is_must_run(self) -> np.ndarray:
+        """Where commitment may not have a unit off, outages aside."""
+        by_profile = is_named(self.must_run_profile) & (self.multipliers("must_run_profile") > 0)
+        return by_profile | (self.must_run > 0) | (self.must_take > 0)
+
+    @cached_property
+    def was_on(self) -> np.ndarray:
+        """1 or 0 for each unit's state before the first period; NaN where the case does not say."""
+        return _state_before(self.on_start, self.p_start_mw)
 
     @cached_property
     def burns_gas(self) -> np.ndarray:
         return self.at("gas_node") >= 0
 
     @cached_property
+    def _minimum(self) -> np.ndarray:
+        return self.p_min_mw * self.multipliers("minimum_profile")
+
+    @cached_property
     def output_range(self) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the most output while on. The least gives way to what is available."""
+        """The least and the most output while on. The least is never more than what is available."""
         most = self.derated("p_max_mw") * self.multipliers("availability_profile")
-        return np.minimum(self.p_min_mw * self.multipliers("minimum_profile"), most), most
+        return np.where(self.must_take > 0, most, np.minimum(self._minimum, most)), most
 
     @cached_property
     def marginal_cost(self) -> np.ndarray:
         return self.cost_1 * self.multipliers("cost_profile")
 
+    def _stated_ramp(self, side: str) -> np.ndarray:
+        """One period's ramp, up or down, in MW. A must-take unit follows its availability, and has no ramp."""
+        per_hour = getattr(self, f"ramp_{side}_mw_per_h")
+        is_unlimited = np.isinf(per_hour) | (self.must_take > 0)
+        ramp = self.hours * np.where(is_unlimited, 0, per_hour) * self.multipliers(f"ramp_{side}_profile")
+        return np.where(is_unlimited, inf, ramp)
+
+    @cached_property
+    def _is_overruled(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where an outage or a derating lifts the limit on the rise into a period, and where that on the fall.
+
+        An event does so whenever it ends or begins. An availability profile may change a little in every period, so
+        it does so only where it takes the unit out, brings it back, or changes by more than a ramp could follow.
+        """
+        least, most = self.output_range
+        events = arrays_of(self.case, "events")
+        before_horizon = availability(self.case, events, self.table, self.ids, np.array([-1]))
+        change_by_events = np.diff(self.availability, axis=0, prepend=before_horizon)
+        event_ends = change_by_events > 0
+        event_begins = change_by_events < 0
+        # An event that covers the first period may be under way already: it begins only if it forces the output down.
+        event_begins[0] = (self.availability[0] < 1) & (self.p_start_mw > most[0])
+
+        # The profile is not known before the horizon, but an output outside the first period's range shows its change.
+        change_mw = np.diff(most, axis=0, prepend=most[:1])
+        has_profile = is_named(self.availability_profile)
+        running_output = np.where(has_profile & (self.was_on == 1), self.p_start_mw, nan)
+        change_mw[0] = np.clip(running_output, least[0], most[0]) - running_output
+        jumps_up = change_mw > self._stated_ramp("up")
+        jumps_down = -change_mw > self._stated_ramp("down")
+
+        goes_out_or_returns = self.is_out != np.vstack([before_horizon == 0, self.is_out[:-1]])
+        goes_out_or_returns[0] |= self.is_out[0]
+        return event_ends | jumps_up | goes_out_or_returns, event_begins | jumps_down | goes_out_or_returns
+
     @cached_property
     def ramps(self) -> tuple[np.ndarray, np.ndarray]:
         """The most that a unit that stays on may rise, and fall, into each period."""
+        rise = np.where(self._is_overruled[0], inf, self._stated_ramp("up"))
+        fall = np.where(self._is_overruled[1], inf, self._stated_ramp("down"))
+        is_untied = np.isnan(self.p_start_mw)
+        rise[0, is_untied] = inf
+        fall[0, is_untied] = inf
+        return rise, fall
 
-        def ramp(side: str) -> np.ndarray:
-            stated = getattr(self, f"ramp_{side}_mw_per_h")
-            ramp = self.hours * np.where(np.isinf(stated), 0, stated) * self.multipliers(f"ramp_{side}_profile")
-            ramp[0, np.isnan(self.p_start_mw)] = ramp[:, np.isinf(stated)] = np.inf
-            return ramp
-
-        # A fault does not wait for the ramp.
-        is_struck = np.diff(self.availability, axis=0, prepend=1) < 0
-        is_struck[0] &= self.p_start_mw > self.output_range[1][0]
-        return ramp("up"), np.where(is_struck, np.inf, ramp("down"))
+    @cached_property
+    def switch_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The most output of a unit that starts in each period, and the most before it of one that stops in it."""
+        minimum = np.maximum(self._minimum, 0)
+        minimum_before = np.vstack([minimum[0], minimum[:-1]])
+        at_start = filled(self.start_max_mw, minimum + self._stated_ramp("up"))
+        at_stop = filled(self.stop_max_mw, minimum_before + self._stated_ramp("down"))
+        at_start = np.where(self._is_overruled[0], inf, at_start)
+        at_stop = np.where(self._is_overruled[1], inf, at_stop)
+        at_stop[0, np.isnan(self.p_start_mw)] = inf
+        return at_start, at_stop
 
     @cached_property
     def ramp_limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """The same under the commitment: a unit may start at, and stop from, any output."""
-        was_on = np.vstack([filled(self.on_start, self.p_start_mw > 0), self.on[:-1]])
-        return np.where(was_on > 0, self.ramps[0], np.inf), np.where(self.on > 0, self.ramps[1], np.inf)
+        """The most that each unit may rise, and fall, into each period under the commitment, starts and stops too."""
+        rise, fall = self.ramps
+        at_start, at_stop = self.switch_limits
+        was_off = np.vstack([self.was_on, self.on[:-1]]) == 0
+        return np.where(was_off, at_start, rise), np.where(self.on > 0, fall, at_stop)
 
-    @staticmethod
-    def was_on(on_start: np.ndarray, p_start_mw: np.ndarray) -> np.ndarray:
-        """Before the first period; NaN where nothing tells."""
-        return filled(on_start, abs(np.sign(p_start_mw)))
+    def switches(self, on: np.ndarray, was_on: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Where a commitment (periods x generators) starts a unit, and where it stops one.
+
+        `was_on` is the state before it, by default the case's. Where that is NaN, the first period is no switch.
+        """
+        before = filled(self.was_on if was_on is None else was_on, on[0])
+        change = np.diff(on, axis=0, prepend=before[None])
+        return change > 0, change < 0
+
+    def switching_cost(self, on: np.ndarray, was_on: np.ndarray | None = None) -> np.ndarray:
+        """What a commitment's starts and stops cost in each period, in $. The arguments are those of `switches`."""
+        starts, stops = self.switches(on, was_on)
+        return starts @ self.start_cost + stops @ self.stop_cost
 
     def fuel(self, output: np.ndarray, periods: int | slice = slice(None)) -> np.ndarray:
         """The gas burnt at these outputs."""
@@ -164,13 +275,15 @@ class Generators(Element):
 
     @cached_property
     def can_respond(self) -> np.ndarray:
-        """A gas-fired unit needs the line pack or a storage for its swings in fuel."""
-        return ~self.burns_gas | (self.at("storage") >= 0) | self.case.linepack_buffer
+        """A must-take unit cannot, and a gas-fired one needs the line pack or a storage for its swings in fuel."""
+        has_fuel = ~self.burns_gas | (self.at("storage") >= 0) | self.case.linepack_buffer
+        return has_fuel & (self.must_take == 0)
 
     def may_respond(self) -> np.ndarray:
         stores = availability(self.case, arrays_of(self.case, "events"), "storages", self.case.storages.index)
         has_buffer = np.column_stack([stores > 0, np.ones(self.periods, bool)])[:, self.at("storage")]
-        return self.can_respond & (self.on > 0) & has_buffer
+        is_derated_to_minimum = (self.output_range[1] <= self._minimum) & (self._minimum < self.p_max_mw)
+        return self.can_respond & (self.on > 0) & has_buffer & ~is_derated_to_minimum
 
     def share_weights(self) -> np.ndarray:
         weight = filled(self.participation, np.maximum(self.p_max_mw, 0))
@@ -220,6 +333,17 @@ class Generators(Element):
         return ranges | {"ramp_up_mw": up + down_before, "ramp_down_mw": down + up_before}
 
     def causes(self, relaxed: Mapping[str, np.ndarray], margins: Margins) -> Iterator[str]:
+        starts, stops = self.switches(self.on)
+        for side, switched, column, limit in zip(
+            ("up", "down"), (starts, stops), ("start_max_mw", "stop_max_mw"), self.switch_limits, strict=True
+        ):
+            is_suspect = switched & relaxed[f"ramp_{side}_mw"] & (limit < self.p_max_mw)
+            for period, unit in np.argwhere(is_suspect)[:1]:
+                switch = "starts" if side == "up" else "stops"
+                yield (
+                    f"{self.ids[unit]} {switch} in period {period + 1}, which limits its output and upward reserve to "
+                    f"{limit[period, unit]:.4g} MW. That is its {column}, by default {_MINIMUM_PLUS_RAMP}."
+                )
         swing = (margins.shares[self.table] * np.add(*margins.swings(self, "reserve")))[1:]
         ramp = np.add(*self.ramp_limits)[1:] / 2
         excess = np.where(relaxed["ramp_up_mw"] | relaxed["ramp_down_mw"], swing - ramp, -np.inf)
@@ -267,15 +391,23 @@ class Generators(Element):
 
     def carry_out(self, found: Found, moment: Moment) -> Carried:
         wanted, output = self.followed(found, moment)
-        running = np.where(abs(output) < _LEAST_RUNNING_MW, _LEAST_RUNNING_MW, output)
-        starts = {"p_start_mw": self.on[moment.period] * running}
-        on, before = self.on[moment.period], {"on_start": self.on_start} | moment.starts
-        switch = on - self.was_on(before["on_start"], before["p_start_mw"])
+        on = self.on[moment.period]
+        was_on = _state_before(moment.starts.get("on_start", self.on_start), moment.starts["p_start_mw"])
+        starts = {"p_start_mw": on * np.where(abs(output) < _LEAST_RUNNING_MW, _LEAST_RUNNING_MW, output)}
         if not np.isnan(self.on_start).all():
             starts["on_start"] = on
-        if "state_start_h" in before:
-            starts["state_start_h"] = self.hours + np.where(abs(switch) > 0, 0, before["state_start_h"])
+        if "state_start_h" in moment.starts:
+            # Periods of 0.083 hours add up as five minutes each, as minimum times count them.
+            elapsed = max(self.hours, period_seconds(self.case) / 3600)
+            has_switched = on != filled(was_on, on)
+            starts["state_start_h"] = elapsed + np.where(has_switched, 0, moment.starts["state_start_h"])
         totals = {name: float(getattr(found, name)[moment.period].sum()) for name in self.reserves}
-        totals |= {"units_on": on.sum(), "start_cost": (switch > 0) @ self.start_cost}
+        totals["units_on"] = on.sum()
+        totals["start_cost"] = self.switching_cost(on[None], was_on)[0]
         totals["unbalanced_mwh"] = self.hours * float(np.sum(wanted - output))
         return Carried(starts, {"actual_p_mw": output, "actual_fuel_t_per_h": self.fuel(output, moment.period)}, totals)
+
+
+def _state_before(on_start: np.ndarray, p_start_mw: np.ndarray) -> np.ndarray:
+    """Whether each unit is on before the first period. Unless `on_start` says, only an output of exactly 0 is off."""
+    return filled(on_start, abs(np.sign(p_start_mw)))

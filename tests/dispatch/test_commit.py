@@ -45,6 +45,7 @@ def cost_of_starts(case, on):
         before = [] if np.isnan(unit.p_start_mw) else [int(unit.p_start_mw != 0)]
         runs = [(state, len(list(run))) for state, run in itertools.groupby([*before, *on[name]])]
         total += unit.start_cost * sum(state for state, _ in runs[1:])
+        total += unit.stop_cost * sum(1 - state for state, _ in runs[1:])
         if any(n * case.period_hours < (unit.min_up_h if state else unit.min_down_h) for state, n in runs[1:-1]):
             return None
     return total
@@ -110,6 +111,12 @@ TINY = {
     "ramps": lambda: plant(
         [120, 150, 70], [BASE | {"p_start_mw": 60, "ramp_up_mw_per_h": 40, "ramp_down_mw_per_h": 30}, PEAK]
     ),
+    "start and stop limits": lambda: plant(
+        [20, 140, 150, 30], [BASE | {"p_start_mw": 0, "start_max_mw": 70, "stop_max_mw": 90}, PEAK]
+    ),
+    "one period on": lambda: plant([20, 140, 30], [BASE | {"start_max_mw": 120, "stop_max_mw": 100}, PEAK]),
+    "no stop from the start": lambda: plant([100, 100], [BASE, PEAK | {"p_start_mw": 60, "stop_max_mw": 30}]),
+    "stop cost": lambda: plant([180, 100, 100], [BASE, PEAK | {"stop_cost": 900}]),
     "quadratic costs": lambda: plant([80, 120, 148], [BASE | {"cost_2": 0.15}, PEAK | {"cost_2": 0.02}]),
     "piecewise costs": lambda: plant(
         [80, 120, 148],
@@ -177,6 +184,9 @@ def test_random_fleets_agree_with_brute_force(seed):
             "cost_1": random.uniform(10, 50),
             "cost_2": random.choice([0, 0.05]),
             "start_cost": random.uniform(0, 400),
+            "stop_cost": random.uniform(0, 200),
+            "start_max_mw": random.choice([np.nan, least + 15]),
+            "stop_max_mw": random.choice([np.nan, least + 5]),
             "reserve_up_cost": random.uniform(0, 10),
             "participation": random.uniform(0.1, 1),
             "min_up_h": random.integers(0, 3),

@@ -9,7 +9,7 @@ import numpy as np
 
 from jccopf.chance.margins import Margins
 from jccopf.dispatch.commitment.fleet import Fleet
-from jccopf.elements.element import Element
+from jccopf.elements.element import Element, following
 from jccopf.elements.gas_nodes import GasNodes
 from jccopf.elements.generators import Generators
 from jccopf.elements.linear import Curve, Linear, Weymouth
@@ -41,23 +41,45 @@ class CommitmentBuilder(Builder):
         self._on = on = self.variable("is_on", at_least=must_run, at_most=fleet.available)
         start, stop = self.variable("start", at_least=0, at_most=counted), self.variable("stop", at_least=0)
         self.require("switches", start - stop == counted * (on - on.before(np.nan_to_num(fleet.was_on))))
-        self.require("min_up", _lately(start, fleet.least_up) <= on)
-        self.require("min_down", _lately(stop, fleet.least_down) <= 1 - on)
-        self.pay_per_hour(start * (fleet.start_cost / self.case.period_hours))
+        up_reach, down_reach = fleet.minimum_time_reach()
+        self.require("min_up", _lately(start, up_reach) <= on)
+        self.require("min_down", _lately(stop, down_reach) <= 1 - on)
+        self.pay_per_hour((start * units.start_cost + stop * units.stop_cost) / self.case.period_hours)
+        self._start, self._stop = start, stop
 
         def allowed(ramp: np.ndarray, binds: np.ndarray, at_start: np.ndarray, at_stop: np.ndarray) -> Linear:
             return (
                 np.where(binds, ramp, 0) * (on - start) + at_start * start + at_stop * stop + np.where(binds, 0, np.inf)
             )
 
-        # As in the dispatch, a unit may start at, and stop from, any output.
-        rise = allowed(
-            fleet.rise, fleet.rise_binds, fleet.most - fleet.from_start, np.minimum(fleet.rise, -fleet.least_before)
-        )
-        fall = allowed(
-            fleet.fall, fleet.fall_binds, np.minimum(fleet.fall, fleet.from_start - fleet.least), fleet.most_before
-        )
+        rise_at_start = np.minimum(fleet.start_max, fleet.most - fleet.from_start)
+        rise_at_stop = np.minimum(fleet.rise, -fleet.least_before)
+        fall_at_start = np.minimum(fleet.fall, fleet.from_start - fleet.least)
+        fall_at_stop = np.minimum(fleet.stop_max, fleet.most_before)
+        rise = allowed(fleet.rise, fleet.rise_binds, rise_at_start, rise_at_stop)
+        fall = allowed(fleet.fall, fleet.fall_binds, fall_at_start, fall_at_stop)
         return Running(on, rise, fall)
+
+    def _limit_starts_and_stops(self) -> None:
+        """highest ≤ p_max·on − (p_max − start_max)·start − (p_max − stop_max)·(the next period's stop).
+
+        A unit that may start and then stop after one period gets a row for each of the two terms.
+        """
+        fleet = self._fleet
+        highest = self.column(Generators, "p_mw") + self.column(Generators, "reserve_up_mw")
+        above_capacity = highest - fleet.most * self._on
+        lost_at_start = np.maximum(fleet.most - fleet.from_start - fleet.start_max, 0)
+        lost_at_stop = np.maximum(fleet.most_before - fleet.stop_max, 0)
+        lost_before_stop = following(lost_at_stop, 0)
+        next_stop = self._stop[np.minimum(np.arange(self.case.periods) + 1, self.case.periods - 1)]
+        stays_two_periods = following(fleet.minimum_time_reach()[0], 1) > 1
+        at_start = above_capacity + lost_at_start * self._start + stays_two_periods * lost_before_stop * next_stop
+        before_stop = above_capacity + lost_before_stop * next_stop
+        has_start_row = (lost_at_start > 0) | (stays_two_periods & (lost_before_stop > 0))
+        has_stop_row = ~stays_two_periods & (lost_before_stop > 0)
+        self.limit("start_max_mw", at_start <= np.where(has_start_row, 0, np.inf))
+        self.limit("stop_max_mw", before_stop <= np.where(has_stop_row, 0, np.inf))
+        self.limit("first_stop_mw", lost_at_stop[0] * self._stop[0] <= np.where(lost_at_stop[0] > 0, 0, np.inf))
 
     def _shares_from(self, given: np.ndarray, where: np.ndarray | bool) -> Linear | np.ndarray:
         kind, (on, full, island) = self._kind, self._sharing(self._kind)
@@ -174,13 +196,15 @@ class CommitmentBuilder(Builder):
 
     def _add_kind(self, kind: Element) -> None:
         super()._add_kind(kind)
+        if isinstance(kind, Generators):
+            self._limit_starts_and_stops()
         if isinstance(kind, GasNodes):
             # What pressures add to the cost of each period, as far as dispatches have shown it.
             self.pay_per_hour(self.variable("congestion", at_least=0, among=np.zeros(1, int)))
 
 
 def _lately(switch: Linear, lengths: np.ndarray) -> Linear:
-    """The sum over each unit's last so many periods."""
+    """The sum over each unit's last so many periods. `lengths` is periods x generators."""
     back = np.arange(int(lengths.max()))[:, None]
     earlier = np.arange(switch.shape[0]) - back
-    return (switch[np.maximum(earlier, 0)] * ((earlier >= 0)[..., None] & (back < lengths)[:, None])).sum()
+    return (switch[np.maximum(earlier, 0)] * ((earlier >= 0)[..., None] & (back[..., None] < lengths))).sum()

@@ -10,6 +10,7 @@ import pandas as pd
 from jccopf.case.case import Case, evolve
 from jccopf.chance.margins import Margins
 from jccopf.elements import elements_of
+from jccopf.elements.availability import periods_covering
 from jccopf.elements.cost_curves import CostCurves
 from jccopf.elements.element import filled
 from jccopf.elements.generators import Generators
@@ -34,47 +35,78 @@ def require_committable(case: Case, keep: Iterable[str]) -> None:
 
 
 class Fleet:
-    """The generators that are named in `keep` stay as the case's own commitment has them."""
+    """Where each generator may and must be on, its minimum times in periods, and its limits.
 
-    def __init__(self, case: Case, keep: Iterable[str]) -> None:
+    The generators that are named in `keep` stay as the case's own commitment has them. `held` (periods x generators)
+    is 1 where a unit is held on, 0 where it is held off, and NaN where the choice is free.
+
+    Where the rules conflict, they hold in this order: an outage, a held state, the minimum down time, must-run.
+    """
+
+    def __init__(self, case: Case, keep: Iterable[str], held: np.ndarray | None = None) -> None:
+        self.case = case
         self.units = units = Generators.of(case)
-        self.case, self.given = case, units.on
+        self.was_on = units.was_on
         # What cannot make power is a load or a condenser, and is not there to be switched off.
         self.kept = units.ids.isin(list(keep)) | (units.p_max_mw <= 0)
-        self.available = np.where(self.kept, self.given, units.availability > 0)
-        self.start_cost = units.start_cost
-        self.least_up, self.least_down = (
-            np.where(self.kept, 1, np.clip(np.ceil(least / case.period_hours - 1e-9), 1, case.periods))
-            for least in (units.min_up_h, units.min_down_h)
-        )
-        self.was_on = units.was_on(units.on_start, units.p_start_mw)
-        # A minimum time that began before the horizon holds until it is over, or an outage ends it.
-        left = np.where(self.was_on > 0, units.min_up_h, units.min_down_h) - units.state_start_h
-        is_held = (case.period_hours * np.arange(case.periods)[:, None] < left - 1e-9) & ~self.kept
-        self.must_run = is_held * (self.was_on == 1) * self.available.cumprod(axis=0)
-        self.available = self.available * ~(is_held & (self.was_on == 0))
+        held = np.where(self.kept, units.on, np.nan if held is None else held)
+        self.is_held_on = (held == 1) & ~units.is_out
+        self.is_forced_off = (held == 0) | units.is_out
+        self.least_up = np.where(self.kept, 1, np.clip(periods_covering(case, units.min_up_h), 1, case.periods))
+        self.least_down = np.where(self.kept, 1, np.clip(periods_covering(case, units.min_down_h), 1, case.periods))
+        self.available, self.must_run = self._bounds_of_state()
 
-        (self.least, self.most), (self.rise, self.fall) = units.output_range, units.ramps
+        self.least, self.most = units.output_range
+        self.rise, self.fall = units.ramps
+        self.start_max, self.stop_max = units.switch_limits
         self.from_start = np.zeros(self.most.shape)  # the output before the first period, in that period's row
         self.from_start[0] = filled(units.p_start_mw, 0)
         self.least_before, self.most_before = (np.vstack([self.from_start[0], end[:-1]]) for end in units.output_range)
         self.rise_binds = np.maximum(self.most, 0) - self.least_before > self.rise
-        self.rise_binds[0] &= filled(units.on_start, units.p_start_mw > 0) > 0
+        self.rise_binds[0] &= self.was_on == 1
         self.fall_binds = np.maximum(self.most_before, 0) - self.least > self.fall
         # The units whose cost or fuel is quadratic, and the size that each one's square is divided by.
         curved = np.flatnonzero(units.cost_2 + units.fuel_2)
         self.curved = curved, np.maximum(np.maximum(abs(self.least), abs(self.most)).max(axis=0), 1)[curved]
 
+    def _bounds_of_state(self) -> tuple[np.ndarray, np.ndarray]:
+        """1 where a unit may be on, and 1 where it must be."""
+        units = self.units
+        # A minimum time that began before the horizon holds until it is over, or until an outage or a hold ends it.
+        hours_left = np.where(self.was_on > 0, units.min_up_h, units.min_down_h) - units.state_start_h
+        is_within = np.arange(self.case.periods)[:, None] < periods_covering(self.case, hours_left)
+        stays_on = is_within & (self.was_on == 1) & ~np.logical_or.accumulate(self.is_forced_off)
+        stays_off = is_within & (self.was_on == 0) & ~np.logical_or.accumulate(self.is_held_on)
+        available = ~self.is_forced_off & ~stays_off
+
+        # A must-run unit that an outage stops waits out its minimum down time.
+        is_stopped = self.is_forced_off & np.vstack([self.was_on == 1, ~self.is_forced_off[:-1]])
+        is_waiting = _periods_since(is_stopped) < self.least_down
+        must_run = stays_on | self.is_held_on | (units.is_must_run & available & ~is_waiting)
+        return available.astype(float), must_run.astype(float)
+
+    def minimum_time_reach(self) -> tuple[np.ndarray, np.ndarray]:
+        """How many periods back, each period's own included, a start still keeps a unit on, and a stop keeps it off.
+
+        That is the minimum time, but where an outage or a hold cuts it short for a unit that had no choice.
+        """
+        has_to_start = (self.is_held_on | self.units.is_must_run).any(axis=0)
+        has_to_stop = self.is_forced_off.any(axis=0)
+        up = np.minimum(self.least_up, _periods_since(self.is_forced_off & has_to_start))
+        down = np.minimum(self.least_down, _periods_since(self.is_held_on & has_to_stop))
+        return np.maximum(up, 1), np.maximum(down, 1)
+
     def gains_nothing_off(self) -> np.ndarray:
         """The units that, left on at no output, cost nothing and are as free as if they were off."""
+        units = self.units
         unit, _, intercept = CostCurves.of(self.case).segments
-        idling_costs = (self.units.cost_0 > 0) | (self.units.fuel_0 != 0)
+        idling_costs = (units.cost_0 > 0) | (units.fuel_0 != 0)
         idling_costs[unit[intercept > 0]] = True
         can_idle = (self.least <= 0) & (self.most >= 0) & ~self.rise_binds & ~self.fall_binds
-        return can_idle.all(axis=0) & ~idling_costs & ~((self.was_on == 0) & (self.start_cost > 0))
-
-    def starts(self, on: np.ndarray) -> np.ndarray:
-        return np.diff(on, axis=0, prepend=np.where(np.isnan(self.was_on), on[0], self.was_on)[None]) > 0
+        is_ever_off = (self.was_on == 0) | (self.available == 0).any(axis=0)
+        has_minimum_time = (self.least_up > 1) | (self.least_down > 1)
+        switching_matters = (units.start_cost > 0) | (units.stop_cost > 0) | has_minimum_time
+        return can_idle.all(axis=0) & ~idling_costs & ~(is_ever_off & switching_matters)
 
     def rounded_up(self, part_on: np.ndarray) -> np.ndarray:
         """On wherever a unit is partly on, and for as much longer as its minimum times ask."""
@@ -119,6 +151,12 @@ class Fleet:
         periods = pd.RangeIndex(1, len(on) + 1, name="period")
         names = pd.Index(self.case.generators.index[ever_off].tolist(), dtype=object)
         return evolve(self.case, commitment=pd.DataFrame(on[:, ever_off].astype(float), periods, names))
+
+
+def _periods_since(happens: np.ndarray) -> np.ndarray:
+    """How many periods ago something last happened: 0 in its own period, and infinite before it ever has."""
+    period = np.arange(len(happens))[:, None]
+    return period - np.maximum.accumulate(np.where(happens, period, -np.inf))
 
 
 def _lightest(weight: np.ndarray, size: np.ndarray, wanted: np.ndarray) -> np.ndarray:

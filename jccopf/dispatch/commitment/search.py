@@ -55,9 +55,14 @@ class Found:
     rounds: int
 
 
-def committed_window(case: Case, extremes: Extremes, options: Options, guess: Point | None) -> Dispatch:
-    """A rolling window's dispatch, whose case holds the commitment. Where none is solved, it is the closest."""
-    search = Search(fleet := Fleet(case, options.keep), extremes, options, is_thorough=False, guess=guess)
+def committed_window(
+    case: Case, extremes: Extremes, options: Options, guess: Point | None, held: np.ndarray | None = None
+) -> Dispatch:
+    """A rolling window's dispatch, whose case holds the commitment. Where none is solved, it is the closest.
+
+    `held` (periods x generators) is 1 where a unit is held on, 0 where it is held off, and NaN where it is free.
+    """
+    search = Search(fleet := Fleet(case, options.keep, held), extremes, options, is_thorough=False, guess=guess)
     trial = search.run().trial or search.dispatch(fleet.available)
     trial.result.summary["seconds"] = {"model": search.clock.stages.get("model", 0.0)}
     trial.result.summary["seconds"]["solver"] = search.clock.elapsed - trial.result.summary["seconds"]["model"]
@@ -217,7 +222,7 @@ class Search:
         if on.tobytes() not in self._trials:
             with self.clock.stage("dispatch"):
                 found = self._dispatcher.solve(fleet.committed(on), self._extremes, self._guess)
-            self._trials[on.tobytes()] = Trial(on, *found, float((fleet.starts(on) @ fleet.start_cost).sum()))
+            self._trials[on.tobytes()] = Trial(on, *found, float(fleet.units.switching_cost(on).sum()))
         return self._trials[on.tobytes()]
 
 
