@@ -108,18 +108,41 @@ class Fleet:
         switching_matters = (units.start_cost > 0) | (units.stop_cost > 0) | has_minimum_time
         return can_idle.all(axis=0) & ~idling_costs & ~(is_ever_off & switching_matters)
 
+    def keeps_rules(self, on: np.ndarray) -> bool:
+        """Whether a commitment keeps the outages, the holds, must-run and the minimum times."""
+        starts, stops = self.units.switches(on)
+        up_reach, down_reach = self.minimum_time_reach()
+        stops_too_soon = (on == 0) & (_periods_since(starts) < up_reach)
+        starts_too_soon = (on == 1) & (_periods_since(stops) < down_reach)
+        return not (stops_too_soon | starts_too_soon | (on > self.available) | (on < self.must_run)).any()
+
     def rounded_up(self, part_on: np.ndarray) -> np.ndarray:
-        """On wherever a unit is partly on, and for as much longer as its minimum times ask."""
-        on = (part_on > _HARDLY_ON).astype(float)
-        for unit in np.flatnonzero(np.maximum(self.least_up, self.least_down) > 1):
-            states, was_on = on[:, unit], self.was_on[unit]
-            for period in range(len(states)):
-                if states[period] > was_on:
-                    states[period : period + int(self.least_up[unit])] = 1
-                elif states[period] < was_on and states[period : period + int(self.least_down[unit])].any():
-                    states[period] = 1
-                was_on = states[period]
-        return on * self.available
+        """On wherever a unit is partly on, as far as the rules allow, and for as much longer as they ask."""
+        is_available = self.available > 0
+        is_wanted = ((part_on > _HARDLY_ON) | (self.must_run > 0)) & is_available
+        up_reach, down_reach = self.minimum_time_reach()
+        until_wanted = _periods_since(is_wanted[::-1])[::-1]
+        until_outage = _periods_since(~is_available[::-1])[::-1]
+        periods, unit = np.indices(part_on.shape)
+        next_outage = np.minimum(periods + until_outage, len(periods) - 1).astype(int)
+        may_start = until_outage >= up_reach[next_outage, unit]
+        bridges_gap = until_wanted < np.minimum(self.least_down, until_outage)
+
+        on = np.zeros(part_on.shape)
+        was_on = filled(self.was_on, is_wanted[0]) > 0
+        since_switch = np.full(len(was_on), np.inf)
+        for period in range(len(on)):
+            stays_on = is_wanted[period] | bridges_gap[period] | (since_switch < up_reach[period])
+            starts = is_wanted[period] & may_start[period] & (since_switch >= down_reach[period])
+            on[period] = is_on = np.where(was_on, stays_on, starts) & is_available[period]
+            since_switch = np.where(is_on == was_on, since_switch, 0) + 1
+            was_on = is_on
+        return on
+
+    @property
+    def all_on(self) -> np.ndarray:
+        """The commitment that switches nothing off that it need not."""
+        return self.rounded_up(self.available)
 
     def least_weight_on(self, margins: Margins) -> np.ndarray:
         """A part of its whole weight that each uncertain island (periods x islands) cannot do without."""

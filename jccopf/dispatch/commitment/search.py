@@ -63,7 +63,7 @@ def committed_window(
     `held` (periods x generators) is 1 where a unit is held on, 0 where it is held off, and NaN where it is free.
     """
     search = Search(fleet := Fleet(case, options.keep, held), extremes, options, is_thorough=False, guess=guess)
-    trial = search.run().trial or search.dispatch(fleet.available)
+    trial = search.run().trial or search.dispatch(fleet.all_on)
     trial.result.summary["seconds"] = {"model": search.clock.stages.get("model", 0.0)}
     trial.result.summary["seconds"]["solver"] = search.clock.elapsed - trial.result.summary["seconds"]["model"]
     return Dispatch(trial.result, trial.point)
@@ -90,7 +90,7 @@ class Search:
     def run(self) -> Found:
         fleet = self._fleet
         if fleet.kept.all():
-            trial = self.dispatch(fleet.available)
+            trial = self.dispatch(fleet.all_on)
             return Found(trial.result.status, trial, None, 0)  # type: ignore[arg-type]
         with self.clock.stage("model"):
             margins = Margins(
@@ -104,7 +104,7 @@ class Search:
         if may_all_run and (self._is_thorough or not self._is_solved()):
             # Within its gap, the search may have ended on something dearer than switching nothing off.
             _log.info("Comparing with every unit on")
-            self.dispatch(fleet.available)
+            self.dispatch(fleet.all_on)
         if not self._is_solved() and status == "infeasible":
             _log.info("No commitment keeps every limit: looking for the closest")
             with self.clock.stage("diagnosis"):
