@@ -258,11 +258,10 @@ class Options(JobOptions):
         flag={"metavar": "PERIODS"},
     )
     later_history: str = option(
-        "auto",
-        "borrow the part of the case's history that lies after the first window, or wait for its time; auto borrows "
-        "only where too little lies before",
-        choices=("auto", "borrow", "wait"),
-        jobs=ROLL,
+        "wait",
+        "learn only from the history before the horizon (wait), or also from the rows after it (borrow)",
+        choices=("wait", "borrow"),
+        jobs=EVERY_JOB,
     )
     reproducible: bool = option(False, "refit the Dirichlet process at fixed windows, not beside them", jobs=ROLL)
     refit_every: int | None = option(

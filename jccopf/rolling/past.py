@@ -100,7 +100,7 @@ class JoinedHistory:
             raise InputError(
                 f"{self.known_periods} periods are known before the first window, at {spelt(self._start)}, and the "
                 f"least to learn from is {LEAST_HISTORY}. Start later in the series, give the case a history of "
-                "other times, or give a mixture."
+                "earlier times, give a mixture, or learn from later rows with --later-history borrow."
             )
 
     def _join(self, history: History, later_history: str) -> None:
@@ -122,11 +122,10 @@ class JoinedHistory:
             history, self.rows = _one_forecast(history, "first"), _one_forecast(self.rows, "last")
         earlier = _periods(history, self._start)
         later, known = _periods(history) - earlier, self.known_periods + earlier
-        if later and (later_history == "borrow" or (later_history == "auto" and known < min(ENOUGH_PERIODS, later))):
+        if later and later_history == "borrow":
             self.notes.append(
                 f"{known:,} periods are known before the first window, at {spelt(self._start)}. The {later:,} later "
-                f"periods of {history.source} that are not in the series are learned as if they had come before it. "
-                "To learn from the past alone, start later and set later_history to 'wait'."
+                f"periods of {history.source} that are not in the series are learned as if they had come before it."
             )
             history = self._moved_before(history)
         self.rows = joined(history, self.rows)

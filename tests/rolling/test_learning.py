@@ -95,17 +95,17 @@ def rows_learned(case, series, **options):
     return run.windows["history_rows"].tolist(), " ".join(run.summary["notes"])
 
 
-def test_history_after_the_start_is_borrowed_only_where_too_little_lies_before(learning, demo):
+def test_history_after_the_start_is_borrowed_only_when_asked(learning, demo):
     history = demo.history.select(slice(1500))
     case = learning.replace(history=history)
     late, early = history.select(slice(700, 720)), history.select(slice(30, 50))
     assert rows_learned(case, late) == ([700, 701], "")
-    rows, note = rows_learned(case, early)
+    rows, note = rows_learned(case, early, later_history="borrow")
     assert rows == [1480, 1481] and "as if they had come before" in note
-    assert rows_learned(case, early, later_history="wait") == ([30, 31], "")
+    assert rows_learned(case, early) == ([30, 31], "")
     assert rows_learned(case, late, later_history="borrow")[0] == [1480, 1481]
     with pytest.raises(jccopf.InputError, match="least to learn from"):
-        rows_learned(case, history.select(slice(20)), later_history="wait", start="2024-01-01T02:00")
+        rows_learned(case, history.select(slice(20)), start="2024-01-01T02:00")
 
 
 def test_a_series_that_is_all_there_is_starts_later(learning):
