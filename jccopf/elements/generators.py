@@ -130,6 +130,7 @@ class Generators(Element):
             unset="none",
         ),
         Number("must_take", 0, is_flag=True, about="whether it gives all that is available, and takes no share"),
+        profile("maximum_profile", "`p_max_mw` and its weight. It is no outage; below its minimum, the unit is off"),
     )
     ordered, capacities = (("p_min_mw", "p_max_mw"),), ("p_max_mw",)
     results = ("p_mw", "reserve_up_mw", "reserve_down_mw", "participation", "fuel_t_per_h")
@@ -152,9 +153,15 @@ class Generators(Element):
 
     @cached_property
     def on(self) -> np.ndarray:
-        """1 where the case's commitment has a unit on, and it is not out."""
+        """1 where the case's commitment has a unit on, and it can run."""
         committed = by_period(self.case, "commitment")[:, positions(self.ids.tolist(), self.case.commitment.columns)]
-        return committed * ~self.is_out
+        return committed * ~self.cannot_run
+
+    @cached_property
+    def cannot_run(self) -> np.ndarray:
+        """Where a unit is out, or its maximum profile is below its minimum."""
+        is_below_minimum = self.p_max_mw * self.multipliers("maximum_profile") < self._minimum - _LEAST_RUNNING_MW
+        return self.is_out | (is_below_minimum & is_named(self.maximum_profile))
 
     @cached_property
     def is_out(self) -> np.ndarray:
@@ -183,7 +190,7 @@ class Generators(Element):
     @cached_property
     def output_range(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the most output while on. The least is never more than what is available."""
-        most = self.derated("p_max_mw") * self.multipliers("availability_profile")
+        most = self.derated("p_max_mw") * self.multipliers("availability_profile") * self.multipliers("maximum_profile")
         return np.where(self.must_take > 0, most, np.minimum(self._minimum, most)), most
 
     @cached_property
@@ -214,7 +221,8 @@ class Generators(Element):
         event_begins[0] = (self.availability[0] < 1) & (self.p_start_mw > most[0])
 
         # The profile is not known before the horizon, but an output outside the first period's range shows its change.
-        change_mw = np.diff(most, axis=0, prepend=most[:1])
+        available_mw = self.p_max_mw * self.multipliers("availability_profile")
+        change_mw = np.diff(available_mw, axis=0, prepend=available_mw[:1])
         has_profile = is_named(self.availability_profile)
         running_output = np.where(has_profile & (self.was_on == 1), self.p_start_mw, nan)
         change_mw[0] = np.clip(running_output, least[0], most[0]) - running_output
@@ -287,7 +295,8 @@ class Generators(Element):
 
     def share_weights(self) -> np.ndarray:
         weight = filled(self.participation, np.maximum(self.p_max_mw, 0))
-        return weight * self.may_respond() * self.multipliers("availability_profile") * self.availability
+        profiles = self.multipliers("availability_profile") * np.maximum(self.multipliers("maximum_profile"), 0)
+        return weight * self.may_respond() * profiles * self.availability
 
     def most_power(self) -> Named:
         yield "bus", self.on * self.output_range[1]

@@ -109,6 +109,12 @@ def test_an_availability_that_drifts_leaves_the_ramps_in_force():
     assert output(jccopf.solve(case)) == [65, 90, 115]
 
 
+def test_a_maximum_below_the_minimum_is_a_stop_like_any_other():
+    case = plant([300] * 5, SLOW | {"maximum_profile": "cap"}, {"cap": [1, 1, 0.1, 1, 0.3]})
+    assert output(jccopf.solve(case)) == [100, 65, 0, 55, 60]
+    assert output(jccopf.commit(case, gap=0).result) == [100, 65, 0, 55, 60]
+
+
 def test_a_unit_that_is_derated_to_its_minimum_takes_no_share():
     errors = jccopf.Mixture(("wind",), np.ones((2, 1)), np.zeros((2, 1, 1)), np.full((2, 1, 1, 1), 16.0))
     case = plant(

@@ -50,8 +50,8 @@ class Fleet:
         # What cannot make power is a load or a condenser, and is not there to be switched off.
         self.kept = units.ids.isin(list(keep)) | (units.p_max_mw <= 0)
         held = np.where(self.kept, units.on, np.nan if held is None else held)
-        self.is_held_on = (held == 1) & ~units.is_out
-        self.is_forced_off = (held == 0) | units.is_out
+        self.is_held_on = (held == 1) & ~units.cannot_run
+        self.is_forced_off = (held == 0) | units.cannot_run
         self.least_up = np.where(self.kept, 1, np.clip(periods_covering(case, units.min_up_h), 1, case.periods))
         self.least_down = np.where(self.kept, 1, np.clip(periods_covering(case, units.min_down_h), 1, case.periods))
         self.available, self.must_run = self._bounds_of_state()
