@@ -157,6 +157,16 @@ class Builder:
     def require(self, name: str, rule: Rule, among: Among = None) -> None:
         self._add_rule(name, rule, among)
 
+    def target(self, name: str, rule: Rule) -> None:
+        """A limit on a stock at the end of the horizon."""
+        self.limit(name, rule)
+
+    def reserve(self, name: str, need: Linear | np.ndarray) -> Linear:
+        """A result column of the kind's `reserves`, which is at least what the errors `need`."""
+        spare = self.variable(f"spare_{self._kind.reserves[name]}_mw")
+        self.require(name, spare >= 0)
+        return self.output(name, spare + need)
+
     def curve(self, name: str, curve: Curve) -> None:
         """What is not convex is handed over as data, for each method to treat in its own way."""
         blocks = []
