@@ -11,6 +11,7 @@ from pathlib import Path
 from jccopf.case.assemble import HISTORIES, Draft, all_tables
 from jccopf.case.case import Case, checked, finished
 from jccopf.case.history_file import as_history, read_history
+from jccopf.case.records import with_record_defaults
 from jccopf.case.settings import read_settings
 from jccopf.case.tables import column_names
 from jccopf.case.write import file_endings
@@ -139,7 +140,7 @@ def read_case(folder: StrPath, *, series_format: SeriesFormat | None = None) -> 
         warnings.warn(f"Not read: {', '.join(path.name for path in pair)}; {cause}.", JccopfWarning, stacklevel=2)
     if "mixture" in files:
         draft.mixture, draft.mixture_file = draft.attempt(read_mixture, files["mixture"]), files["mixture"].name
-    return finished(draft)
+    return with_record_defaults(finished(draft), folder)
 
 
 def as_case(case: Case | StrPath) -> Case:

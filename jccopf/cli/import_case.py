@@ -51,7 +51,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="H",
         help="or give them a storage of H hours of their fuel",
     )
-    networks.add_argument("--gas-price", type=float, metavar="DOLLARS", help="per tonne, at wells that have no price")
+    networks.add_argument(
+        "--gas-price", type=float, metavar="DOLLARS", help="per tonne, at wells that have no price; needed if none has"
+    )
+    networks.add_argument(
+        "--leave-out",
+        action="append",
+        metavar="NAME",
+        help="import without this part of the source, which a case cannot hold; a refusal gives the name. "
+        "May be repeated",
+    )
     networks.add_argument("--name", help="the case's name (default: the grid's)")
 
     series = parser.add_argument_group("wind and load")
@@ -72,6 +81,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="append",
         metavar="FILE",
         help="the most MW that generators such as solar and hydro can give over time; may be repeated",
+    )
+    series.add_argument(
+        "--must-take",
+        action="append",
+        metavar="FILE",
+        help="like --availability, for generators such as rooftop solar that give all of it and take no share of the "
+        "errors; may be repeated",
     )
     series.add_argument(
         "--curtailment",

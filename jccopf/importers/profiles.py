@@ -81,8 +81,7 @@ def put_in_service(draft: Draft, availability: TimeSeries) -> None:
     for name in _units_of(draft, availability).values():
         if name in draft.idle_generators and draft.idle_generators[name]["bus"] in draft.tables["buses"]:
             draft.tables["generators"][name] = draft.idle_generators.pop(name)
-            what = "Generators out of service run where they have an availability, at no cost but that of --generators"
-            draft.notes.check(what, name)
+            draft.notes.assumed("Generators out of service run where they have an availability", name)
 
 
 def add_availability(draft: Draft, series: TimeSeries) -> Iterator[Profile]:
@@ -100,7 +99,8 @@ def add_availability(draft: Draft, series: TimeSeries) -> Iterator[Profile]:
             draft.notes.check("An availability that is never above 1 is taken as a share of p_max_mw, not as MW", name)
         elif highest > 1.001 * size:
             draft.notes.check("An availability above the generator's p_max_mw is cut to that", name)
-        if unit.get("availability_profile"):
+        former_maximum = unit.pop("maximum_profile", None)
+        if former_maximum or unit.get("availability_profile"):
             draft.notes.left_out(f"The availability that generators had before {series.file}", name)
         unit["availability_profile"] = draft.add_profile(f"{name}_availability", np.clip(values[column] / size, 0, 1))
         yield Profile(unit["availability_profile"], series, column, size, (0, 1))
@@ -156,7 +156,8 @@ def _is_free_and_steady(draft: Draft, name: str, unit: Element) -> bool:
         any(map(unit.get, ("cost_1", "cost_2", "gas_node")))
         or len({cost for _, cost in draft.cost_points.get(name, ())}) > 1
     )
-    return unit["p_max_mw"] > 0 and not has_cost and not unit.get("availability_profile")
+    varies = unit.get("availability_profile") or unit.get("maximum_profile")
+    return unit["p_max_mw"] > 0 and not has_cost and not varies
 
 
 def _groups(draft: Draft, series: TimeSeries, in_mw: bool) -> Iterator[tuple[str, str, Group]]:

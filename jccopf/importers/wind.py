@@ -20,9 +20,6 @@ from jccopf.importers.user_tables import TableSource, as_table, require_column, 
 from jccopf.timeseries.columns import alike
 from jccopf.timeseries.series import TimeSeries
 
-# With fewer rows before the horizon, too little could be learned from the past alone.
-_ENOUGH_ROWS = 500
-
 
 def add_farms(draft: Draft, table: TableSource | None, forecast: TimeSeries) -> None:
     """The farms of the table; with none, the generators that the forecast's columns name."""
@@ -89,19 +86,18 @@ def add_history(draft: Draft, series: TimeSeries) -> None:
     _require_farms(draft, series.file, ids)
     series = series.averaged(length_of(draft), start_of(draft))
     history = replace(history_of(series), variables=tuple(ids)).marginal(used)
-    known = ~np.isnan(history.actual).all(axis=1)
-    past, later = known, np.zeros(len(history), dtype=bool)
-    if draft.start is not None:
-        starts = period_starts(draft)
-        past, later = known & (series.times < starts[0]), known & (series.times >= starts[0])
-        beyond = known & (series.times > starts[-1])
-        if past.sum() < _ENOUGH_ROWS and beyond.any():
-            draft.notes.check(f"Only {past.sum()} rows of history precede the horizon, so those after it are used too")
-            past, later = past | beyond, later & ~beyond
+    has_actual = ~np.isnan(history.actual).all(axis=1)
+    has_ended = series.times + series.length <= period_starts(draft)[0]  # an actual is known at its period's end
+    past = has_actual & has_ended
+    later = has_actual & ~has_ended
+    draft.history = history.select(past) if past.any() else None
+    draft.holdout = history.select(later) if later.any() else None
     if not past.any():
-        refuse(history.source, "it has no actuals outside the horizon, so there is nothing to learn the errors from.")
-    draft.history, draft.holdout = history.select(past), history.select(later) if later.any() else None
-    if later.any():
+        draft.notes.check(
+            f"{series.file} has no actuals before the horizon, so there is nothing to learn the errors from. Import "
+            "with a later --start, or solve with --mixture"
+        )
+    elif later.any():
         draft.notes.assumed(
             f"history.csv gets {past.sum():,} rows, and holdout.csv {later.sum():,} from the horizon's start on"
         )
@@ -120,7 +116,8 @@ def share_errors(draft: Draft) -> None:
         return
     for unit in generators:
         ramps = (unit.get(f"ramp_{side}_mw_per_h", math.inf) * draft.period_hours for side in ("up", "down"))
-        can_respond = draft.linepack_buffer or unit.get("storage") or not unit.get("gas_node")
+        has_spare_fuel = draft.linepack_buffer or unit.get("storage") or not unit.get("gas_node")
+        can_respond = has_spare_fuel and not unit.get("must_take")
         unit["participation"] = max(min(unit["p_max_mw"] - unit.get("p_min_mw", 0), *ramps), 0) if can_respond else 0.0
     draft.notes.assumed("Generators share the errors in proportion to how far they can move in one period")
     if not any("reserve_up_cost" in unit or "reserve_down_cost" in unit for unit in generators):

@@ -188,7 +188,8 @@ def test_the_reference_cases_read_as_pandas_reads_them(data_dir):
             if (path := folder / f"{name}.csv").exists():
                 names = [column.name for column in ELEMENTS[name].columns if isinstance(column, Text)]
                 plain = pd.read_csv(path, index_col="id", dtype=dict.fromkeys(names, str)).select_dtypes("number")
-                np.testing.assert_allclose(getattr(case, name)[plain.columns].where(plain.notna()), plain, rtol=1e-12)
+                read = getattr(case, name)[plain.columns].to_numpy()
+                np.testing.assert_allclose(np.where(plain.notna(), read, np.nan), plain, rtol=1e-12)
         if (folder / "history.csv").exists():
             forecasts = pd.read_csv(folder / "history.csv").filter(like="_forecast")
             np.testing.assert_allclose(case.history.forecast, forecasts)

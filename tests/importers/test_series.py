@@ -78,7 +78,7 @@ def test_minimum_outputs_above_the_load_point_to_commit(file, imported):
         ({"wind": FARMS.assign(bus=40)}, "not a bus in service"),
         ({"start": "2025-01-01"}, "choose the horizon with --start"),
         ({"start": "Monday"}, "ISO time"),
-        ({"curtailment": "shared"}, "one of fixed, proportional"),
+        ({"curtailment": "shared"}, "one of proportional, fixed"),
         ({"periods": 0}, "periods is 0"),
         ({"history": None}, "need forecasts"),
         ({"load": pd.DataFrame({"bus31": [1.0]})}, "Did you mean 'bus30'"),
