@@ -50,6 +50,7 @@ class SecondFuels(Element):
         Number("burn_max_t_per_h", inf, at_least=0, about="the most that it burns"),
     )
     results = ("burn_t_per_h", "stock_t", "reserve_t_per_h")
+    newer_results = ("reserve_t_per_h",)
     cost_parts = ("second_fuel",)
     stocks = (Stock("stock_t", "stock_start_t"),)
     capacities = ("burn_max_t_per_h",)
