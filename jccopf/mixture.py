@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -53,6 +54,14 @@ class Mixture:
     def select(self, periods: slice | np.ndarray) -> Mixture:
         """The mixture of some of the periods, counted from 0."""
         return replace(self, **{part: getattr(self, part)[periods] for part in _PARTS})
+
+    def over(self, periods: int) -> Mixture:
+        """A mixture of one period, repeated for so many. Any other mixture is returned as it is."""
+        return self.select(np.zeros(periods, dtype=int)) if self.periods == 1 else self
+
+    def named_after(self, farms: Sequence[str]) -> Mixture:
+        """With the farms' ids, in order, if the variables have no names and are as many. Otherwise as it is."""
+        return replace(self, variables=tuple(farms)) if self.variables == _column_names(len(farms)) else self
 
     def marginal(self, variables: Sequence[str]) -> Mixture:
         """The mixture of these variables, in this order."""
@@ -229,6 +238,43 @@ def read_mixture(path: StrPath) -> Mixture:
     return checked_mixture(Mixture(tuple(variables), padded[0], padded[1], padded[2], lags), file)
 
 
-def as_mixture(source: Mixture | StrPath) -> Mixture:
-    """A checked mixture, from one in memory or from its file."""
-    return checked_mixture(source) if isinstance(source, Mixture) else read_mixture(source)
+def _column_names(count: int) -> tuple[str, ...]:
+    """What stands for the names of variables that have none."""
+    return tuple(f"unnamed column {number} of {count}" for number in range(1, count + 1))
+
+
+def _from_fit(fit: Any) -> Mixture:
+    """The mixture of a fit by scikit-learn or the kernels, or of a NumPyro distribution, whose batch is the periods."""
+    # The kernels import JAX, which takes a second that a mixture from a file can spare.
+    from jccopf_kernels import MixtureFit, mixture_parameters
+
+    try:
+        weights, means, covariances = (np.asarray(array, dtype=float) for array in mixture_parameters(fit))
+    except (TypeError, ValueError) as error:
+        raise file_error("the mixture", f"it must be a Mixture, the path of its file, or a fit: {error}.") from None
+    if isinstance(fit, MixtureFit) and np.size(fit.components) > 1:
+        raise file_error(
+            "the mixture",
+            f"this MixtureFit holds {np.size(fit.components)} mixtures. If they are candidates, give its best(). If "
+            "there is one for each period, give Mixture(variables, fit.weights, fit.means, fit.covariances).",
+        )
+    if weights.ndim == 1:
+        weights = weights[None]
+    if means.ndim == 2:
+        means = means[None]
+        covariances = covariances[None]
+    if len(weights) == 1:
+        weights = np.repeat(weights, len(means), axis=0)
+    names = getattr(fit, "feature_names_in_", None)
+    variables = _column_names(means.shape[-1] if means.ndim else 0) if names is None else tuple(map(str, names))
+    return Mixture(variables, weights, means, covariances)
+
+
+def as_mixture(source: Any) -> Mixture:
+    """A checked mixture, from a `Mixture`, the path of its file, or a fit that `mixture_parameters` takes.
+
+    A fit gives a mixture of one period. Its variables have names only if scikit-learn was fitted to a DataFrame.
+    """
+    if isinstance(source, str | bytes | os.PathLike):
+        return read_mixture(os.fsdecode(source))
+    return checked_mixture(source if isinstance(source, Mixture) else _from_fit(source))

@@ -4,6 +4,7 @@ from ._distribution import mixture_cdf, mixture_cvar, mixture_logcdf, mixture_lo
 from ._fit import MixtureFit, fit_mixture
 from ._joint import condition_mixture, joint_logpdf
 from ._linear import linear_mixture, linear_quantile
+from ._objects import mixture_parameters
 from ._probability import joint_probability
 from ._quantile import mixture_isf, mixture_quantile
 from ._sample import joint_sample, mixture_sample
@@ -22,6 +23,7 @@ __all__ = [
     "mixture_isf",
     "mixture_logcdf",
     "mixture_logpdf",
+    "mixture_parameters",
     "mixture_pdf",
     "mixture_quantile",
     "mixture_sample",

@@ -20,6 +20,7 @@ from ._checks import check_components, mixture_shape, require
 from ._device import outermost_jit, rows_within
 from ._edge import any_jax, as_numpy, in_jax
 from ._normal import LOG_SQRT_2PI, normal_cdf
+from ._objects import line_parameters
 from ._quantile import mixture_quantile
 from ._stream import Table, stream
 
@@ -31,33 +32,39 @@ if TYPE_CHECKING:
     Components = Float[Array, "*batch K"]
 
 
-def mixture_cdf(x: Any, weights: Any, means: Any, stds: Any) -> Any:
+def mixture_cdf(x: Any, weights: Any, means: Any = None, stds: Any = None) -> Any:
     """P(X ≤ x). Shapes, dtypes and errors are those of `mixture_quantile`."""
+    weights, means, stds = line_parameters(weights, means, stds)
     return _evaluate(_cdf, x, weights, means, stds)
 
 
-def mixture_sf(x: Any, weights: Any, means: Any, stds: Any) -> Any:
+def mixture_sf(x: Any, weights: Any, means: Any = None, stds: Any = None) -> Any:
     """P(X > x), with all its digits far into the upper tail."""
+    weights, means, stds = line_parameters(weights, means, stds)
     return _evaluate(_sf, x, weights, means, stds)
 
 
-def mixture_logcdf(x: Any, weights: Any, means: Any, stds: Any) -> Any:
+def mixture_logcdf(x: Any, weights: Any, means: Any = None, stds: Any = None) -> Any:
     """log P(X ≤ x), also where the probability itself underflows or rounds to 1."""
+    weights, means, stds = line_parameters(weights, means, stds)
     return _evaluate(_logcdf, x, weights, means, stds)
 
 
-def mixture_pdf(x: Any, weights: Any, means: Any, stds: Any) -> Any:
+def mixture_pdf(x: Any, weights: Any, means: Any = None, stds: Any = None) -> Any:
     """The density. It is infinite on a point mass."""
+    weights, means, stds = line_parameters(weights, means, stds)
     return _evaluate(_pdf, x, weights, means, stds)
 
 
-def mixture_logpdf(x: Any, weights: Any, means: Any, stds: Any) -> Any:
+def mixture_logpdf(x: Any, weights: Any, means: Any = None, stds: Any = None) -> Any:
     """The log of the density, also where the density itself underflows."""
+    weights, means, stds = line_parameters(weights, means, stds)
     return _evaluate(_logpdf, x, weights, means, stds)
 
 
-def mixture_cvar(level: Any, weights: Any, means: Any, stds: Any) -> Any:
+def mixture_cvar(level: Any, weights: Any, means: Any = None, stds: Any = None) -> Any:
     """The mean of the highest 1 − level of outcomes. For the lowest, negate the means and the answer."""
+    weights, means, stds = line_parameters(weights, means, stds)
     return _evaluate(_cvar, mixture_quantile(level, weights, means, stds), weights, means, stds, level)
 
 

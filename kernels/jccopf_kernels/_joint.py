@@ -14,17 +14,20 @@ import numpy as np
 from ._checks import check_finite, check_joint, joint_shape, rows_shape
 from ._edge import any_jax, as_numpy, in_jax
 from ._normal import LOG_SQRT_2PI
+from ._objects import joint_parameters
 
 
-def joint_logpdf(x: Any, weights: Any, means: Any, covariances: Any) -> Any:
+def joint_logpdf(x: Any, weights: Any, means: Any = None, covariances: Any = None) -> Any:
     """The log density at x (..., n, D), as (..., n). A direction with no variance counts as a very narrow one."""
+    weights, means, covariances = joint_parameters(weights, means, covariances)
     return _run(_logpdf, (), weights, means, covariances, x=x)
 
 
 def condition_mixture(
-    given: Sequence[int], values: Any, weights: Any, means: Any, covariances: Any
+    given: Sequence[int], values: Any, weights: Any, means: Any = None, covariances: Any = None
 ) -> tuple[Any, Any, Any]:
     """The weights, means and covariances of the other variables, once those numbered `given` have `values` (..., G)."""
+    weights, means, covariances = joint_parameters(weights, means, covariances)
     try:
         known = tuple(operator.index(i) for i in given)
     except TypeError:

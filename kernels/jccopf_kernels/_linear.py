@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from ._checks import COVARIANCE_TOLERANCE, check_finite, check_joint, joint_shape, rows_shape
 from ._edge import any_jax, as_numpy, in_jax
+from ._objects import joint_parameters
 from ._quantile import Method, invert, mixture_quantile
 
 _BLOCK = 1 << 21
@@ -20,7 +21,7 @@ _SMALL_BATCH = 1 << 17
 
 
 def linear_quantile(
-    level: Any, b: Any, weights: Any, means: Any, covariances: Any, *, method: Method = "halley"
+    level: Any, b: Any, weights: Any, means: Any = None, covariances: Any = None, *, method: Method = "halley"
 ) -> Any:
     """The quantile of b·ξ for each of the n rows of b.
 
@@ -28,6 +29,7 @@ def linear_quantile(
     answer's shape: (..., n), or (...) for a single b (D,). Covariances may be singular. Otherwise as
     `mixture_quantile`.
     """
+    weights, means, covariances = joint_parameters(weights, means, covariances)
     if any_jax(level, b, weights, means, covariances):
 
         def on_device(level: Array, *rest: Array) -> Array:
@@ -37,8 +39,9 @@ def linear_quantile(
     return invert(level, *project_on_host(b, weights, means, covariances), False, method, _SMALL_BATCH)
 
 
-def linear_mixture(b: Any, weights: Any, means: Any, covariances: Any) -> tuple[Any, Any, Any]:
+def linear_mixture(b: Any, weights: Any, means: Any = None, covariances: Any = None) -> tuple[Any, Any, Any]:
     """The weights, means and stds of b·ξ, each (..., n, K), for any function of a mixture on the line."""
+    weights, means, covariances = joint_parameters(weights, means, covariances)
     if any_jax(b, weights, means, covariances):
         return tuple(jnp.broadcast_arrays(*in_jax(project_on_device, b, weights, means, covariances)))  # type: ignore[return-value]
     parts = project_on_host(b, weights, means, covariances)

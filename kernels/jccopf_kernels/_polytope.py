@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 FAR = 1e4  # stands for an infinite distance
 BLOCK = 4096  # so many lines stay in a CPU's cache
+# The size of each array that an accelerator works on at once. More would fill it better, and take more of its memory.
+_ACCELERATOR_NUMBERS = 1 << 20
 # Few lines meet a limit that passes this close to the origin, so its slopes are found within its own face.
 _NEAR = 0.2
 _GROUP, _MOST_WRITTEN_OUT, _MOST_IN_SERIES = 6, 200, 64
@@ -65,25 +67,39 @@ def _lattice(dimensions: int, count: int) -> np.ndarray:
 @jax.custom_jvp
 def chances(normals: Array, distances: Array, directions: Directions) -> Array:
     """For each of a list of polytopes: (P, n, D) and (P, n) give (P,)."""
-
-    def along(block: Directions) -> Array:
-        return lax.map(lambda one: _chance(one[0], one[1], block), (normals, distances), batch_size=_at_once(distances))
-
-    blocks = directions.reshape(len(directions), -1, BLOCK if on_cpu() else directions.shape[1]).swapaxes(0, 1)
-    return lax.map(along, blocks).mean(0)
+    # Made from both arguments, the zeros vary over the same mesh axes as the terms do under `shard_map`.
+    zeros = jnp.zeros_like(normals[:, 0, 0] * distances[:, 0])
+    return _mean_over_blocks(_chance, normals, distances, directions, zeros)
 
 
 @chances.defjvp
 def _chances_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     normals, distances, directions = primals
-    by_normal, by_distance = lax.map(
-        lambda one: _slopes(one[0], one[1], directions), (normals, distances), batch_size=_at_once(distances)
-    )
+    zeros = jnp.zeros_like(normals * distances[..., None])
+    by_normal, by_distance = _mean_over_blocks(_slopes, normals, distances, directions, (zeros, zeros[..., 0]))
     return chances(*primals), jnp.sum(by_normal * tangents[0], (1, 2)) + jnp.sum(by_distance * tangents[1], 1)
 
 
-def _at_once(distances: Array) -> int | None:
-    return None if on_cpu() else max(2048 // distances.shape[1], 1)
+def _mean_over_blocks(
+    estimate: Callable[[Normals, Distances, Directions], Any],
+    normals: Array,
+    distances: Array,
+    directions: Directions,
+    zeros: Any,
+) -> Any:
+    """Each polytope's estimate, averaged over blocks of directions. The work space is that of one block."""
+    blocks = directions.shape[1] // BLOCK
+    polytopes_at_once = None if on_cpu() else max(_ACCELERATOR_NUMBERS // (BLOCK * max(normals.shape[1:])), 1)
+
+    def add_block(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        index, total = state
+        block = lax.dynamic_slice_in_dim(directions, index * BLOCK, BLOCK, axis=1)
+        terms = lax.map(lambda polytope: estimate(*polytope, block), (normals, distances), batch_size=polytopes_at_once)
+        return index + 1, jax.tree.map(jnp.add, total, terms)
+
+    # Out of a `scan`, JAX would hoist what no block changes, and store it for all the polytopes at once.
+    _, total = lax.while_loop(lambda state: state[0] < blocks, add_block, (jnp.int32(0), zeros))
+    return jax.tree.map(lambda term: term / blocks, total)
 
 
 def _chance(normals: Normals, distances: Distances, directions: Directions) -> Array:

@@ -16,6 +16,7 @@ from ._device import cores, on_cpu, outermost_jit
 from ._edge import any_jax, as_numpy, bucket, for_numpy, in_jax
 from ._joint import compiled, eliminate, shares_of
 from ._linear import project_on_device, project_on_host
+from ._objects import joint_parameters
 from ._polytope import BLOCK, FAR, chances, spread_directions
 
 MAX_DIRECTIONS, MAX_RANK = 1 << 20, 500
@@ -25,7 +26,7 @@ _directions = lru_cache(8)(spread_directions)
 
 
 def joint_probability(
-    b: Any, limits: Any, weights: Any, means: Any, covariances: Any, *, directions: int = 16384
+    b: Any, limits: Any, weights: Any, means: Any = None, covariances: Any = None, *, directions: int = 16384
 ) -> Any:
     """P(b·ξ ≤ limits, in all n rows at once), as (...).
 
@@ -33,6 +34,7 @@ def joint_probability(
     the variables, and covariances may be singular. With JAX arrays the answer has first derivatives.
     directions: a power of two. The time grows in step with it, and the error falls about as its power of −0.6.
     """
+    weights, means, covariances = joint_parameters(weights, means, covariances)
     if directions not in [1 << power for power in range(BLOCK.bit_length() - 1, MAX_DIRECTIONS.bit_length())]:
         raise ValueError(f"directions must be a power of two from {BLOCK} to {MAX_DIRECTIONS}, not {directions!r}")
     if any_jax(b, limits, weights, means, covariances):

@@ -15,6 +15,7 @@ from ._checks import check_components, check_level, mixture_shape
 from ._device import outermost_jit
 from ._edge import any_jax, as_numpy, in_jax
 from ._implicit import quantile
+from ._objects import line_parameters
 from ._shards import Split, find_split, on_each_device
 from ._stream import Table, stream
 
@@ -22,18 +23,24 @@ Method = Literal["halley", "bisection"]
 _OWN_AXES = (0, 1, 1, 1)
 
 
-def mixture_quantile(level: Any, weights: Any, means: Any, stds: Any, *, method: Method = "halley") -> Any:
+def mixture_quantile(
+    level: Any, weights: Any, means: Any = None, stds: Any = None, *, method: Method = "halley"
+) -> Any:
     """The least x with P(X ≤ x) ≥ level. Shapes (...) and three times (..., K) broadcast to (...).
 
     Weights are divided by their sum, and a std of 0 is a point mass. Levels 0 and 1 give the ends of the support.
     NumPy arrays give NumPy float64, or a ValueError. With a JAX array among the arguments the answer is one too, has
     derivatives, and is NaN in an invalid row. `method="bisection"` takes no Halley steps.
+
+    Here and in every other kernel, one object that `mixture_parameters` takes may stand for the mixture's three arrays.
     """
+    weights, means, stds = line_parameters(weights, means, stds)
     return invert(level, weights, means, stds, False, method)
 
 
-def mixture_isf(level: Any, weights: Any, means: Any, stds: Any, *, method: Method = "halley") -> Any:
+def mixture_isf(level: Any, weights: Any, means: Any = None, stds: Any = None, *, method: Method = "halley") -> Any:
     """The least x with P(X > x) ≤ level: the quantile at 1 − level, for levels too small to subtract from 1."""
+    weights, means, stds = line_parameters(weights, means, stds)
     return invert(level, weights, means, stds, True, method)
 
 

@@ -12,10 +12,14 @@ import numpy as np
 from ._checks import check_components, check_joint, joint_shape, mixture_shape
 from ._edge import any_jax, as_numpy, in_jax
 from ._joint import compiled, eliminate, shares_of
+from ._objects import joint_parameters, line_parameters
 
 
-def joint_sample(key: Any, weights: Any, means: Any, covariances: Any, shape: int | Sequence[int] = ()) -> Any:
+def joint_sample(
+    key: Any, weights: Any, means: Any = None, covariances: Any = None, shape: int | Sequence[int] = ()
+) -> Any:
     """Draws of the shape (*shape, ..., D). `key` is a JAX key, or for NumPy arrays a seed or a Generator."""
+    weights, means, covariances = joint_parameters(weights, means, covariances)
     if any_jax(key, weights, means, covariances):
         return in_jax(partial(compiled(_sample, _shape(shape)), _jax_key(key)), weights, means, covariances)
     parts = as_numpy(weights=weights, means=means, covariances=covariances)
@@ -24,8 +28,9 @@ def joint_sample(key: Any, weights: Any, means: Any, covariances: Any, shape: in
     return _sample(np, _shape(shape), np.random.default_rng(key), *parts)
 
 
-def mixture_sample(key: Any, weights: Any, means: Any, stds: Any, shape: int | Sequence[int] = ()) -> Any:
+def mixture_sample(key: Any, weights: Any, means: Any = None, stds: Any = None, shape: int | Sequence[int] = ()) -> Any:
     """Draws of the shape (*shape, ...) from mixtures on the line. `key` is as in `joint_sample`."""
+    weights, means, stds = line_parameters(weights, means, stds)
     if any_jax(key, weights, means, stds):
         return in_jax(partial(compiled(_line_sample, _shape(shape)), _jax_key(key)), weights, means, stds)
     parts = as_numpy(weights=weights, means=means, stds=stds)

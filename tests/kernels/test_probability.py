@@ -165,3 +165,15 @@ def test_the_plan_for_an_accelerator_gives_the_same_answers(monkeypatch):
     for module in (_polytope, _probability):
         monkeypatch.setattr(module, "on_cpu", lambda: False)
     np.testing.assert_allclose(joint_probability(*given), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("cpu", [True, False], ids=["CPU", "accelerator"])
+def test_the_work_space_of_a_gradient_does_not_grow_with_the_directions(cpu, monkeypatch):
+    monkeypatch.setattr(_polytope, "on_cpu", lambda: cpu)
+
+    def work_space(lines):
+        slopes = jax.grad(lambda *arguments: _polytope.chances(*arguments).sum(), (0, 1))
+        shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in ((300, 5, 4), (300, 5), (4, lines))]
+        return jax.jit(slopes).lower(*shapes).compile().memory_analysis().temp_size_in_bytes
+
+    assert work_space(1 << 20) <= 1.05 * work_space(1 << 13) < 100 * 2**20
