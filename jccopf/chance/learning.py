@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -14,8 +15,10 @@ from jccopf.case.history import History
 from jccopf.chance.extremes import Box, Scenarios
 from jccopf.elements import elements_of
 from jccopf.elements.grid import positions
-from jccopf.errors import InputError
+from jccopf.errors import InputError, JccopfWarning
+from jccopf.files.text import file_error
 from jccopf.mixture import Mixture
+from jccopf.options import LEAST_HISTORY
 from jccopf.uncertainty import kind_named
 
 if TYPE_CHECKING:
@@ -43,6 +46,44 @@ def forecasts(case: Case, variables: tuple[str, ...]) -> np.ndarray:
     return np.hstack([np.zeros((case.periods, 0)), *(kind.expected() for kind in kinds)])[:, positions(variables, ids)]
 
 
+def period_starts(case: Case) -> np.ndarray:
+    """When each period starts, and then when the last one ends. A case with no `start` counts from 1970."""
+    # A time with a zone is taken to UTC, as in a history.
+    start = pd.to_datetime(case.start or 0, utc=True).tz_localize(None).to_datetime64().astype("datetime64[s]")
+    return start + np.rint(3600 * case.period_hours * np.arange(case.periods + 1)).astype("timedelta64[s]")
+
+
+def without_look_ahead(case: Case, history: History, borrows_later: bool = False) -> History:
+    """The rows of the history that a dispatch of the case may learn from: those before its horizon.
+
+    With `borrows_later`, the rows after the horizon are kept too. Those within it hold the answer, and never are.
+    """
+    if case.start is None:
+        return history
+    start, end = period_starts(case)[[0, -1]]
+    unknown = history.time >= start
+    if borrows_later:
+        unknown &= history.time < end
+    if not unknown.any():
+        return history
+    known = history.select(~unknown)
+    could_borrow = not borrows_later and bool((history.time >= end).any())
+    advice = " To learn from the rows after the horizon too, set later_history to 'borrow' (--later-history borrow)."
+    if len(known) < LEAST_HISTORY:
+        cause = (
+            f"{len(known)} of its rows were known when the horizon starts, at {start}, and the least to learn from is "
+            f"{LEAST_HISTORY}. Give an earlier history, or a mixture.{advice * could_borrow}"
+        )
+        raise file_error(history.source, cause)
+    if could_borrow:
+        message = (
+            f"{history.source}: only the {len(known):,} rows before the horizon, which starts at {start}, are learned "
+            f"from, and not the {unknown.sum():,} later ones.{advice}"
+        )
+        warnings.warn(message, JccopfWarning, stacklevel=2)
+    return known
+
+
 def fitted(model: ErrorModel, case: Case, history: History) -> ErrorModel:
     """A copy of the model that has learned from the history."""
     model = copy.copy(model)
@@ -56,9 +97,7 @@ def predicted(model: ErrorModel, case: Case, variables: tuple[str, ...]) -> Mixt
     from jccopf.uncertainty.inputs import Undated
 
     expected, table = forecasts(case, variables), Undated if case.start is None else History
-    # A time with a zone is taken to UTC, as in a history.
-    start = pd.to_datetime(case.start or 0, utc=True).tz_localize(None).to_datetime64().astype("datetime64[s]")
-    time = start + np.rint(3600 * case.period_hours * np.arange(case.periods)).astype("timedelta64[s]")
+    time = period_starts(case)[:-1]
     capacity = np.broadcast_to(_capacity_of(case, variables), expected.shape)
     ahead = table(tuple(model.variables_), time, expected, np.full_like(expected, np.nan), capacity=capacity)
     return replace(model.predict(ahead), variables=variables)

@@ -50,6 +50,8 @@ def errors_of(case: Case, options: Options) -> Errors:
     if source.variables and options.uncertainty == "rule":
         rule = ReserveRule.of(case, Exposure(case, source.variables), options.reserve_rule)
         return Errors(rule, details={"reserve_rule": options.reserve_rule})
+    if source is case.history and case.history is not None:
+        source = learning.without_look_ahead(case, case.history, options.later_history == "borrow")
     if source.variables and options.uncertainty == "robust":
         return Errors(learning.box(case, source, options.seed))
     if source.variables and options.uncertainty == "scenario":

@@ -14,7 +14,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("case", type=Path, metavar="CASE", help="a case folder")
     add("result", type=Path, metavar="RESULT", help="a result of that case")
     add("--errors", type=Path, metavar="FILE", help="real errors, laid out as a history, such as the case's holdout")
-    add("--like-forecasts", action="store_true", help="give each period only the rows with forecasts like its own")
+    add(
+        "--like-forecasts",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="give each period only the rows of --errors whose forecasts are nearest to its own (the default)",
+    )
     add("--mixture", type=Path, metavar="FILE", help="draw the errors from this mixture (default: the result's own)")
     add("--samples", type=int, default=10_000, metavar="N", help="how many to draw for each period (default: 10000)")
     add("--seed", type=int, default=0, metavar="N", help="the same seed gives the same samples")
@@ -28,6 +33,6 @@ def run(arguments: argparse.Namespace) -> int:
     options = {name: vars(arguments)[name] for name in ("errors", "like_forecasts", "mixture", "samples", "seed")}
     if arguments.errors is not None:
         options["errors"] = as_history(arguments.errors, series_format=series_format(arguments))
-    found = evaluate(arguments.case, arguments.result, **options)
-    show(arguments, {"samples": found.samples, "rates": found.rates.to_dict("index")}, str(found))
+    evaluation = evaluate(arguments.case, arguments.result, **options)
+    show(arguments, {"samples": evaluation.samples, "rates": evaluation.rates.to_dict("index")}, str(evaluation))
     return DONE

@@ -26,7 +26,7 @@ from jccopf.files.text import StrPath, file_error
 from jccopf.pipeline import muted_progress
 from jccopf.sweep import tasks
 from jccopf.sweep.plan import AXES, FORMAT_1_AXES, OPTIONS, Plan, Request, read_plan
-from jccopf.sweep.tasks import OUTCOMES, FitKey, Task, on_day
+from jccopf.sweep.tasks import OUTCOMES, FitKey, Task
 from jccopf.sweep.workers import NEEDS_DASK, local_workers
 from jccopf.uncertainty import KINDS
 
@@ -83,17 +83,9 @@ def _tasks(plan: Plan) -> list[Task]:
     """A key stands for the case's contents and the settings, so a changed case is run again, and a moved one is not."""
     digests = {name: digest(case) for name, case in plan.cases.items()}
 
-    @functools.cache
-    def is_in_history(name: str, day: str | None) -> bool:
-        case = plan.cases[name]
-        return case.history is not None and bool(on_day(case, case.history, day).any())
-
     def fit_key(request: Request) -> FitKey | None:
-        kind, _ = tasks.kind_of(plan.cases[request.case], request)
-        if kind not in KINDS:
-            return None
-        day = request.day if is_in_history(request.case, request.day) else None
-        return FitKey(request.case, request.error_model or kind, request.samples, request.seed, day)
+        case = plan.cases[request.case]
+        return tasks.fit_key_of(case, request) if tasks.kind_of(case, request)[0] in KINDS else None
 
     return [Task(_key(digests[request.case], request), request, fit_key(request)) for request in plan.requests]
 

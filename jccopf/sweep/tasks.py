@@ -25,7 +25,7 @@ from jccopf.pipeline import solve_with
 from jccopf.result.evaluation import evaluate
 from jccopf.result.result import Result
 from jccopf.rolling.series import read_series
-from jccopf.rolling.timeline import Timeline, dated, moment, period_seconds, seconds
+from jccopf.rolling.timeline import Timeline, dated, moment, period_seconds, seconds, spelt
 from jccopf.rolling.window_case import WindowCases
 from jccopf.sweep.plan import Request, model_parts
 from jccopf.uncertainty import DEFAULT_KIND, KINDS, kind_named
@@ -51,13 +51,14 @@ OUTCOMES = (
 
 
 class FitKey(NamedTuple):
-    """What a fit depends on, so that runs can share it. `day` is one that must be kept out of the history."""
+    """What a fit depends on, so that runs can share it. `day` is None where all the history lies before it."""
 
     case: str
     error_model: str
     samples: int | None
     seed: int
     day: str | None
+    borrows_later: bool
 
 
 class Task(NamedTuple):
@@ -77,13 +78,28 @@ def kind_of(case: Case, request: Request) -> tuple[str, int | None]:
     return "mixture" if case.history is None else DEFAULT_KIND, None
 
 
+def fit_key_of(case: Case, request: Request) -> FitKey:
+    """What the request's run learns from. Runs whose horizons all lie after the history share one fit."""
+    kind, _ = kind_of(case, request)
+    borrows_later = request.options["later_history"] == "borrow"
+    day = request.day or (None if case.start is None else spelt(int(seconds(learning.period_starts(case))[0])))
+    if case.history is None or day is None:
+        is_cut = False
+    elif borrows_later:
+        is_cut = bool(on_day(case, case.history, day).any())
+    else:
+        is_cut = bool((seconds(case.history.time) >= moment("day", day)).any())
+    error_model = request.error_model or kind
+    return FitKey(request.case, error_model, request.samples, request.seed, day if is_cut else None, borrows_later)
+
+
 def fit(case: Case, fit_key: FitKey) -> Fitted:
     from jccopf.uncertainty.model import ErrorModel
 
     kind, components = model_parts(fit_key.error_model)
     model, facts, started = None, dict[str, Any](), time.perf_counter()
     with _told_in(facts):
-        history = training_history(case, fit_key.day, fit_key.samples, fit_key.seed, kind_named(kind).learns_horizons)
+        history = training_history(case, fit_key, kind_named(kind).learns_horizons)
         model = learning.fitted(ErrorModel(kind, components, random_state=fit_key.seed), case, history)
         facts |= {"dirichlet_components": model.dirichlet_components_, "components": model.n_components_}
     return Fitted(model, facts | {"fit_seconds": time.perf_counter() - started})
@@ -126,7 +142,7 @@ def _solved(case: Case, request: Request, fitted: Fitted | None) -> Result:
     elif kind in UNCERTAINTIES:
         options |= {"uncertainty": kind} | ({} if count is None else {"scenarios": count})
         if kind in ("robust", "scenario") and (case.history is not None or request.samples is not None):
-            history = training_history(case, request.day, request.samples, request.seed)
+            history = training_history(case, fit_key_of(case, request))
     elif case.mixture is None and len(case.wind_farms):
         raise InputError("The case has no mixture.json.")
     return solve_with(evolve(case, history=history, holdout=None), Options(**options), seeks_epsilon=False)
@@ -140,7 +156,7 @@ def _rates(result: Result, errors: History | None, case: Case, seed: int) -> dic
     elif source == "day" and np.isnan(given.actual).any():
         return {}
     else:
-        found = evaluate(result.case, result, given)
+        found = evaluate(result.case, result, given, like_forecasts=source == "holdout")
     worst = found.constraints.groupby(["kind", "side", "id"])["rate"].mean().groupby(["kind", "side"]).max()
     return {"evaluated_on": source} | {f"{kind}_{side}_rate": rate for (kind, side), rate in worst.items()}
 
@@ -189,14 +205,18 @@ def case_on(case: Case, day: str | None) -> tuple[Case, History | None]:
     raise InputError(f"The day {day} is in neither the holdout nor the history of the case.")
 
 
-def training_history(case: Case, day: str | None, samples: int | None, seed: int, whole: bool = False) -> History:
-    """Without the day itself. With one seed, a smaller sample is part of a larger one.
+def training_history(case: Case, fit_key: FitKey, whole: bool = False) -> History:
+    """The rows that were known on the day. With one seed, a smaller sample is part of a larger one.
 
     A sample is a period or, with `whole`, a trajectory.
     """
     if case.history is None:
         raise InputError("The case has no history.csv to learn from.")
-    history = replace(case.history, others=None).select(~on_day(case, case.history, day))
+    history = replace(case.history, others=None)
+    if fit_key.day is not None:
+        today = evolve(case, start=np.datetime64(moment("day", fit_key.day), "s").item())
+        history = learning.without_look_ahead(today, history, fit_key.borrows_later)
+    samples = fit_key.samples
     if samples is None:
         return history
     history = history.select(np.isfinite(history.errors).all(axis=1))
@@ -207,4 +227,4 @@ def training_history(case: Case, day: str | None, samples: int | None, seed: int
     if samples > len(distinct):
         held = f"{len(distinct):,} {'trajectories' if whole else 'periods'}"
         raise InputError(f"{samples:,} samples are asked for, and {history.source} has {held}.")
-    return history.select(np.random.default_rng(seed).permutation(len(distinct))[owner] < samples)
+    return history.select(np.random.default_rng(fit_key.seed).permutation(len(distinct))[owner] < samples)

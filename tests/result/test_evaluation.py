@@ -1,6 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from judge import solve_ready
+from scipy.stats import norm
 from small_cases import short
 
 import jccopf
@@ -57,7 +60,7 @@ def test_like_forecasts_give_each_period_the_errors_of_its_own_kind():
     time = np.arange(400).astype("datetime64[h]").astype("datetime64[s]")
     forecast = np.tile([[10.0, 10], [150, 100]], (200, 1)) + np.random.default_rng(0).random((400, 2))
     history = jccopf.History(("wind1", "wind2"), time, forecast, np.where(forecast > 50, forecast / 10, forecast))
-    found = jccopf.evaluate(case, solve_ready(case), history, like_forecasts=True)
+    found = jccopf.evaluate(case, solve_ready(case), history)
     assert found.constraints.query("kind == 'reserve'").groupby("period").rate.max().tolist() == [0, 1]
 
 
@@ -66,14 +69,37 @@ def test_like_forecasts_are_matched_farm_by_farm():
     time = np.arange(400).astype("datetime64[h]").astype("datetime64[s]")
     forecast = np.tile([[10.0, 110], [110, 10]], (200, 1)) + np.random.default_rng(0).random((400, 2))
     history = jccopf.History(("wind1", "wind2"), time, forecast, forecast - [100, 0] * (forecast > 50))
-    found = jccopf.evaluate(case, solve_ready(case, epsilon=0.3), history, like_forecasts=True)
+    found = jccopf.evaluate(case, solve_ready(case, epsilon=0.3), history)
     assert found.periods["reserve"].tolist() == [0, 1]
 
 
 def test_a_like_row_takes_no_more_wind_away_than_there_is():
-    case = short(periods=1).replace(profiles={"power": [1], "gas": [1], "wind1": [2], "wind2": [2]})
+    profiles = {"power": [1], "gas": [1], "wind1": [2], "wind2": [2]}
+    case = short(periods=1).replace(profiles=profiles, curtailment="fixed")
     time = np.arange(200).astype("datetime64[h]").astype("datetime64[s]")
     forecast = 90 + np.random.default_rng(0).random((200, 2))
     history, result = jccopf.History(("wind1", "wind2"), time, forecast, forecast / 10), solve_ready(case, epsilon=0.2)
     assert 4 < result.generators["reserve_up_mw"].sum() < 160
-    assert jccopf.evaluate(case, result, history, like_forecasts=True).rates["any"]["reserve"] == 0
+    assert jccopf.evaluate(case, result, history).rates["any"]["reserve"] == 0
+
+
+def test_by_default_a_calm_day_is_judged_by_the_errors_of_calm_forecasts():
+    case = short(periods=2).replace(profiles={"power": [1, 1], "gas": [1, 1], "wind1": [30, 30], "wind2": [30, 30]})
+    rng, time = np.random.default_rng(1), np.arange(20_000).astype("datetime64[h]").astype("datetime64[s]")
+    forecast = rng.uniform(10, 90, (20_000, 1)).repeat(2, axis=1)
+    history = jccopf.History(("wind1", "wind2"), time, forecast, forecast * rng.normal(1, 0.1, forecast.shape))
+    right = jccopf.Mixture(
+        history.variables, np.ones((2, 1)), np.zeros((2, 1, 2)), np.tile(9 * np.eye(2), (2, 1, 1, 1))
+    )
+    result = jccopf.solve(case.replace(curtailment="fixed"), mixture=right)
+    assert jccopf.evaluate(result.case, result, history).rates.binding["reserve"] == pytest.approx(0.05, abs=0.015)
+    of_any_forecast = norm.sf(norm.ppf(0.95) * 30 / forecast).mean()
+    rates = jccopf.evaluate(result.case, result, history, like_forecasts=False).rates
+    assert rates.binding["reserve"] == pytest.approx(of_any_forecast, abs=0.01)
+
+
+def test_a_rate_over_the_horizon_needs_an_autocorrelation(result):
+    untied = jccopf.evaluate(result.case, result, mixture=replace(result.mixture, autocorrelation=None))
+    assert untied.rates["horizon"].isna().all() and "autocorrelation" in repr(untied)
+    independent = jccopf.evaluate(result.case, result, mixture=replace(result.mixture, autocorrelation=(0.0,)))
+    assert independent.rates["horizon"]["reserve"] == pytest.approx(1 - 0.8**6, abs=0.02)

@@ -12,7 +12,7 @@ from scipy.stats import norm
 import jccopf
 from jccopf.cli.main import main
 from jccopf.sweep.plan import read_plan
-from jccopf.sweep.tasks import training_history
+from jccopf.sweep.tasks import FitKey, training_history
 
 DAY = "2024-07-05"
 
@@ -23,7 +23,7 @@ def case():
     first = slice(4)
     history, holdout = demo.history.select(slice(600)), demo.holdout.select(slice(200))
     parts = {"profiles": demo.profiles[first], "commitment": None, "mixture": demo.mixture.select(first)}
-    return demo.replace(periods=4, history=history, holdout=holdout, **parts)
+    return demo.replace(periods=4, curtailment="fixed", history=history, holdout=holdout, **parts)
 
 
 @pytest.fixture
@@ -56,25 +56,35 @@ def test_each_row_is_what_solve_gives(sweep, case):
     for row in table.itertuples():
         assert row.cost == pytest.approx(jccopf.solve(case, row.epsilon, **options[row.error_model]).cost, rel=1e-9)
     row = table.query("error_model == 'gaussian'").iloc[0]
-    shortfall = -case.holdout.errors.sum(axis=1)
+    distances = np.linalg.norm(case.holdout.forecast - case.profiles[["wind1", "wind2"]].to_numpy()[:, None], axis=2)
+    shortfall = -case.holdout.errors.sum(axis=1)[np.argsort(distances)[:, :100]]
     assert row["evaluated_on"] == "holdout"
-    assert row["reserve_up_rate"] == pytest.approx(np.mean(shortfall > row["mean_reserve_up_mw"]), abs=0.01)
+    assert row["reserve_up_rate"] == pytest.approx(np.mean(shortfall > row["mean_reserve_up_mw"]))
 
 
-def test_a_day_brings_its_forecasts_and_is_kept_out_of_the_fit(sweep, case):
+def test_a_day_brings_its_forecasts_and_learns_only_from_the_rows_before_it(sweep, case):
     _, table = sweep(f'error_model = "gaussian"\ndays = [{DAY}, "2024-01-02T00:00"]')
     day = case.holdout.select(slice(72, 76))
     profiles = case.profiles.assign(wind1=day.forecast[:, 0], wind2=day.forecast[:, 1])
     assert table["cost"][0] == pytest.approx(jccopf.solve(case.replace(profiles=profiles), error_model="gaussian").cost)
     assert table["reserve_up_rate"][0] == np.mean(-day.errors.sum(axis=1) > table["mean_reserve_up_mw"][0])
-    total = np.delete(case.history.errors, range(24, 28), axis=0).sum(axis=1)
+    total = case.history.errors[:24].sum(axis=1)
     assert table["mean_reserve_up_mw"][1] == pytest.approx(norm.ppf(0.95) * total.std() - total.mean(), rel=1e-6)
 
 
+def test_a_day_that_borrows_later_rows_is_still_kept_out_of_its_fit(sweep, case):
+    _, table = sweep('error_model = "gaussian"\nday = "2024-01-02T00:00"\nlater_history = "borrow"')
+    total = np.delete(case.history.errors, range(24, 28), axis=0).sum(axis=1)
+    assert table["mean_reserve_up_mw"][0] == pytest.approx(norm.ppf(0.95) * total.std() - total.mean(), rel=1e-6)
+
+
 def test_samples_are_nested_and_follow_the_seed(case):
-    small, large, other = (set(training_history(case, None, *pair).time) for pair in ((50, 1), (200, 1), (50, 2)))
+    def times(samples, seed, whole=False):
+        return set(training_history(case, FitKey("case", "gaussian", samples, seed, None, False), whole).time)
+
+    small, large, other = times(50, 1), times(200, 1), times(50, 2)
     assert (len(small), len(large)) == (50, 200) and small < large and small != other
-    assert len(training_history(case, None, 20, 0, whole=True)) == 80
+    assert len(times(20, 0, whole=True)) == 80
 
 
 def test_finished_runs_are_not_redone_and_a_failure_stops_nothing(sweep, case, tmp_path):
