@@ -26,6 +26,7 @@ MOST_SCENARIOS = 100_000
 MOST_WINDOWS = 10_000_000
 UNCERTAINTIES = ("chance", "robust", "scenario", "deterministic", "rule")
 LOST_LOAD_COST, LOST_GAS_COST = 10_000.0, 40_000.0
+MOST_LOST_GAS_COST = 10_000_000
 CCP_SOLVERS = ("gurobi", "scip", "clarabel")
 
 EVERY_JOB = ("solve", "commit", "roll", "sweep")
@@ -271,18 +272,17 @@ class Options(JobOptions):
         ROLL,
         flag={"metavar": "WINDOWS"},
     )
-    on_failure: str | None = option(
-        None,
-        "where a window is not solved: continue by an earlier plan or one with no margins (the default), relax as "
-        "little of its margins as it must (the default of a settled run), or stop",
-        choices=("continue", "relax", "stop"),
+    on_failure: str = option(
+        "relax",
+        "where a window is not solved, give up as little of its margins as it must (relax), or end the run (stop)",
+        choices=("relax", "stop"),
         jobs=ROLL,
         may_change=True,
     )
-    settle: str | None = option(
-        None,
-        "dispatch each period again under its actuals, with every unit within its booked reserves, or within its ramps",
-        choices=("reserves", "ramps"),
+    settle: str = option(
+        "ramps",
+        "how far a running unit may move once the actuals are known: within its ramps, or within its booked reserves",
+        choices=("ramps", "reserves"),
         jobs=ROLL,
     )
     lost_load_cost: float | None = option(
@@ -295,15 +295,17 @@ class Options(JobOptions):
     )
     lost_gas_cost: float | None = option(
         None,
-        f"the same for a gas load, in $/t (default: {LOST_GAS_COST:,.0f}, or the case's highest)",
-        between(1, 10_000_000),
+        f"the same for a gas load, in $/t (default: at least {LOST_GAS_COST:,.0f}, and so high that every unit that "
+        "burns gas is cut first)",
+        between(1, MOST_LOST_GAS_COST),
         ROLL,
         flag={"metavar": "COST"},
     )
 
     @property
-    def failure_action(self) -> str:
-        return self.on_failure or ("relax" if self.settle else "continue")
+    def uses_errors(self) -> bool:
+        """Whether a plan needs past errors, or a mixture. A deterministic one and a rule need only the forecasts."""
+        return self.uncertainty not in ("deterministic", "rule")
 
     @property
     def chooses_shares(self) -> bool:

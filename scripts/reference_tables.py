@@ -103,9 +103,8 @@ def outputs() -> Iterator[str]:
     yield from ("### `summary.json`", _described(known := entries(summary), known, "key"))
 
     yield "## A run"
-    of_run, further = entries(run.run_tables, run.further_columns), run.further_columns()
+    of_run = entries(run.run_tables)
     for table, columns in run.run_tables().items():
-        columns = [*columns, *further.get(table, ())]
         if table in ELEMENTS:
             added = [name for name in columns[2:] if name not in ELEMENTS[table].results]
             yield from (f"### `{table}.csv`", "As in a result, and:", _described(added, of_run | _of_element(table)))

@@ -29,6 +29,6 @@ def window_case(run, series, window):
         storages=stores.assign(
             level_start_t=before("storages", "actual_level_t"), level_end_min_t=stores.level_start_t
         ),
-        gas_nodes=case.gas_nodes.assign(pressure_start_bar=before("gas_nodes", "pressure_bar")),
+        gas_nodes=case.gas_nodes.assign(pressure_start_bar=before("gas_nodes", "actual_pressure_bar")),
         linepack_end_min_t=run.summary["end_targets"]["linepack_t"],
     )

@@ -12,21 +12,24 @@ import pandas as pd
 from jccopf.case.case import Case
 from jccopf.case.write import write_case_files
 from jccopf.dispatch.outcome import Point
-from jccopf.elements.element import Arrays, Schedule
+from jccopf.elements.element import Arrays
 from jccopf.files.atomic import append_bytes
 from jccopf.files.documents import Document, read_archive, write_archive, write_json
 from jccopf.files.folders import drop_stale_report, file_checksum
 from jccopf.files.own_tables import table_bytes
 from jccopf.files.text import file_error
 from jccopf.result.run import STATE, STATE_FORMAT, run_tables
-from jccopf.result.schedule import blank_schedule
 from jccopf.rolling.ledger import with_whole_counts
-from jccopf.rolling.settling import Books
-from jccopf.rolling.stepper import State, Stepper
+from jccopf.rolling.settling import Standing
+from jccopf.rolling.stepper import RunState, Stepper
 from jccopf.rolling.stocks import Stocks
-from jccopf.rolling.window_case import Conditions, Plan
+from jccopf.rolling.valuation import StockAccount
 
 _CANNOT_GO_ON = "so the run cannot go on. Use a new folder."
+_OF_EARLIER_RELEASE = (
+    "an earlier release began this run, and settled its periods by other rules or not at all, so it cannot go on. "
+    "It is left as it is, and still opens with read_run and jccopf report. Use a new folder."
+)
 
 
 class RunFolder:
@@ -36,14 +39,16 @@ class RunFolder:
         self.path, self._stored = path, Document()
         if (path / STATE).exists():
             self._stored = read_archive(path / STATE, STATE_FORMAT)
+            if self._stored.get("cannot_go_on"):
+                raise file_error(str(path), _OF_EARLIER_RELEASE)
         elif (path / "summary.json").exists():
             raise file_error(str(path), f"its {STATE} is missing, {_CANNOT_GO_ON}")
         self.facts: Document = self._stored.get("facts", {})
         self._written: dict[str, list[int]] = self._stored.get("tables", {})  # bytes, checksum
         self._headers: dict[str, list[str]] = {}
 
-    def restore(self, stepper: Stepper, case: Case) -> None:
-        stepper.state = _state_from(self._stored, stepper.state.stocks, blank_schedule(case))
+    def restore(self, stepper: Stepper) -> None:
+        stepper.state = _state_from(self._stored, stepper.state.standing.stocks)
         stepper.tracks.restore(self._stored["learning"], str(self.path / STATE))
 
     def open(self, case: Case) -> None:
@@ -79,43 +84,36 @@ class RunFolder:
         write_json(summary, self.path / "summary.json")
 
 
-def _stored_state(state: State) -> Document:
-    stored: Document = {"first": state.first, "stocks": state.stocks, "plan": None, "warm_start": None}
-    if state.plan is not None:
-        conditions = state.plan.conditions
-        stored["plan"] = {
-            "time": conditions.time,
-            "planned": conditions.planned,
-            "profiles": conditions.profiles,
-            "commitment": conditions.commitment,
-            "schedule": state.plan.schedule,
-            "values": state.plan.values,
-        }
-    if state.books is not None:
-        stored["books"] = state.books._asdict()
-    if (guess := state.guess) is not None:
+def _stored_state(state: RunState) -> Document:
+    standing = state.standing
+    stored: Document = {"first": state.first_time, **standing._asdict(), "account": standing.account._asdict()}
+    stored["warm_start"] = None
+    if (point := state.warm_start) is not None:
         stored["warm_start"] = {
-            "values": _by_table(guess.values),
-            "multipliers": _by_table(guess.multipliers),
-            "curve_multipliers": _by_table(guess.curve_multipliers),
-            "line_multipliers": guess.line_multipliers,
+            "values": _by_table(point.values),
+            "multipliers": _by_table(point.multipliers),
+            "curve_multipliers": _by_table(point.curve_multipliers),
+            "line_multipliers": point.line_multipliers,
         }
     return stored
 
 
-def _state_from(stored: Document, initial: Stocks, blank: Schedule) -> State:
-    """A stock or a result column that the stored run did not know of starts as in a new one."""
-    stocks = Stocks(initial | stored["stocks"])
-    state = State(stocks, stored["first"], stored["facts"]["windows"], stored["facts"]["periods"])
-    if plan := stored["plan"]:
-        conditions = Conditions(plan["time"], plan["planned"], plan["profiles"], plan["commitment"])
-        schedule = {table: own | plan["schedule"].get(table, {}) for table, own in blank.items()}
-        state.plan = Plan(conditions, schedule, plan.get("values"))
-    if books := stored.get("books"):
-        state.books = Books(books["opening"], books["prices"], books["stock_cost"])
-    if guess := stored["warm_start"]:
-        named = (_by_key(guess[part]) for part in ("values", "multipliers", "curve_multipliers"))
-        state.guess = Point(*named, guess["line_multipliers"])  # type: ignore[call-arg, arg-type]
+def _state_from(stored: Document, initial: Stocks) -> RunState:
+    """A stock that the stored run did not know of starts as in a new one."""
+    standing = Standing(
+        Stocks(initial | stored["stocks"]),
+        StockAccount(**stored["account"]),
+        Stocks(initial | stored["opening"]),
+        stored["stock_values"],
+    )
+    state = RunState(standing, stored["first"], stored["facts"]["windows"], stored["facts"]["periods"])
+    if point := stored["warm_start"]:
+        state.warm_start = Point(
+            _by_key(point["values"]),
+            _by_key(point["multipliers"]),
+            _by_key(point["curve_multipliers"]),
+            point["line_multipliers"],
+        )
     return state
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,57 +10,62 @@ import pandas as pd
 
 from jccopf.case.case import Case
 from jccopf.elements import ELEMENTS
-from jccopf.result.run import TEXT, Run, further_columns, run_tables
-from jccopf.rolling.stepper import Done, Stepper
+from jccopf.result.run import TEXT, Run, run_tables
+from jccopf.rolling.realised import realised_result
+from jccopf.rolling.stepper import Stepper, WindowRecord
 
 # Whole numbers. Some may be blank, and are written with no decimal point all the same.
 _COUNTS = ("window", "period", "held_periods", "iterations", "components", "history_rows", "_violations", "units_on")
 
 
-def tables_of(case: Case, variables: Sequence[str], windows: Sequence[Done]) -> dict[str, pd.DataFrame]:
+def tables_of(case: Case, variables: Sequence[str], windows: Sequence[WindowRecord]) -> dict[str, pd.DataFrame]:
     """With the types that they have once written and read. A table with no rows is left out."""
-    layout, periods = run_tables(), [period for window in windows for period in window.periods]
-    broken = [(period.row["period"], *found) for period in periods for found in period.violations]
-    rows = {
+    layout = run_tables()
+    periods = [period for window in windows for period in window.periods]
+    rows_by_table = {
         "windows": [window.row for window in windows],
         "periods": [period.row for period in periods],
-        "violations": [dict(zip(layout["violations"], found, strict=True)) for found in broken],
+        "violations": [
+            violation._asdict() | {"period": period.row["period"]}
+            for period in periods
+            for violation in period.violations
+        ],
+        "breaches": [
+            breach._asdict() | {"period": period.row["period"]} for period in periods for breach in period.breaches
+        ],
         "relaxations": [
             row | {"window": window.row["window"]}
             for window in windows
-            for row in (() if window.relaxations is None else window.relaxations.to_dict("records"))
+            if window.relaxations is not None
+            for row in window.relaxations.to_dict("records")
         ],
     }
-    further = further_columns()
-
-    def names_in(table: str, first: dict[str, Any]) -> list[str]:
-        return list(dict.fromkeys([*layout[table], *(name for name in further.get(table, ()) if name in first)]))
-
     tables = {
-        table: {name: _column(name, [row.get(name) for row in own]) for name in names_in(table, own[0])}
-        for table, own in rows.items()
-        if own
+        table: {name: _column(name, [row.get(name) for row in rows]) for name in layout[table]}
+        for table, rows in rows_by_table.items()
+        if rows
     }
-    for table in layout:
-        if own := [period for period in periods if table in period.tables]:
-            names, ids = names_in(table, own[0].tables[table]), list(own[0].tables[table].get("id", variables))
-            ids = getattr(case, table).index.tolist() if table in ELEMENTS else ids
-            tables[table] = {
-                "period": np.repeat([period.row["period"] for period in own], len(ids)),
-                "id": _column("id", ids * len(own)),
-                **{name: np.concatenate([period.tables[table][name] for period in own]) for name in names[2:]},
-            }
+    for table, names in layout.items():
+        if not periods or table not in periods[0].tables:
+            continue
+        ids = list(getattr(case, table).index if table in ELEMENTS else periods[0].tables[table].get("id", variables))
+        tables[table] = {
+            "period": np.repeat([period.row["period"] for period in periods], len(ids)),
+            "id": _column("id", ids * len(periods)),
+            **{name: np.concatenate([period.tables[table][name] for period in periods]) for name in names[2:]},
+        }
     return {table: pd.DataFrame(columns, copy=False) for table, columns in tables.items()}
 
 
 def run_of(case: Case, facts: dict[str, Any], batches: Sequence[dict[str, pd.DataFrame]], stepper: Stepper) -> Run:
     """A run in memory, from the tables of all its windows."""
-    names = {name for batch in batches for name in batch}
-    tables = {name: pd.concat([own[name] for own in batches if name in own], ignore_index=True) for name in names}
-    run = Run(case, facts, tables.get)
-    if stepper.settler and stepper.state.books:
-        run._realise = partial(stepper.settler.realised, run, stepper.state.books)
-    return run
+    tables = {
+        name: pd.concat([batch[name] for batch in batches if name in batch], ignore_index=True)
+        for name in set().union(*batches)
+    }
+    opening = stepper.state.standing.opening
+    assert opening is not None
+    return Run(case, facts, tables.get, lambda run: realised_result(run, stepper.settler, opening))
 
 
 def _column(name: str, values: list[Any]) -> Any:

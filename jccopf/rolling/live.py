@@ -13,7 +13,7 @@ import numpy as np
 from jccopf.case.case import Case
 from jccopf.case.history import History
 from jccopf.case.history_file import HistorySource
-from jccopf.errors import InputError, JccopfWarning, NotSolvedError
+from jccopf.errors import InputError, JccopfWarning
 from jccopf.files.text import StrPath, file_error
 from jccopf.options import Options
 from jccopf.pipeline import case_for
@@ -57,9 +57,9 @@ class Roller:
 
     @property
     def realised(self) -> Result:
-        """With `settle`: all the periods so far as they really went, as one result."""
+        """All the periods so far as they really went, as one result."""
         if self._parts is None or not self._settled:
-            raise InputError("No period is settled yet: that takes settle, plan and carry_out.")
+            raise InputError("No period is settled yet: that takes plan and carry_out.")
         return run_of(self._case, {}, self._settled, self._parts[0]).realised
 
     def plan(self, forecasts: HistorySource, start: Any = None) -> Result:
@@ -83,20 +83,18 @@ class Roller:
         stepper, record = self._parts = self._parts or self._begin(given, time)
         if record.has_leads and outlook.issued is None:
             outlook = outlook._replace(issued=np.full_like(outlook.time, time))
-        self._decision = stepper.decide(outlook, record.before(time), self._options.step)
+        self._decision = stepper.decide(outlook, record.before(time))
         return self._decision.result
 
     def carry_out(self, actuals: HistorySource | None) -> dict[str, pd.DataFrame]:
         """Move on by `step` periods. Gives this window's rows of the tables of a run, such as "windows".
 
         actuals: laid out as a series, of any length. A period with none, or None, is taken to go as planned.
-        A period that cannot be settled raises `NotSolvedError`, and leaves the whole window still to carry out.
+        With on_failure="stop", a window that is not solved raises `NotSolvedError`, and is not carried out.
         """
         if self._decision is None or self._parts is None:
             raise InputError("There is no window to carry out: call plan first.")
         decision, (stepper, record), count = self._decision, self._parts, self._options.step
-        if decision.result.status != "solved" and self._options.on_failure == "stop":
-            raise NotSolvedError(f"There is no dispatch to carry out: {decision.result}")
         start, values = int(decision.outlook.time[0]), np.full((count, len(stepper.variables)), np.nan)
         if actuals is not None:
             given, timeline = self._read(actuals, "the actuals")
@@ -107,8 +105,7 @@ class Roller:
         self._decision, self._end = None, start + count * self._step
         self._remember(decision.outlook, values, stepper.variables, record)
         tables = tables_of(self._case, stepper.variables, [done])
-        if stepper.settler:
-            self._settled.append({name: table.copy() for name, table in tables.items()})
+        self._settled.append({name: table.copy() for name, table in tables.items()})
         return tables
 
     def close(self) -> None:

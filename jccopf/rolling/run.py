@@ -16,8 +16,9 @@ from jccopf.case.case import Case, evolve
 from jccopf.case.digests import digest
 from jccopf.case.events import with_surprises
 from jccopf.case.history_file import HistorySource
+from jccopf.case.records import RECORD_FORMAT
 from jccopf.errors import Fault, InputError, JccopfWarning, NotSolvedError, raise_faults
-from jccopf.files.documents import FORMAT, plain
+from jccopf.files.documents import plain
 from jccopf.files.folders import growing_folder, require_writable_folder
 from jccopf.files.text import StrPath
 from jccopf.options import Options
@@ -25,8 +26,8 @@ from jccopf.pipeline import case_for, muted_progress
 from jccopf.result.run import KIND, REALISED, Run, stored_run
 from jccopf.rolling.folder import RunFolder
 from jccopf.rolling.ledger import run_of, tables_of
-from jccopf.rolling.settling import lost_costs
-from jccopf.rolling.stepper import Done, Stepper
+from jccopf.rolling.realised import realised_result
+from jccopf.rolling.stepper import Stepper, WindowRecord
 from jccopf.rolling.timeline import period_seconds, spelt
 from jccopf.rolling.tracks import Tracks
 from jccopf.rolling.windows import SeriesWindows
@@ -48,7 +49,7 @@ def roll(
     foresight: bool = False,
     **options: Any,
 ) -> Run:
-    """Dispatch window after window of a series, and carry out the first period of each under its actuals.
+    """Dispatch window after window of a series, and settle the first `step` periods of each under its actuals.
 
     series: laid out as a history. It may hold columns for the case's profiles, and for the commitment of its units.
     windows: how many; by default, all that the series holds.
@@ -84,7 +85,7 @@ class _Job:
         self._case, self._series_windows, self._stepper, self._windows = case, series_windows, stepper, windows
         self._settings, self._case_digest = _settings(series_windows, stepper), digest(evolve(case, holdout=None))
         self._notes, self._end = list(series_windows.notes_on(windows)), series_windows.first
-        self._stopped: str | None = None  # why a period could not be settled
+        self._stopped: str | None = None  # why the run ended early
 
     def in_memory(self) -> Run:
         batches = list(self._batches())
@@ -93,15 +94,16 @@ class _Job:
     def into(self, folder: RunFolder) -> Run:
         if folder.facts:
             raise_faults((Fault(str(folder.path), None, None, c) for c in self._changes(folder.facts)), "The run")
-            folder.restore(self._stepper, self._case)
+            folder.restore(self._stepper)
             self._end = folder.facts["end"]
             _log.info("%s holds %d windows already", folder.path, self._stepper.state.windows)
         folder.open(self._case)
         for tables in self._batches():
             folder.append(tables, self._stepper, self._facts())
         run = stored_run(self._case, self._facts(), folder.path)
-        if (settler := self._stepper.settler) and (books := self._stepper.state.books):
-            settler.realised(run, books).write(folder.path / REALISED)
+        opening = self._stepper.state.standing.opening
+        assert opening is not None
+        realised_result(run, self._stepper.settler, opening).write(folder.path / REALISED)
         folder.write_summary(run.summary)
         return run
 
@@ -115,31 +117,37 @@ class _Job:
             yield f"it was run on a series that differs from this one before {spelt(stored['end'])}. {advice}"
 
     def _facts(self) -> dict[str, Any]:
-        state, options = self._stepper.state, self._stepper.options
-        costs = dict(zip(("lost_load_cost", "lost_gas_cost"), lost_costs(self._case, options), strict=True))
-        return ({"stopped": self._stopped, **costs} if options.settle else {}) | {
-            "format": FORMAT,
+        """The part of the summary that the tables do not give."""
+        state = self._stepper.state
+        power_price, gas_price = state.standing.account.prices.tolist()
+        return {
+            "format": RECORD_FORMAT,
             "kind": KIND,
             "windows": state.windows,
+            "windows_asked": max(len(self._windows), state.windows),
             "periods": state.periods,
             "finished": state.windows >= len(self._windows),
+            "stopped": self._stopped,
+            "lost_load_cost": self._stepper.settler.lost.power,
+            "lost_gas_cost": self._stepper.settler.lost.gas,
+            "stock_prices": {"power": power_price, "gas": gas_price},
             "settings": self._settings,
             "notes": self._notes,
-            "end_targets": state.stocks.end_targets(),
+            "end_targets": state.standing.stocks.end_targets(),
             "end": self._end,
             "digests": {"case": self._case_digest, "series": self._series_windows.digest_to(self._end)},
         }
 
     def _batches(self) -> Iterator[dict[str, pd.DataFrame]]:
         """The tables of the windows that were done since the last batch, about once a second."""
-        series_windows, stepper, done, due = self._series_windows, self._stepper, list[Done](), 0.0
+        series_windows, stepper, done, due = self._series_windows, self._stepper, list[WindowRecord](), 0.0
         for note in self._notes:
             warnings.warn(note, JccopfWarning, stacklevel=5)
         left = len(self._windows) - stepper.state.windows
         for _, (start, count) in zip(
             range(left), series_windows.timeline.windows(self._end, stepper.options.step), strict=False
         ):
-            decision = stepper.decide(series_windows.outlook(start), series_windows.record.before(start), count)
+            decision = stepper.decide(series_windows.outlook(start), series_windows.record.before(start))
             try:
                 done.append(stepper.carry_out(decision, series_windows.timeline.actuals(start, count)))
             except NotSolvedError as error:
@@ -149,24 +157,20 @@ class _Job:
                 yield tables_of(self._case, stepper.variables, done)
                 return
             self._end, row = start + count * period_seconds(self._case), done[-1].row
-            stops = row["status"] != "solved" and stepper.options.on_failure == "stop"
             if row["status"] != "solved":
                 _log.warning("Window %(window)d is %(status)s; carried out: %(action)s. %(cause)s", row)
-            if stops or row["window"] == len(self._windows) or time.perf_counter() >= due:
+            if row["window"] == len(self._windows) or time.perf_counter() >= due:
                 _log.info("Window %d of %d, at %s", row["window"], len(self._windows), spelt(start))
                 started = time.perf_counter()
                 yield tables_of(self._case, stepper.variables, done)
                 done, now = [], time.perf_counter()
                 due = now + max(_SAVE_EVERY_SECONDS, min(_WORK_PER_SAVE * (now - started), 5 * _SAVE_EVERY_SECONDS))
-            if stops:
-                return
 
 
 def _settings(series_windows: SeriesWindows, stepper: Stepper) -> dict[str, Any]:
     """All that a run must keep to when it resumes."""
     tracks, model = stepper.tracks, stepper.tracks.model
     settings = stepper.options.as_plain("roll")
-    settings["on_failure"] = stepper.options.failure_action
     settings["mixture"] = None if tracks.given is None else digest(tracks.given)
     settings["error_model"] = None if model is None else model.get_params()
     if model is not None and not tracks.learns:
@@ -179,12 +183,10 @@ def _settings(series_windows: SeriesWindows, stepper: Stepper) -> dict[str, Any]
 def _changed_settings(stored: dict[str, Any], given: dict[str, Any]) -> Iterator[tuple[str, Any, Any]]:
     """A setting that the stored run did not know of was at its default."""
     declared, stored = Options.declarations(), plain(Options().as_plain("roll")) | {"foresight": False} | stored
-    if (then := stored["error_model"]) and (now := given["error_model"]):
+    if stored["error_model"] and given["error_model"]:
         from jccopf.uncertainty.model import ErrorModel
 
-        then = stored["error_model"] = plain(ErrorModel().get_params()) | then
-        if then.get("fitted") is True and "fitted" in now:  # in format 1, whose digest cannot be worked out again
-            then["fitted"] = now["fitted"]
+        stored["error_model"] = plain(ErrorModel().get_params()) | stored["error_model"]
     for name, value in given.items():
         if stored[name] != value and not (name in declared and declared[name].may_change):
             yield name, stored[name], value

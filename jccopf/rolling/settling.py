@@ -1,199 +1,241 @@
-"""Settle the periods of a plan under their actuals, keep the books, and put the realised result together."""
+"""Settle the periods of a plan under their actuals, and enter what really happened in their records."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jccopf.case.case import Case, evolve, with_columns
-from jccopf.case.events import in_periods
-from jccopf.case.uncertain import uncertainty_faults
-from jccopf.chance.exposure import Exposure, given_shares
-from jccopf.chance.extremes import Quantiles
-from jccopf.dispatch.settling import Booking, PeriodDispatcher, period_of
+from jccopf.chance.exposure import Exposure
+from jccopf.dispatch.settling import Booking, LostCosts, PeriodDispatcher, Settled, period_of
 from jccopf.elements import ELEMENTS, elements_of
-from jccopf.elements.element import Arrays, Found, Moment, Schedule, arrays_of, filled
+from jccopf.elements.element import Schedule, arrays_of, filled
 from jccopf.elements.generators import Generators
 from jccopf.elements.loads import Demands
-from jccopf.files.documents import FORMAT
-from jccopf.mixture import Mixture
-from jccopf.options import LOST_GAS_COST, LOST_LOAD_COST, Options
-from jccopf.result.exact import TOLERANCE, broken_rules, worst_breaches
-from jccopf.result.result import Result
-from jccopf.result.run import Run, settled_columns
-from jccopf.result.schedule import blank_schedule, cost_by_period
-from jccopf.result.summary import totals
-from jccopf.rolling.stocks import Period, Stocks
-from jccopf.rolling.timeline import seconds
+from jccopf.options import LOST_GAS_COST, LOST_LOAD_COST, MOST_LOST_GAS_COST, Options
+from jccopf.result.exact import TOLERANCE
+from jccopf.result.run import settled_columns
+from jccopf.result.schedule import cost_by_period
+from jccopf.rolling.planned import PeriodRecord, PlanRecorder
+from jccopf.rolling.stocks import Stocks
+from jccopf.rolling.valuation import StockAccount
 from jccopf.rolling.window_case import Conditions, Plan, WindowCases
 
-
-class Books(NamedTuple):
-    """By "table.column" of the stocks' starts."""
-
-    opening: Arrays  # the stocks before the first period
-    prices: Arrays  # the last that a plan put on them
-    stock_cost: float  # what they have lost since the opening, at those prices
+# By default, a tonne of firm gas is worth this many times the lost load that the best unit could serve with it. That
+# covers the load, and the penalty for a unit's falling below its ramp. More would only strain the solver.
+_FIRM_GAS_PRIORITY = 3.0
+# A purely quadratic fuel curve is flat at no output. Its slope counts as at least this part of its mean.
+_LEAST_SLOPE = 0.1
 
 
-def lost_costs(case: Case, options: Options) -> tuple[float, float]:
-    """What a blank shed_cost becomes, of power and of gas. By default, no load that has one is shed after those."""
-    stated = (np.nanmax(table["shed_cost"].to_numpy(float), initial=0) for table in (case.loads, case.gas_loads))
-    power, gas = map(max, stated, (LOST_LOAD_COST, LOST_GAS_COST))
-    return options.lost_load_cost or float(power), options.lost_gas_cost or float(gas)
+def lost_costs(case: Case, options: Options) -> LostCosts:
+    """What a blank shed_cost becomes. By default such a load is shed after every other, and firm gas last of all."""
+    dearest_load = np.nanmax(case.loads["shed_cost"].to_numpy(float), initial=0)
+    dearest_gas_load = np.nanmax(case.gas_loads["shed_cost"].to_numpy(float), initial=0)
+    power = options.lost_load_cost or max(LOST_LOAD_COST, dearest_load)
+
+    units = Generators.of(case)
+    slope_at_minimum = units.fuel_1 + 2 * units.fuel_2 * np.maximum(units.p_min_mw, 0)
+    heat_rates = np.maximum(slope_at_minimum, _LEAST_SLOPE * units.fuel_2 * units.p_max_mw)
+    best_heat_rate = heat_rates[heat_rates > 0].min(initial=np.inf)
+    above_every_unit = min(_FIRM_GAS_PRIORITY * max(power, dearest_load) / best_heat_rate, MOST_LOST_GAS_COST)
+    gas = options.lost_gas_cost or max(LOST_GAS_COST, dearest_gas_load, 1000 * np.ceil(above_every_unit / 1000))
+    return LostCosts(float(power), float(gas))
 
 
-def with_lost_costs(case: Case, lost: tuple[float, float]) -> Case:
+def with_lost_costs(case: Case, lost: LostCosts) -> Case:
+    """The case in which every load may be shed."""
     demands = (kind for kind in elements_of(case) if isinstance(kind, Demands))
-    costs = {kind.table: filled(kind.shed_cost, lost[kind.is_gas]) for kind in demands}
+    costs = {kind.table: filled(kind.shed_cost, lost.gas if kind.is_gas else lost.power) for kind in demands}
     return evolve(case, **{table: getattr(case, table).assign(shed_cost=cost) for table, cost in costs.items()})
 
 
+class Standing(NamedTuple):
+    """Where the system stands between two periods."""
+
+    stocks: Stocks
+    account: StockAccount = StockAccount()
+    opening: Stocks | None = None  # the stocks before the run's first period, once that is settled
+    stock_values: Schedule | None = None  # by the last plan, for a window that has none
+
+
 class Settler:
-    def __init__(self, case: Case, variables: Sequence[str], options: Options) -> None:
-        self._options, self._dispatcher = options, PeriodDispatcher(options)
+    """`cases` makes the case of some periods as they really went."""
+
+    def __init__(self, case: Case, variables: Sequence[str], options: Options, plan_exposure: Exposure) -> None:
+        self.lost = lost_costs(case, options)
+        self.options = options
+        self._dispatcher = PeriodDispatcher(options, self.lost)
+        self.solver = self._dispatcher.solver
         # With no errors, a spill has none to scale.
-        case = evolve(with_lost_costs(case, lost_costs(case, options)), curtailment="fixed")
-        self._cases = WindowCases(case, variables, as_it_went=True)
-        self._exposure = Exposure(evolve(case, periods=1, events=case.events[:0]), ())
-        for table in ELEMENTS:  # once, for every period's case to inherit
-            arrays_of(self._cases.base, table)
+        case = evolve(with_lost_costs(case, self.lost), curtailment="fixed")
+        self.cases = WindowCases(case, variables, as_it_went=True)
+        self._plan_exposure = plan_exposure
+        self._no_exposure = Exposure(evolve(case, periods=1, events=case.events[:0]), ())
         self._surprises = case.events["surprise"].to_numpy(float)
-        self._last: Case | None = None
-        self.begin_at = self._cases.begin_at
+        self._last_case: Case | None = None
+        for table in ELEMENTS:  # once, for every period's case to inherit
+            arrays_of(self.cases.base, table)
 
     def settle(
-        self, plan: Plan, planned: Case, place: int, actuals: np.ndarray, period: Period, stocks: Stocks, books: Books
-    ) -> tuple[Stocks, Books]:
-        """Settle a place of the plan, whose case is `planned`, and enter that in the period's row and tables."""
-        conditions = self._cases.happened(plan.conditions, place, actuals)
-        free = stocks.ending_on(None)
-        columns = {table: own for table in ELEMENTS if (own := free.of_table(table))}
-        self._last = case = with_columns(self._cases.case(conditions), columns, self._last, linepack_end_min_t=0.0)
-        booking = self._booking(plan, place)
-        case, schedule = self._dispatcher.settle(case, booking, period.row["period"])
+        self, plan: Plan, actuals: np.ndarray, standing: Standing, first_number: int
+    ) -> tuple[list[PeriodRecord], Standing]:
+        """Settle a plan's first periods, one for each row of actuals. The first is the run's `first_number`."""
+        units = Generators.of(plan.case)
+        recorder = None
+        if plan.schedule is not None:
+            recorder = PlanRecorder(plan.case, plan.schedule, self._plan_exposure)
+            standing = standing._replace(stocks=standing.stocks.closed_by(plan.schedule))
+        corridor = self._corridor(units, len(actuals))
+        is_interrupted = np.zeros(len(units), bool)
+        records = []
+        for period, actual in enumerate(actuals):
+            conditions = self.cases.happened(plan.conditions, period, actual)
+            if self.options.commit:
+                conditions = self._with_down_times(conditions, units, is_interrupted, standing.stocks)
+            booking = self._booking(plan, period, corridor, standing)
+            settled = self._dispatcher.settle(self._case(conditions, standing.stocks), booking, first_number + period)
+            is_off = Generators.of(settled.case).on[0] == 0
+            is_interrupted = is_off & (is_interrupted | (units.on[period] > 0))
 
-        row, units, hours = period.row, Generators.of(case), case.period_hours
-        row |= dict.fromkeys(("unbalanced_mwh", "unbalanced_gas_t"), 0.0)
-        for kind in elements_of(case):
-            found = Found(schedule, kind.table)
-            starts, _, sums = kind.carry_out(found, Moment(0, np.zeros(0), self._exposure, stocks.of_table(kind.table)))
-            # Not rounded into its bounds, or the realised level would drift from the sum of its gains.
-            stocks = stocks.changed(kind.table, starts | {s: getattr(found, c)[0] for c, s, _ in kind.running_sums})
-            row |= {name: total for name, total in sums.items() if not name.startswith(("reserve", "unbalanced"))}
-            if kind.results:
-                period.tables[kind.table] |= {f"actual_{c}": getattr(found, c)[0] for c in settled_columns(kind)}
-        fell = _fell(Generators.of(planned), place, units, booking.lowest, schedule[units.table]["p_mw"][0])
-        if len(units):
-            period.tables[units.table] |= {"actual_on": units.on[0], "fell_mw": fell}
-        if profiles := conditions.profiles:
-            period.tables["actual_profiles"] = {
-                "id": np.array(list(profiles), object),
-                "value": np.hstack(list(profiles.values())),
-            }
+            errors = actual - plan.conditions.planned[period]
+            record = self._unplanned(settled) if recorder is None else recorder.record(period, errors)
+            stocks = standing.stocks.closed_by(settled.schedule)
+            account = standing.account.after(settled.case, settled.schedule, not np.isnan(actual).any())
+            _enter_dispatch(record, settled, conditions)
+            _enter_falls(record, units, period, settled, booking.lowest)
+            _enter_costs(record, settled, account.cost - standing.account.cost)
+            records.append(record)
+            opening = stocks if standing.opening is None else standing.opening
+            standing = Standing(stocks.after(settled.case, settled.schedule), account, opening, booking.values)
+        return records, standing
 
-        booked, books = books.stock_cost, _revalued(books, plan, place, stocks)
-        costs = {
-            "dispatch": sum(float(cost[0]) for cost in cost_by_period(case, schedule).values()),
-            "reserve": row["reserve_cost"],
-            "starts": row.get("start_cost", 0.0),
-            "stocks": books.stock_cost - booked,
-        }
-        row |= {f"realised_{part}_cost": cost for part, cost in costs.items()} | {"realised_cost": sum(costs.values())}
-        lost = {"unserved_mwh": "loads", "shed_gas_t": "gas_loads", "spill_mwh": "wind_farms"}
-        row |= {name: hours * schedule[table][ELEMENTS[table].results[0]].sum() for name, table in lost.items()}
-        row["fell_mwh"] = hours * fell.sum()
-        return stocks, books
+    def _case(self, conditions: Conditions, stocks: Stocks) -> Case:
+        """The one-period case, from the stocks as they stand. Their value takes the place of their end targets."""
+        stocks = stocks.without_targets()
+        columns = {table: starts for table in ELEMENTS if (starts := stocks.of_table(table))}
+        self._last_case = with_columns(self.cases.case(conditions), columns, self._last_case, linepack_end_min_t=0.0)
+        return self._last_case
 
-    def _booking(self, plan: Plan, place: int) -> Booking:
-        units = {name: column[place] for name, column in plan.schedule[Generators.table].items()}
-        values = {
-            table: {c: own[:, place] for c, own in columns.items()} for table, columns in (plan.values or {}).items()
-        }
-        start = None if plan.point is None else period_of(plan.point, place)
-        if self._options.settle == "ramps":
-            unbound = np.full_like(units["p_mw"], np.inf)
-            return Booking(-unbound, unbound, values, start, self._exposure, self._surprises)
-        # Within its reserves a unit can always follow the plan, so where it stands is worth nothing to later periods.
-        values.pop(Generators.table, None)
-        lowest, highest = units["p_mw"] - units["reserve_down_mw"], units["p_mw"] + units["reserve_up_mw"]
-        return Booking(lowest, np.maximum(highest, lowest), values, start, self._exposure, self._surprises)
+    def _with_down_times(
+        self, conditions: Conditions, units: Generators, is_interrupted: np.ndarray, stocks: Stocks
+    ) -> Conditions:
+        """A unit that went off against the plan waits out its minimum down time."""
+        is_waiting = is_interrupted & (stocks["generators.state_start_h"] < units.min_down_h - 1e-9)
+        waiting = [unit for unit in units.ids[is_waiting] if unit not in self.options.keep]
+        return conditions._replace(commitment=conditions.commitment | dict.fromkeys(waiting, np.zeros(1)))
 
-    def realised(self, run: Run, books: Books) -> Result:
-        """All the run's periods as they went, checked as one dispatch."""
-        count, profiles = len(run.periods), run.actual_profiles
-        times = seconds(run.periods["time"].to_numpy())
+    def _corridor(self, units: Generators, carried_out: int) -> np.ndarray:
+        """The outputs from which a unit's ramps can still reach its later stops and limits (2 x periods x units).
 
-        def wide(table: pd.DataFrame, column: str) -> np.ndarray:
-            return table[column].to_numpy(float).reshape(count, -1)
-
-        names = profiles["id"].iloc[: len(profiles) // count]
-        on = zip(run.case.generators.index, wide(run.generators, "actual_on").T, strict=True)
-        commitment = {unit: states for unit, states in on if not states.all()}
-        conditions = Conditions(
-            times, np.zeros(0), dict(zip(names, wide(profiles, "value").T, strict=True)), commitment
+        They are infinite where only its own range binds. A commitment that the next window chooses again counts only
+        as far as it is carried out.
+        """
+        own_range = units.on * np.array(units.output_range)
+        lowest, highest = own_range.copy()
+        rise, fall = units.ramp_limits
+        is_given = units.ids.isin(list(self.options.keep)) | (not self.options.commit)
+        for period in reversed(range(1, units.periods)):
+            binds = is_given | (period < carried_out)
+            lowest[period - 1] = np.maximum(lowest[period - 1], np.where(binds, lowest[period] - rise[period], -np.inf))
+            highest[period - 1] = np.minimum(
+                highest[period - 1], np.where(binds, highest[period] + fall[period], np.inf)
+            )
+        return np.stack(
+            [np.where(lowest > own_range[0], lowest, -np.inf), np.where(highest < own_range[1], highest, np.inf)]
         )
-        self.begin_at(int(times[0]))
-        case = self._cases.case(conditions)
-        case = evolve(case, events=in_periods(case, times))
-        schedule = blank_schedule(case)
-        for kind in (kind for kind in elements_of(case) if kind.results):
-            schedule[kind.table] |= {c: wide(getattr(run, kind.table), f"actual_{c}") for c in settled_columns(kind)}
-        case, notes = _with_ramps_as_used(Stocks(books.opening).ending_on(schedule).put_in(case), schedule)
-        case = _with_no_errors(case)
-        for table, shares in given_shares(case).items():
-            schedule[table]["participation"] = shares
 
-        breaches = worst_breaches(case, schedule, Quantiles(case.mixture or Mixture.certain(count), 0.5))
-        broken = broken_rules(breaches)
-        notes += [f"The settled periods break the exact model: {name} by {breaches[name]:.2g}." for name in broken]
-        summary: dict[str, Any] = {"format": FORMAT, "status": "not_converged" if broken else "solved", "notes": notes}
-        summary |= {"epsilon": self._options.epsilon, "uncertainty": f"settled within {self._options.settle}"}
-        summary |= {"participation": "fixed", "method": "sqp", "solver": self._dispatcher.solver.lower()}
-        summary |= {"iterations": count, "solve_seconds": float(run.windows["carrying_seconds"].sum())}
-        summary |= totals(case, schedule) | {"weymouth_gap": breaches.get("weymouth", 0.0)}
-        return Result(case, summary, schedule, mixture=case.mixture)
+    def _booking(self, plan: Plan, period: int, corridor: np.ndarray, standing: Standing) -> Booking:
+        units = Generators.of(plan.case)
+        lowest, highest = corridor[:, period]
+        if plan.values is None:
+            values = dict(standing.stock_values or {})
+            values.pop(units.table, None)
+        else:
+            values = {
+                table: {column: by_period[:, period] for column, by_period in columns.items()}
+                for table, columns in plan.values.items()
+            }
+        if self.options.settle == "reserves" and plan.schedule is not None:
+            # Within its reserves a unit can always follow the plan, so where it stands is worth nothing later.
+            values.pop(units.table, None)
+            planned = plan.schedule[units.table]
+            lowest = planned["p_mw"][period] - planned["reserve_down_mw"][period]
+            highest = planned["p_mw"][period] + planned["reserve_up_mw"][period]
+        # One period by itself does not show that an availability has jumped since the one before.
+        is_ramp_free = np.isinf(np.array(units.ramps)[:, period]) & np.isinf(np.array(units.ramp_limits)[:, period])
+        start = None if plan.point is None else period_of(plan.point, period)
+        return Booking(
+            lowest,
+            np.maximum(highest, lowest),
+            is_ramp_free & (period > 0),
+            values,
+            start,
+            self._no_exposure,
+            self._surprises,
+        )
+
+    def _unplanned(self, settled: Settled) -> PeriodRecord:
+        """With no plan, the settled dispatch stands in for one, and no margin is counted as kept or broken."""
+        record = PlanRecorder(settled.case, settled.schedule, self._no_exposure).record(0, np.zeros(0))
+        row = {name: value for name, value in record.row.items() if not name.endswith("_violations")}
+        return PeriodRecord(row, record.tables, [], [])
 
 
-def _fell(planned: Generators, place: int, units: Generators, booked: np.ndarray, output: np.ndarray) -> np.ndarray:
-    """How far each unit that was to run fell below its reserves, its ramp or its minimum."""
-    floor = np.fmax.reduce([booked, units.p_start_mw - units.ramps[1][0], planned.output_range[0][place]])
-    fell = planned.on[place] * (floor - output)
-    return np.where(fell > TOLERANCE, fell, 0.0)
+def _enter_dispatch(record: PeriodRecord, settled: Settled, conditions: Conditions) -> None:
+    case, schedule, breaches = settled
+    for kind in (kind for kind in elements_of(case) if kind.results):
+        record.tables[kind.table] |= {f"actual_{name}": schedule[kind.table][name][0] for name in settled_columns(kind)}
+    if conditions.profiles:
+        record.tables["actual_profiles"] = {
+            "id": np.array(list(conditions.profiles), object),
+            "value": np.hstack(list(conditions.profiles.values())),
+        }
+    record.breaches.extend(breaches)
 
+    def imbalance(table: str, sign: float) -> float:
+        return sum(max(sign * breach.amount, 0.0) for breach in breaches if breach.table == table)
 
-def _revalued(books: Books, plan: Plan, place: int, stocks: Stocks) -> Books:
-    """Only the net change is priced, so that a stock that is back where it began has cost nothing."""
-    prices = {
-        f"{table}.{stock.start}": columns[stock.column][0, place]
-        for table, columns in (plan.values or {}).items()
-        for stock in ELEMENTS[table].stocks
-        if stock.column in columns and (stock.target or stock.may_be_cyclic)
+    rates = {
+        "unserved_mwh": schedule["loads"]["shed_mw"].sum() + imbalance("buses", 1),
+        "shed_gas_t": schedule["gas_loads"]["shed_t_per_h"].sum() + imbalance("gas_nodes", 1),
+        "spill_mwh": schedule["wind_farms"]["spill_mw"].sum(),
+        "surplus_mwh": imbalance("buses", -1),
+        "vented_gas_t": imbalance("gas_nodes", -1),
     }
-    # The prices of a plan that gave way are its penalties, not what gas or power trades at.
-    prices = books.prices if plan.gave_way and books.prices else prices
-    cost = sum(float(price @ (books.opening[key] - stocks[key])) for key, price in prices.items())
-    return Books(books.opening, prices, cost)
+    record.row.update({name: case.period_hours * max(rate, 0.0) for name, rate in rates.items()})
+    record.row.update(
+        demand_mw=ELEMENTS["loads"].of(case).expected().sum(),
+        storage_t=schedule["storages"]["level_t"].sum(),
+        linepack_t=schedule["pipes"]["linepack_t"].sum(),
+        units_on=Generators.of(case).on.sum(),
+    )
 
 
-def _with_ramps_as_used(case: Case, schedule: Schedule) -> tuple[Case, list[str]]:
-    """A unit that lost its capacity or its fuel may have fallen faster than it would choose to."""
-    units, output = Generators.of(case), schedule[Generators.table]["p_mw"]
-    drop = np.vstack([filled(units.p_start_mw, 0), output[:-1]]) - output
-    if not (too_fast := (drop > units.ramp_limits[1] + TOLERANCE / 2).any(axis=0)).any():
-        return case, []
-    generators = case.generators.assign(ramp_down_mw_per_h=np.where(too_fast, np.inf, units.ramp_down_mw_per_h))
-    note = f"{', '.join(units.ids[too_fast])} fell faster than ramp_down_mw_per_h, which is blank in this case."
-    return evolve(case, generators=generators), [note]
+def _enter_falls(record: PeriodRecord, planned: Generators, period: int, settled: Settled, booked: np.ndarray) -> None:
+    """Enter how far each unit fell below its reserves, its ramp or its minimum, or stopped from too high an output."""
+    units = Generators.of(settled.case)
+    output = settled.schedule[units.table]["p_mw"][0]
+    planned_floor = np.fmax.reduce([booked, units.p_start_mw - units.ramps[1][0], planned.output_range[0][period]])
+    stop_floor = filled(units.p_start_mw, 0) - units.ramp_limits[1][0]
+    fell = np.where(planned.on[period] > 0, planned_floor, stop_floor) - output
+    fell = np.where(fell > TOLERANCE, fell, 0.0)
+    record.row["fell_mwh"] = units.hours * fell.sum()
+    if len(units):
+        record.tables[units.table] |= {"actual_on": units.on[0], "fell_mw": fell}
 
 
-def _with_no_errors(case: Case) -> Case:
-    """With a mixture of zeros, if the units that ran leave some to hold the shares that any mixture needs."""
-    farms = case.wind_farms.index.tolist()
-    for own in (case, evolve(case, generators=case.generators.assign(participation=np.nan))) if farms else ():
-        if not uncertainty_faults(own, farms):
-            return evolve(own, mixture=Mixture.certain(case.periods, farms))
-    return case
+def _enter_costs(record: PeriodRecord, settled: Settled, stock_cost: float) -> None:
+    units = Generators.of(settled.case)
+    dispatch_cost = sum(float(cost[0]) for cost in cost_by_period(settled.case, settled.schedule).values())
+    record.row["start_cost"] = float(units.switching_cost(units.on)[0])
+    costs = {
+        "dispatch": dispatch_cost + sum(breach.cost for breach in settled.breaches),
+        "reserve": record.row["reserve_cost"],
+        "starts": record.row["start_cost"],
+        "stocks": stock_cost,
+    }
+    record.row.update({f"realised_{part}_cost": cost for part, cost in costs.items()})
+    record.row["realised_cost"] = sum(costs.values())

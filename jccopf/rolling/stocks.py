@@ -1,51 +1,38 @@
-"""Carry out a plan under the errors that came true, and what then carries over to the next window."""
+"""What carries over from one period to the next: the stocks, their end targets, and the state of each unit."""
 
 from __future__ import annotations
-
-from collections import Counter
-from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from jccopf.case.case import Case, evolve
-from jccopf.chance.exposure import Exposure, chance_constraints, outage_constraints
-from jccopf.elements import ELEMENTS, chance_kinds, elements_of
-from jccopf.elements.element import Arrays, Found, Moment, Schedule, Swing, filled
-from jccopf.elements.linepack_buffer import Swings, draws_on_pipes
+from jccopf.elements import ELEMENTS, elements_of
+from jccopf.elements.availability import period_seconds
+from jccopf.elements.element import Arrays, Schedule, filled
+from jccopf.elements.generators import Generators
 from jccopf.elements.pipes import Pipes
-from jccopf.result.exact import TOLERANCE
-from jccopf.result.schedule import cost_by_period
 
-_PACK = "case.linepack_end_min_t"
-_TOTALS = (
-    "demand_mw",
-    "reserve_up_mw",
-    "reserve_down_mw",
-    "unbalanced_mwh",
-    "unbalanced_gas_t",
-    "storage_t",
-    "linepack_t",
-)
+_PACK_TARGET = "case.linepack_end_min_t"
 
 
 class Stocks(dict[str, np.ndarray]):
-    """The starts of the next window, and the targets that every window must end on, by "table.column".
+    """The start values of the next period, and the targets that every window must end on, by "table.column".
 
-    NaN is what the case leaves open. The first dispatch settles it, on a cyclic horizon.
+    NaN is a start that the case leaves open. The first dispatch chooses it, on a cyclic horizon.
     """
 
     @classmethod
     def of(cls, case: Case) -> Stocks:
         pipes = Pipes.of(case)
-        pack = case.linepack_end_min_t if pipes.pack_start is None else pipes.pack_end_min
-        stocks = cls({_PACK: np.array(np.nan if pack is None else pack)})
+        pack_target = case.linepack_end_min_t if pipes.pack_start is None else pipes.pack_end_min
+        stocks = cls({_PACK_TARGET: np.array(np.nan if pack_target is None else pack_target)})
         for kind in elements_of(case):
             for stock in kind.stocks:
-                stocks[f"{kind.table}.{stock.start}"] = start = getattr(kind, stock.start)
+                start = getattr(kind, stock.start)
+                stocks[f"{kind.table}.{stock.start}"] = start
                 if stock.target:
                     stocks[f"{kind.table}.{stock.target}"] = filled(getattr(kind, stock.target), start)
-        return stocks
+        units = Generators.of(case)
+        return stocks.changed(units.table, {"on_start": units.on_start, "state_start_h": units.state_start_h})
 
     def of_table(self, table: str) -> Arrays:
         return {key.partition(".")[2]: values for key, values in self.items() if key.startswith(f"{table}.")}
@@ -55,6 +42,7 @@ class Stocks(dict[str, np.ndarray]):
 
     @property
     def is_cyclic(self) -> bool:
+        """Whether some start is still open."""
         return any(
             stock.may_be_cyclic and np.isnan(self.get(f"{table}.{stock.start}", ())).any()
             for table, kind in ELEMENTS.items()
@@ -62,93 +50,81 @@ class Stocks(dict[str, np.ndarray]):
         )
 
     def closed_by(self, schedule: Schedule) -> Stocks:
-        """Where a cyclic dispatch ends is where it began, and where all later windows must end."""
-        stocks = Stocks(self | {_PACK: filled(self[_PACK], schedule["pipes"]["linepack_t"][-1].sum())})
+        """Fill the open starts and targets with the end of a cyclic dispatch, which is also where it began."""
+        if not self.is_cyclic:
+            return self
+        stocks = Stocks(self | {_PACK_TARGET: filled(self[_PACK_TARGET], _final_pack(schedule))})
         for table, kind in ELEMENTS.items():
             for stock in (stock for stock in kind.stocks if stock.may_be_cyclic):
                 for key in {f"{table}.{stock.start}", f"{table}.{stock.target}"} & stocks.keys():
                     stocks[key] = filled(stocks[key], schedule[table][stock.column][-1])
         return stocks
 
+    def after(self, case: Case, schedule: Schedule) -> Stocks:
+        """The stocks once the dispatch of a one-period case is carried out."""
+        stocks = Stocks(self)
+        for kind in elements_of(case):
+            running_sums = {column for column, _, _ in kind.running_sums}
+            for stock in kind.stocks:
+                level = schedule[kind.table][stock.column][0]
+                # A running sum is not rounded into its bounds, or it would drift from the sum of its gains.
+                if stock.column not in running_sums and not isinstance(kind, Generators):
+                    level = np.clip(level, 0, getattr(kind, stock.at_most) if stock.at_most else np.inf)
+                stocks[f"{kind.table}.{stock.start}"] = level
+
+        units = Generators.of(case)
+        on = units.on[0]
+        has_switched = on != filled(units.was_on, on)
+        # Periods of 0.083 hours add up as five minutes each, as minimum times count them.
+        elapsed_h = max(case.period_hours, period_seconds(case) / 3600)
+        unit_states = {
+            "p_start_mw": on * schedule[units.table]["p_mw"][0],
+            "on_start": on,
+            "state_start_h": elapsed_h + np.where(has_switched, 0, units.state_start_h),
+        }
+        return stocks.changed(units.table, unit_states)
+
     def within_reach(self, case: Case) -> Stocks:
-        """With the targets lowered where no dispatch of this window could reach them."""
+        """Lower the targets that no dispatch of this window could reach."""
         stocks = self
         for kind in elements_of(case):
             stocks = stocks.changed(kind.table, kind.reachable_targets())
         return stocks
 
-    def ending_on(self, schedule: Schedule | None) -> Stocks:
-        """With the targets that a dispatch reached; or with none."""
-        stocks = Stocks(self | {_PACK: np.array(schedule["pipes"]["linepack_t"][-1].sum() if schedule else 0.0)})
-        for table, kind in ELEMENTS.items():
-            for stock in kind.stocks:
-                if (key := f"{table}.{stock.target}") in stocks:
-                    stocks[key] = (
-                        np.maximum(schedule[table][stock.column][-1], 0) if schedule else np.zeros_like(self[key])
-                    )
-        return stocks
+    def without_targets(self) -> Stocks:
+        return Stocks(self | {key: np.zeros_like(self[key]) for key in (_PACK_TARGET, *self._target_columns())})
 
-    def unplanned(self) -> Stocks:
-        """After a window with no plan. The stocks stay; nothing says where the units stand, so no ramp ties them."""
-        return self.changed(
-            "generators", {name: np.full_like(was, np.nan) for name, was in self.of_table("generators").items()}
-        )
+    def ending_on(self, schedule: Schedule) -> Stocks:
+        """Take the last levels of a dispatch for the targets."""
+        reached = {
+            key: np.maximum(schedule[table][column][-1], 0) for key, (table, column) in self._target_columns().items()
+        }
+        return Stocks(self | reached | {_PACK_TARGET: np.array(_final_pack(schedule))})
 
     def end_targets(self) -> dict[str, float | None]:
-        pack, levels = float(self[_PACK]), self.get("storages.level_end_min_t", ())
+        """The targets for gas, as a run's summary gives them."""
+        pack = float(self[_PACK_TARGET])
+        levels = self.get("storages.level_end_min_t", ())
         return {"linepack_t": None if np.isnan(pack) else pack, "storage_t": float(np.sum(levels))}
 
     def put_in(self, case: Case) -> Case:
         tables = {
-            kind.table: getattr(case, kind.table).assign(**own)
+            kind.table: getattr(case, kind.table).assign(**columns)
             for kind in elements_of(case)
-            if (own := self.of_table(kind.table))
+            if (columns := self.of_table(kind.table))
         }
-        pack = float(self[_PACK]) if len(case.gas_nodes) and not np.isnan(self[_PACK]) else None
-        return evolve(case, linepack_end_min_t=pack, **tables)
+        has_pack_target = len(case.gas_nodes) and not np.isnan(self[_PACK_TARGET])
+        return evolve(case, linepack_end_min_t=float(self[_PACK_TARGET]) if has_pack_target else None, **tables)
+
+    def _target_columns(self) -> dict[str, tuple[str, str]]:
+        """The table and the result column that each target bounds."""
+        return {
+            key: (table, stock.column)
+            for table, kind in ELEMENTS.items()
+            for stock in kind.stocks
+            if (key := f"{table}.{stock.target}") in self
+        }
 
 
-class Period(NamedTuple):
-    """A period that was carried out."""
-
-    row: dict[str, Any]
-    tables: Schedule  # table -> column -> elements
-    violations: list[tuple[str, str, str, float]]  # kind, side, id, excess
-
-
-class Carrier:
-    def __init__(self, case: Case, schedule: Schedule, exposure: Exposure) -> None:
-        self._kinds, self._schedule, self._exposure = elements_of(case), schedule, exposure.under(case, schedule)
-        self._limits, self._costs = chance_constraints(case, schedule, exposure), cost_by_period(case, schedule)
-        self._swings = Swings(case, schedule, exposure) if draws_on_pipes(case, schedule, exposure) else None
-        self._after_outages = partial(outage_constraints, case, schedule, self._exposure)
-
-    def carry_out(self, period: int, errors: np.ndarray, stocks: Stocks) -> tuple[Period, Stocks]:
-        """Each element follows the errors as far as its limits let it. Errors that are NaN move nothing."""
-        is_measured, errors = not np.isnan(errors).any(), np.nan_to_num(errors)
-        tables, row, after = dict[str, Arrays](), dict[str, Any].fromkeys(_TOTALS, 0.0), stocks
-        now = Moment(period, errors, self._exposure, stocks.of_table("gas_nodes"))
-        swing = Swing() if self._swings is None else self._swings.carried_out(now)
-        for kind in self._kinds:
-            moment = now._replace(starts=stocks.of_table(kind.table), swing=swing)
-            starts, actuals, totals = kind.carry_out(Found(self._schedule, kind.table), moment)
-            after = after.changed(kind.table, starts)
-            row |= {name: row.get(name, 0.0) + amount for name, amount in totals.items()}
-            if kind.results:
-                tables[kind.table] = {
-                    name: values[period] for name, values in self._schedule[kind.table].items()
-                } | actuals
-        costs = {f"{part}_cost": cost[period] for part, cost in self._costs.items()}
-        row |= costs | {"carried_cost": sum(costs.values())}
-        violations = []
-        if is_measured:
-            is_now = np.arange(len(self._schedule["lines"]["flow_mw"]))[:, None] == period
-            for own in (*self._limits, *self._after_outages(lambda sums: is_now * abs(sums @ errors))):
-                excess = own.used(period, errors[None])[0] - own.room[period]
-                violations += [
-                    (own.kind, own.side, own.ids[at], excess[at]) for at in np.flatnonzero(excess > TOLERANCE)
-                ]
-            violations += [] if self._swings is None else self._swings.violations(period, swing)
-            counts = Counter(kind for kind, *_ in violations)
-            row |= {f"{kind}_violations": counts[kind] for kind in chance_kinds()}
-        return Period(row, tables, violations), after
+def _final_pack(schedule: Schedule) -> float:
+    return float(schedule["pipes"]["linepack_t"][-1].sum())

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import os
-import signal
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -21,6 +20,7 @@ from jccopf.chance.request import as_model
 from jccopf.errors import InputError, JccopfWarning
 from jccopf.mixture import Mixture, as_mixture
 from jccopf.options import Options
+from jccopf.processes import end_with_parent
 from jccopf.rolling.past import Past
 from jccopf.rolling.timeline import Outlook, dated, repeated_rows
 from jccopf.uncertainty import DEFAULT_KIND, kind_named
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 REFIT_EVERY = 24
 Job = Callable[[], int]
 _NICENESS = 10
-_IDLE_SECONDS = 60  # then the process ends, so that a killed run leaves none behind
+_IDLE_SECONDS = 60  # Then the process ends and frees its memory. The next refit has to start another.
 
 
 class Count(NamedTuple):
@@ -77,7 +77,11 @@ class Background:
 
         try:
             self._executor = self._executor or loky.ProcessPoolExecutor(
-                1, timeout=_IDLE_SECONDS, initializer=_stand_back, env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+                1,
+                timeout=_IDLE_SECONDS,
+                initializer=_stand_back,
+                initargs=(os.getpid(),),
+                env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},
             )
             self._running, self._window = self._executor.submit(job), window
         except (AssertionError, OSError, RuntimeError) as error:  # a daemon asserts that it starts no process
@@ -99,8 +103,9 @@ class Background:
         self._executor = self._running = None
 
 
-def _stand_back() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which may go on
+def _stand_back(parent_pid: int) -> None:
+    """Leave the processor to the windows, and end when the run does."""
+    end_with_parent(parent_pid)
     if hasattr(os, "nice"):
         os.nice(_NICENESS)
 
@@ -117,7 +122,7 @@ class Tracks:
         if self.given is None:
             self.model = copy.copy(as_model(options.error_model or DEFAULT_KIND, options.seed))
             self.is_fitted = hasattr(self.model, "variables_")
-            self.learns = not self.is_fitted
+            self.learns = not self.is_fitted and options.uses_errors
             if self.is_fitted:
                 self.variables = named_as_in(case, Mixture.certain(1, self.model.variables_)).variables
             elif case.history is not None:
@@ -158,7 +163,7 @@ class Tracks:
         start = int(outlook.time[0])
         if self.given is not None:
             mixture = self.given.select(repeated_rows(self._case, self.given.periods, first, start))
-            return mixture, {"components": int((mixture.weights > 0).sum(axis=1).max())}
+            return mixture, {"components": _component_count(mixture)}
         assert self.model is not None
         facts = self._learn(self.model, window, past) if self.learns else {}
         issued = None if outlook.issued is None or (self.learns and past.history.issued is None) else outlook.issued
@@ -175,7 +180,7 @@ class Tracks:
             from jccopf.uncertainty.model import predict_after
 
             found = predict_after(self.model, past.history, ahead)
-        facts |= {"dirichlet_components": self.model.dirichlet_components_, "components": self.model.n_components_}
+        facts |= {"dirichlet_components": self.model.dirichlet_components_, "components": _component_count(found)}
         return replace(found, variables=past.history.variables), facts
 
     def _learn(self, model: ErrorModel, window: int, past: Past) -> dict[str, Any]:
@@ -213,6 +218,10 @@ class Tracks:
             return None
         self.refit_window = found.window
         return found.components
+
+
+def _component_count(mixture: Mixture) -> int:
+    return int((mixture.weights > 0).sum(axis=1).max())
 
 
 def _given_mixture(case: Case, options: Options) -> Mixture | None:

@@ -28,11 +28,13 @@ class Conditions(NamedTuple):
 
 
 class Plan(NamedTuple):
+    """What guides the settling of a window. It has no schedule if not even a relaxed dispatch was found."""
+
+    case: Case
     conditions: Conditions
-    schedule: Schedule
-    values: Schedule | None = None  # of its stocks, in a settled run
-    point: Point | None = None  # for settling to start from
-    gave_way: bool = False
+    schedule: Schedule | None = None
+    values: Schedule | None = None  # of its stocks, as `stock_values` gives them
+    point: Point | None = None  # for settling, and the next window, to start from
 
 
 class WindowCases:

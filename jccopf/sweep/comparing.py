@@ -57,10 +57,10 @@ def compare(
     policies: some of chance, rule, deterministic, perfect, robust and scenario.
     workers: processes on this machine; by default one for each core. With 0, the runs are done in this one.
     scheduler: the address of a Dask scheduler to use instead. Its workers must see `out` under the same path.
-    options: the keywords of `Roller`. `settle` is "reserves" by default, and runs are `reproducible`. `epsilon` and
-        `reserve_rule` may be lists, for a run each.
+    options: the keywords of `Roller`. Runs are `reproducible`. `epsilon` and `reserve_rule` may be lists, for a run
+        each.
     """
-    shared = {"settle": options.pop("settle", None) or "reserves", "reproducible": options.pop("reproducible", True)}
+    shared = {"settle": options.pop("settle", Options.settle), "reproducible": options.pop("reproducible", True)}
     runs, workers = policy_runs(policies, options | shared), local_workers(scheduler, workers)
     if scheduler is not None and importlib.util.find_spec("distributed") is None:
         raise InputError(NEEDS_DASK)
@@ -69,7 +69,7 @@ def compare(
     if out is not None:
         require_writable_folder(out, KIND)
     series = read_series(case := as_case(case), series)
-    common = _span(case, series, next(iter(runs.values())), windows, start, persistence)
+    common = _span(case, series, runs.values(), windows, start, persistence)
     facts = {"case": case.name, "period_hours": case.period_hours, "start": common["start"], "settle": shared["settle"]}
     outcomes, said = {}, set[str]()
     with ExitStack() as stack:
@@ -91,10 +91,14 @@ def compare(
 
 
 def _span(
-    case: Case, series: History, keywords: dict[str, Any], windows: int | None, start: Any, persistence: bool
+    case: Case, series: History, runs: Iterable[dict[str, Any]], windows: int | None, start: Any, persistence: bool
 ) -> dict[str, Any]:
     """The windows that every run is held to: by itself, one that learns may start later than one that does not."""
-    options = Options(**{name: value for name, value in keywords.items() if name in Options.declarations()})
+    all_options = [
+        Options(**{name: value for name, value in keywords.items() if name in Options.declarations()})
+        for keywords in runs
+    ]
+    options = next((options for options in all_options if options.uses_errors), all_options[0])
     found = SeriesWindows(case, series, Tracks(case, options), options, start, persistence)
     return {"start": spelt(found.first), "windows": len(found.windows(windows)), "persistence": persistence}
 

@@ -32,11 +32,10 @@ def test_a_run_s_page_shows_what_was_carried_out_and_what_failed(folder, page_of
     assert {"5 of 7 windows solved", f"${run.summary['cost']:,.0f}", *failed["cause"]} <= set(page.texts)
 
 
-def test_a_period_with_no_plan_is_a_gap(folder):
+def test_the_line_pack_of_every_period_is_drawn(folder):
     run = jccopf.read_run(folder)
     drawn = jccopf.plot(run, "linepack").axes[0].lines[0].get_ydata()[::2]
-    assert np.isnan(drawn[3])
-    assert np.delete(drawn, 3) == pytest.approx(run.pipes.groupby("period")["linepack_t"].sum().to_numpy())
+    assert drawn == pytest.approx(run.pipes.groupby("period")["linepack_t"].sum().to_numpy())
 
 
 def test_errors_are_marked_where_they_pass_the_reserves(folder):
@@ -49,10 +48,9 @@ def test_errors_are_marked_where_they_pass_the_reserves(folder):
         for period, error in marks:
             assert error == pytest.approx(totals[period])
             assert (-rows["reserve_up_mw"][period] <= error <= rows["reserve_down_mw"][period]) == is_covered
-    assert len(covered) + len(passed) == 6
+    assert len(covered) + len(passed) == 7
 
 
-def test_a_run_that_carried_out_nothing_has_a_page(page_of):
-    page = page_of(rolled([3, 3, 3], on_failure="stop"))
-    assert "Windows not solved" in page.texts
-    assert "dispatch" not in page.plots
+def test_a_run_that_stopped_says_why_and_how_far_it_came(page_of):
+    page = page_of(rolled([0.8, 0.8, 3, 0.8], on_failure="stop"))
+    assert "1 of 3 windows solved, not finished" in page.texts and "Window 2 is infeasible" in page.text

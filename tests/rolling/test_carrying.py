@@ -18,12 +18,13 @@ def gas_unaccounted(run, demand_errors=0.0):
     demand = profile * case.gas_loads["flow_t_per_h"].sum() + demand_errors
     output, units = wide(run, "generators", "actual_p_mw"), case.generators
     fuel = (units["fuel_0"] + units["fuel_1"] * output + units["fuel_2"] * output**2).sum(axis=1)
-    burnt = wide(run, "compressors", "inflow_t_per_h") @ case.compressors["fuel_fraction"]
-    net = wide(run, "wells", "flow_t_per_h").sum(axis=1) + wide(run, "gas_loads", "shed_t_per_h").sum(axis=1)
-    pressure, pipes = wide(run, "gas_nodes", "pressure_bar"), case.pipes
+    burnt = wide(run, "compressors", "actual_inflow_t_per_h") @ case.compressors["fuel_fraction"]
+    net = wide(run, "wells", "actual_flow_t_per_h").sum(axis=1)
+    net += wide(run, "gas_loads", "actual_shed_t_per_h").sum(axis=1)
+    pressure, pipes = wide(run, "gas_nodes", "actual_pressure_bar"), case.pipes
     pack = (pressure[pipes["from_node"]].to_numpy() + pressure[pipes["to_node"]].to_numpy()) @ pipes["linepack"].values
     stock = pack + wide(run, "storages", "actual_level_t").sum(axis=1)
-    flow = case.period_hours * (net - demand - fuel - burnt) + run.periods["unbalanced_gas_t"].to_numpy()
+    flow = case.period_hours * (net - demand - fuel - burnt)
     return (flow - stock.diff()).to_numpy()[1:]
 
 
@@ -40,9 +41,10 @@ def test_gas_is_conserved_over_the_whole_run(two_days):
 
 def test_power_balances_with_the_actual_wind(two_days):
     supply = wide(two_days, "generators", "actual_p_mw").sum(axis=1) + wide(two_days, "variables", "actual").sum(axis=1)
-    supply += wide(two_days, "loads", "shed_mw").sum(axis=1) - wide(two_days, "wind_farms", "spill_mw").sum(axis=1)
+    supply += wide(two_days, "loads", "actual_shed_mw").sum(axis=1)
+    supply -= wide(two_days, "wind_farms", "actual_spill_mw").sum(axis=1)
     demand = 960 * np.tile(two_days.case.profiles["power"], 2)
-    assert_allclose(supply + two_days.periods["unbalanced_mwh"].to_numpy(), demand, atol=2e-3)
+    assert_allclose(supply, demand, atol=2e-3)
 
 
 def test_a_reserve_breaks_when_the_error_passes_it(two_days):
@@ -87,7 +89,7 @@ def test_units_and_storages_stop_at_their_limits(ready, series):
     assert run.summary["status"] == "solved"
     assert wide(run, "generators", "actual_p_mw")["ccgt"].max() == pytest.approx(250)
     assert wide(run, "storages", "actual_level_t")["s7"].min() >= 0
-    assert run.periods["unbalanced_mwh"].max() > 10 and run.periods["unbalanced_gas_t"].max() > 1
+    assert_holds(run.realised)
     assert abs(gas_unaccounted(run)).max() < 2e-3
 
 
@@ -108,8 +110,9 @@ def test_a_battery_carries_its_energy_over(ready, series):
     battery = {"id": "bat", "bus": "b2", "energy_max_mwh": 200, "charge_max_mw": 50, "discharge_max_mw": 50}
     run = jccopf.roll(with_rows(ready, batteries=[battery | {"charge_efficiency": 0.99}]), series, 9)
     rows = run.batteries
-    assert np.ptp(rows["energy_mwh"]) > 10
-    assert_allclose(rows["energy_mwh"].diff()[1:], (0.99 * rows["charge_mw"] - rows["discharge_mw"])[1:], atol=2e-3)
+    gain = 0.99 * rows["actual_charge_mw"] - rows["actual_discharge_mw"]
+    assert np.ptp(rows["actual_energy_mwh"]) > 10
+    assert_allclose(rows["actual_energy_mwh"].diff()[1:], gain[1:], atol=2e-3)
 
 
 def test_profiles_and_commitment_come_from_the_series(ready, series):
@@ -144,8 +147,7 @@ def test_cases_with_no_wind_or_no_gas(series):
 
 
 def test_a_period_with_no_actual_goes_as_planned_and_is_not_counted(ready, series):
-    series.loc[1, "wind2_actual"] = np.nan
+    series.loc[1, ["wind1_actual", "wind2_actual"]] = np.nan
     run = jccopf.roll(ready, series, 3)
     assert run.summary["measured_periods"] == 2 and "lacks an actual in 1 of" in run.summary["notes"][0]
-    second = run.generators.query("period == 2")
-    assert_allclose(second["actual_p_mw"], second["p_mw"])
+    assert_allclose(run.realised.case.profiles.loc[2, ["wind1", "wind2"]], wide(run, "variables", "planned").loc[2])

@@ -61,6 +61,25 @@ def test_a_window_that_no_commitment_serves_names_what_is_short():
     assert run.relaxations.amount.max() == pytest.approx(50, abs=1e-2)
 
 
+def test_a_minimum_down_time_outlasts_a_window_that_fails():
+    case = fleet(min_down_h=5, p_start_mw=20).replace(periods=1)
+    run = jccopf.roll(case, series(150, 10, 50, 150, 150, 150, 150), commit=True)
+    assert run.generators.query("id == 'peak'").actual_on.tolist() == [1, 0, 0, 0, 0, 0, 1]
+    assert [run.summary["unserved_mwh"], run.summary["start_cost"]] == pytest.approx([150, 70], abs=1e-2)
+
+
+def test_a_unit_that_trips_within_a_window_waits_out_its_minimum_down_time():
+    events = [{"id": "peak", "first_period": 2, "last_period": 2, "surprise": 1}]
+    case = fleet(LAST, events=events, min_down_h=2).replace(periods=4, profiles={"mw": [1] * 4})
+    run = jccopf.roll(case, series(*[150] * 4), commit=True, step=4)
+    assert run.generators.query("id == 'peak'").actual_on.tolist() == [1, 0, 0, 1]
+
+
+def test_a_zero_in_the_series_holds_a_unit_off_and_a_one_leaves_it_free():
+    demand = series(150, 150, 150, 50).assign(peak=[1, 0, 1, 1])
+    assert peak_runs(jccopf.roll(fleet(LAST), demand, commit=True, step=2)) == [1, 0, 1, 0]
+
+
 def test_kept_units_follow_the_series():
     run = jccopf.roll(fleet(), series(50, 50, 50, 50).assign(peak=[0, 1, 0, 0]), commit=True, keep=["peak"])
     assert peak_runs(run) == [0, 1, 0]

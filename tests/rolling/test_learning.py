@@ -1,6 +1,8 @@
 import contextlib
 import functools
 import os
+import subprocess
+import sys
 import time
 from dataclasses import replace
 
@@ -52,7 +54,18 @@ def test_later_actuals_change_nothing(default_run, learning, series):
 
 def test_the_reproducible_mode_refits_at_fixed_windows(default_run):
     assert default_run.windows["refit_window"].tolist() == [1] * 5 + [6] * 3
-    assert (abs(default_run.windows["components"] - default_run.windows["dirichlet_components"]) <= 2).all()
+
+
+def test_the_components_are_those_of_the_mixture_in_use(learning, series):
+    with jccopf.Roller(learning, reproducible=True) as roller:
+        mixture = roller.plan(series).mixture
+        assert roller.carry_out(series)["windows"]["components"][0] == np.count_nonzero(mixture.weights, axis=1).max()
+
+
+@pytest.mark.parametrize("uncertainty", ["deterministic", "rule"])
+def test_a_plan_that_needs_no_errors_skips_nothing_to_learn_and_has_no_epsilon(learning, series, uncertainty):
+    run = jccopf.roll(learning.replace(history=None), series, 1, uncertainty=uncertainty)
+    assert run.windows["time"][0] == series["time"][0] and not run.summary["notes"] and "ε" not in str(run)
 
 
 def test_the_last_error_corrects_the_schedule_and_shrinks_the_reserve(default_run, learning):
@@ -150,6 +163,25 @@ def test_the_background_track_answers_from_another_process():
         track.submit(functools.partial(int, "seven"), 5)
         assert answer_of(track) is None and "ValueError" in track.failure
     assert not process.is_running()
+
+
+def test_the_background_process_ends_with_a_run_that_is_killed():
+    script = (
+        "import os, time; from jccopf.rolling.tracks import Background\n"
+        "track = Background(); track.submit(os.getpid, 1); print(track._running.result(), flush=True); time.sleep(600)"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as parent:
+        child = psutil.Process(int(parent.stdout.readline()))
+        parent.kill()
+    for _ in range(600):
+        try:
+            if child.status() == psutil.STATUS_ZOMBIE:
+                return
+        except psutil.NoSuchProcess:
+            return
+        time.sleep(0.05)
+    child.kill()
+    pytest.fail("the background process lives on")
 
 
 def test_windows_take_n_from_the_background_and_outlive_it(learning, series, monkeypatch):

@@ -36,7 +36,7 @@ def test_added_limits_hold_in_every_window(ready, series):
 
 def test_a_window_that_gives_way_books_no_more_than_its_rule(ready, series):
     units = ready.generators.assign(reserve_up_cost=0, reserve_down_cost=0)
-    rule = {"uncertainty": "rule", "reserve_rule": "30MW", "on_failure": "relax"}
+    rule = {"uncertainty": "rule", "reserve_rule": "30MW"}
     no_fuel = ready.storages.assign(discharge_max_t_per_h=0.1)
     run = jccopf.roll(ready.replace(generators=units, storages=no_fuel), series, 1, **rule)
     assert run.windows["action"].tolist() == ["fewer margins"]

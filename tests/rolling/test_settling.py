@@ -118,15 +118,18 @@ def gas_fired(supply, **more):
     return one_bus([burner, DEAR], **{"events": [event]} | gas | more)
 
 
-@pytest.mark.parametrize(("supply", "output", "on", "shed_gas"), [(6, 60, 1, 2), (2.5, 0, 0, 0)])
+@pytest.mark.parametrize(("supply", "output", "on", "shed_gas"), [(6, 40, 1, 0), (4, 0, 0, 0), (1.5, 0, 0, 0.5)])
 @pytest.mark.parametrize(("settle", "floor"), [("reserves", 100), ("ramps", 95)])
-def test_a_unit_short_of_fuel_falls_and_at_the_last_goes_off(supply, output, on, shed_gas, settle, floor):
+def test_a_unit_short_of_fuel_falls_and_then_goes_off_before_firm_gas_is_cut(
+    supply, output, on, shed_gas, settle, floor
+):
     run = rolled(gas_fired(supply), blowing(50, 50, 50), settle)
-    assert_allclose(went(run)["cheap"], [100, output, 100], atol=1e-3)
+    assert_allclose(went(run)["cheap"][:2], [100, output], atol=1e-3)
     assert wide(run, "generators", "actual_on")["cheap"].tolist() == [1, on, 1]
     assert run.summary["fell_mwh"] == pytest.approx(floor - output, abs=1e-3)
     assert run.summary["shed_gas_t"] == pytest.approx(shed_gas, abs=1e-3)
-    assert run.realised.status == "solved" and bool(run.realised.summary["notes"]) == bool(on)
+    assert run.realised.status == "solved" and "cheap had to exceed" in run.realised.summary["notes"][0]
+    assert_holds(run.realised)
 
 
 def test_a_known_lack_of_fuel_still_leaves_a_plan_to_settle_by():
@@ -138,48 +141,144 @@ def test_a_known_lack_of_fuel_still_leaves_a_plan_to_settle_by():
     assert run.summary["status"] == run.realised.status == "solved"
 
 
+def test_firm_gas_is_cut_after_power_unless_the_user_prices_it_lower():
+    """With the other unit at its most, each tonne for the homes costs 10 MWh of load."""
+    case = gas_fired(7, load=330)
+    case = edited(case, "generators", "cheap", ramp_down_mw_per_h=np.inf)
+    by_default = rolled(case, blowing(50, 50), "ramps").summary
+    assert [by_default["shed_gas_t"], by_default["unserved_mwh"]] == pytest.approx([0, 30], abs=1e-3)
+    for cheaper in (
+        rolled(case, blowing(50, 50), "ramps", lost_gas_cost=40_000),
+        rolled(edited(case, "gas_loads", "e", shed_cost=40_000), blowing(50, 50), "ramps"),
+    ):
+        assert [cheaper.summary["shed_gas_t"], cheaper.summary["unserved_mwh"]] == pytest.approx([2, 10], abs=1e-3)
+
+
 @pytest.mark.parametrize("case", [one_bus(), gas_fired(20, events=None)], ids=["plain", "gas-fired"])
-def test_a_period_with_no_dispatch_stops_the_run_and_names_the_limits(case, tmp_path, capsys):
+def test_power_that_cannot_be_avoided_is_priced_and_reported(case, tmp_path, capsys):
+    """The reserves hold the units at 130 MW or more, and the load falls to 60."""
     case.write(tmp_path / "case")
-    spread(w=20, d=1).write(tmp_path / "errors.json")
+    spread(w=20, d=1e-3).write(tmp_path / "errors.json")
     blowing(50, 50, 50, d_forecast=200, d_actual=[200, 60, 200]).to_csv(tmp_path / "series.csv", index=False)
-    given = {"--series": "series.csv", "--mixture": "errors.json", "--out": "run"}
-    flags = [word for flag, name in given.items() for word in (flag, str(tmp_path / name))]
-    assert main(["roll", str(tmp_path / "case"), *flags, "--settle", "reserves"]) == 3
-    told = capsys.readouterr().out
-    assert "Period 2, at 2021-01-01T01:00, cannot be settled" in told and "generator cheap, period 2: " in told
+    files = {"--series": "series.csv", "--mixture": "errors.json", "--out": "run"}
+    flags = [word for flag, name in files.items() for word in (flag, str(tmp_path / name))]
+    assert main(["roll", str(tmp_path / "case"), *flags, "--settle", "reserves"]) == 0
+    assert "70.0 MWh and 0.0 t of gas could be neither used nor avoided" in capsys.readouterr().out
     run = jccopf.read_run(tmp_path / "run")
-    assert run.summary["status"] == "infeasible" and run.realised.case.periods == 1
+    (breach,) = run.breaches.itertuples()
+    assert (breach.period, breach.id, breach.limit) == (2, "a", "balance_mw")
+    assert [breach.amount, breach.cost] == pytest.approx([-70, 700_000], rel=1e-4)
+    assert run.realised.cost == pytest.approx(run.summary["realised_costs"]["dispatch"], rel=1e-9)
+    assert_holds(run.realised)
 
 
-@pytest.mark.parametrize("settle", [None, "reserves"])
-def test_only_the_margins_that_cannot_be_kept_are_given_up(settle):
+def test_gas_that_a_well_must_deliver_is_vented_and_not_burnt_for_nothing():
+    case = edited(gas_fired(20, events=None), "wells", "well", flow_min_t_per_h=15)
+    run = rolled(case, blowing(50), "ramps")
+    assert [run.summary["vented_gas_t"], run.summary["surplus_mwh"]] == pytest.approx([15 - 2 - 10, 0], abs=1e-3)
+    assert run.realised.cost == pytest.approx(run.summary["realised_costs"]["dispatch"], rel=1e-9)
+    assert_holds(run.realised)
+
+
+def test_a_demand_that_cannot_be_shed_counts_as_lost():
+    pump = {"id": "pump", "bus": "a", "p_min_mw": -400, "p_max_mw": -400}
+    run = rolled(one_bus([CHEAP, DEAR, pump]), blowing(50), "ramps")
+    assert run.summary["unserved_mwh"] == pytest.approx(200 + 400 - 350, abs=1e-3)
+    assert run.breaches["amount"].tolist() == pytest.approx([50], abs=1e-3)
+    assert_holds(run.realised)
+
+
+def test_a_store_that_cannot_keep_its_least_energy_is_reported():
+    store = {"id": "s", "bus": "a", "energy_max_mwh": 100, "charge_max_mw": 0, "discharge_max_mw": 0}
+    store |= {"energy_start_mwh": 50, "energy_min_mwh": 45, "standing_loss_per_h": 0.2}
+    run = rolled(one_bus(batteries=[store]), blowing(50, 50), "ramps")
+    assert run.breaches["amount"].tolist() == pytest.approx([45 - 40, 45 - 32], abs=1e-3)
+    assert run.realised.status == "solved"
+    assert run.realised.cost == pytest.approx(run.summary["realised_costs"]["dispatch"], rel=1e-9)
+
+
+def test_a_unit_is_not_raised_so_high_that_it_cannot_make_its_planned_stop():
+    slow = CHEAP | {"id": "slow", "cost_1": 60, "p_min_mw": 10, "ramp_down_mw_per_h": 20, "stop_cost": 33}
+    case = one_bus([slow, DEAR], 3, load=250, commitment={"slow": [1, 1, 0]})
+    run = rolled(case, blowing(0, 0, 50), "ramps", step=3, uncertainty="deterministic")
+    assert_allclose(went(run)["slow"], [50, 30, 0], atol=1e-3)
+    assert run.summary["realised_costs"]["starts"] == 33 and not run.realised.summary["notes"]
+    assert_holds(run.realised)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_any_actuals_are_settled_and_the_books_add_up(seed):
+    rng = np.random.default_rng(seed)
+    ramps = {f"ramp_{side}_mw_per_h": rng.uniform(5, 60) for side in ("up", "down")}
+    lines = [{"id": "l", "from_bus": "a", "to_bus": "b", "reactance": 0.1, "limit_mw": rng.uniform(30, 300)}]
+    case = gas_fired(rng.uniform(0, 20), periods=2, lines=lines, loads=[{"id": "d", "bus": "b", "p_mw": 200}])
+    case = edited(case, "generators", "dear", p_min_mw=rng.uniform(0, 90), **ramps)
+    case = edited(case, "wells", "well", flow_min_t_per_h=rng.uniform(0, 10))
+    series = blowing(*rng.uniform(0, 100, 6), d_forecast=rng.uniform(50, 300, 6), d_actual=rng.uniform(0, 500, 6))
+    run = rolled(case, series, ("ramps", "reserves")[seed % 2], step=1 + seed // 4, mixture=spread(w=10, d=5))
+    assert run.summary["finished"] and run.summary["status"] == "solved"
+    assert run.realised.cost == pytest.approx(run.summary["realised_costs"]["dispatch"], rel=1e-9)
+    assert run.periods["realised_cost"].sum() == pytest.approx(run.summary["realised_cost"], rel=1e-9)
+    assert_holds(run.realised)
+
+
+def test_only_the_margins_that_cannot_be_kept_are_given_up():
     loads = [{"id": "d", "bus": "a", "p_mw": 1, "profile": "use"}]
     case = one_bus(periods=2, loads=loads, profiles={"w": [50, 50], "use": [200, 342]})
-    run = rolled(case, blowing(50, 50), settle, step=2, **({} if settle else {"on_failure": "relax"}))
+    run = rolled(case, blowing(50, 50), step=2)
     assert_allclose(wide(run, "generators", "reserve_up_mw")["dear"], [20, 8], atol=1e-3)
     assert (wide(run, "generators", "reserve_down_mw")["dear"] > 20 - 1e-3).all()
     row = run.windows.iloc[0]
     assert (row["status"], row["action"]) == ("infeasible", "fewer margins")
     assert [row["given_up_mwh"], row["given_up_share"]] == pytest.approx([12, 12 / 80], abs=1e-3)
     assert run.relaxations.query("limit == 'reserve_margin_up'")[["id", "period"]].to_numpy().tolist() == [["dear", 2]]
-    assert run.summary["given_up_windows"] == 1 and run.summary["status"] == ("solved" if settle else "infeasible")
+    assert run.summary["given_up_windows"] == 1 and run.summary["status"] == "solved"
 
 
 def test_a_line_gives_up_its_margin_but_never_its_limit():
     lines = [{"id": "l", "from_bus": "a", "to_bus": "b", "reactance": 0.1, "limit_mw": 100}]
     units = [CHEAP | {"p_min_mw": 95}, DEAR | {"bus": "b"}]
-    run = rolled(one_bus(units, lines=lines, loads=[{"id": "d", "bus": "b", "p_mw": 200}]), blowing(50))
+    case = one_bus(units, lines=lines, loads=[{"id": "d", "bus": "b", "p_mw": 200}], curtailment="fixed")
+    run = rolled(case, blowing(50))
     assert run.lines["flow_mw"].tolist() == pytest.approx([95], abs=1e-3)
     assert run.relaxations.query("limit == 'line_margin_up'")["amount"].tolist() == pytest.approx([15], abs=1e-3)
 
 
-def test_a_plain_run_has_nothing_of_settling():
-    run = rolled(one_bus(), blowing(0), None)
-    assert run.summary["settings"]["on_failure"] == "continue" and "realised_cost" not in run.summary
-    assert run.generators["actual_p_mw"].tolist() == pytest.approx([100, 100]) and "actual_on" not in run.generators
-    with pytest.raises(jccopf.InputError, match="not settled"):
-        run.realised  # noqa: B018
+def test_a_run_is_settled_within_the_ramps_by_default():
+    case = one_bus([DEAR | {"ramp_up_mw_per_h": 30, "ramp_down_mw_per_h": 30, "p_start_mw": 150}])
+    run = jccopf.roll(case, blowing(10, 100, 50), mixture=spread(w=1))
+    assert_allclose(went(run)["dear"], [180, 150, 150], atol=1e-3)
+    assert [run.summary["unserved_mwh"], run.summary["spill_mwh"]] == pytest.approx([10, 50], abs=1e-3)
+    assert run.summary["realised_costs"]["dispatch"] == pytest.approx(480 * 50 + 10 * 10_000, abs=1)
+    assert f"cost         ${run.summary['realised_cost']:,.2f}" in str(run)
+
+
+def battery_before_a_shortage():
+    """The last plan sees 60 MWh lacking after the run has ended, so that stored energy is worth lost load to it."""
+    store = {"id": "s", "bus": "a", "energy_max_mwh": 90, "charge_max_mw": 30, "discharge_max_mw": 30}
+    loads = [{"id": "d", "bus": "a", "p_mw": 1, "profile": "use", "shed_cost": 10_000}]
+    tables = {
+        "loads": loads,
+        "batteries": [store | {"energy_start_mwh": 0}],
+        "profiles": {"w": [50] * 3, "use": [1] * 3},
+    }
+    return one_bus([DEAR], 3, **tables)
+
+
+def test_stocks_are_valued_at_what_energy_usually_cost_under_every_policy():
+    series = blowing(50, 50, 50, 50, use=[200, 230, 280, 280])
+    runs = [rolled(battery_before_a_shortage(), series, "ramps", mixture=spread(w=size)) for size in (1, 5)]
+    for run in runs:
+        assert run.summary["stock_prices"]["power"] == 50
+        stored = went(run, "batteries", "energy_mwh")["s"][2]
+        assert stored > 20 and run.summary["realised_costs"]["stocks"] == pytest.approx(-50 * stored)
+        assert run.summary["realised_cost"] == pytest.approx(50 * 330 + run.summary["realised_costs"]["reserve"], abs=1)
+
+
+def test_no_load_is_shed_to_keep_energy_for_a_shortage_that_is_only_forecast():
+    series = blowing(50, 0, 50, 50, use=[200, 215, 280, 280])
+    run = rolled(battery_before_a_shortage(), series, "ramps", mixture=spread(w=1))
+    assert run.summary["unserved_mwh"] < 1e-3
 
 
 @pytest.mark.parametrize(("settle", "step"), [("reserves", 1), ("ramps", 3)])
@@ -222,7 +321,7 @@ def test_with_no_error_every_kind_of_stock_follows_the_plan(demo):
 
 
 def test_gas_that_is_taken_from_a_storage_is_paid_for():
-    """The well falls 4 t/h short; the plan prices gas at the well's 100 $/t."""
+    """The well falls 4 t/h short; gas usually costs the well's 100 $/t."""
     store = {"id": "s", "node": "n", "level_max_t": 80, "level_start_t": 40}
     case = gas_fired(8, storages=[store | {"charge_max_t_per_h": 9, "discharge_max_t_per_h": 9}])
     run = rolled(case, blowing(50, 50))

@@ -37,22 +37,28 @@ def folder(case, tmp_path_factory):
 def test_each_row_is_what_a_settled_run_gives(case, folder):
     table = pd.read_csv(folder / "comparison.csv", index_col="policy")
     assert table.index.tolist() == list(POLICIES) and (table["periods"] == 4).all()
-    alone = jccopf.roll(case, case.holdout, settle="reserves", uncertainty="rule").summary
+    alone = jccopf.roll(case, case.holdout, uncertainty="rule").summary
     assert table.loc["rule", TOTALS].tolist() == pytest.approx([alone[name] for name in TOTALS])
     parts = table[["dispatch_cost", "reserve_cost", "starts_cost", "stocks_cost"]].sum(axis=1)
     np.testing.assert_allclose(parts, table["realised_cost"])
     assert table["realised_cost"].idxmin() == "perfect"
     assert table.loc["perfect", ["unserved_mwh", "violation_rate"]].tolist() == pytest.approx([0, 0], abs=1e-2)
-    # With no reserve, all the wind that does not come is lost load.
-    lacking = np.maximum(-case.holdout.errors.sum(axis=1), 0)[:4]
-    found = table.loc["deterministic", ["unserved_mwh", "lost_load_hours", "violation_rate"]]
-    assert found.tolist() == pytest.approx([lacking.sum(), 2, 0.75], abs=0.05)
+    # Units that have room cover the wind that does not come, although none was booked.
+    assert table.loc["deterministic", ["unserved_mwh", "violation_rate"]].tolist() == pytest.approx([0, 0.75], abs=0.05)
+    prices = [jccopf.read_run(folder / policy).summary["stock_prices"] for policy in POLICIES]
+    assert prices == [prices[0]] * len(POLICIES) and prices[0]["gas"] > 0
 
     gaps = pd.read_csv(folder / "differences.csv").set_index(["policy", "against", "measure"]).sort_index()
     assert gaps.loc["rule", "chance"]["difference"][TOTALS].tolist() == pytest.approx(
         (table.loc["rule", TOTALS] - table.loc["chance", TOTALS]).tolist(), abs=1e-6
     )
     assert gaps["low"].isna().all() and "may be luck" in str(jccopf.read_comparison(folder))
+
+
+def test_within_no_reserves_all_the_wind_that_does_not_come_is_lost_load(case):
+    table = jccopf.compare(case, case.holdout, policies="deterministic", settle="reserves", workers=0).table
+    lacking = np.maximum(-case.holdout.errors.sum(axis=1), 0)[:4]
+    assert table.loc[0, ["unserved_mwh", "lost_load_hours"]].tolist() == pytest.approx([lacking.sum(), 2], abs=0.05)
 
 
 def test_it_goes_on_and_refuses_other_settings(case, folder, tmp_path):
@@ -91,10 +97,10 @@ def test_a_scheduler_gives_the_same(case, folder, tmp_path):
     assert found.table["realised_cost"][0] == pytest.approx(jccopf.read_comparison(folder).table["realised_cost"][0])
 
 
-def test_a_policy_that_cannot_be_settled_gets_no_figures(case, tmp_path, capsys):
+def test_a_policy_that_stops_gets_no_figures(case, tmp_path, capsys):
     case.replace(generators=case.generators.assign(p_min_mw=case.generators["p_max_mw"])).write(tmp_path / "case")
     flags = ["--series", tmp_path / "case/holdout.csv", "--policies", "deterministic", "--out", tmp_path / "out"]
-    assert main(["compare", tmp_path / "case", *flags, "--json"]) == 3
+    assert main(["compare", tmp_path / "case", *flags, "--on-failure", "stop", "--json"]) == 3
     assert json.loads(capsys.readouterr().out)["policies"][0]["status"] == "stopped"
     assert pd.read_csv(tmp_path / "out/comparison.csv")["realised_cost"].isna().all()
     assert "has no figures" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
