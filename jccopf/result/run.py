@@ -93,7 +93,7 @@ def run_tables() -> dict[str, tuple[str, ...]]:
     note: anything else that the reader should know.
     given_up_mwh, given_up_gas_t: the margins that the window's plan gave up; blank if it has no plan.
     given_up_share: the largest part of its margins that any kind of limit gave up.
-    demand_mw: of all loads.
+    demand_mw: of all loads, as it was planned for.
     reserve_up_mw, reserve_down_mw: of all units.
     realised_cost: in $, the sum of the four parts in periods.csv.
     realised_dispatch_cost: of the period as it was settled, with lost load and breaches.

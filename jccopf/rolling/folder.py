@@ -32,6 +32,12 @@ _OF_EARLIER_RELEASE = (
 )
 
 
+def require_current_run(path: Path) -> None:
+    """Refuse a folder that holds a run of an earlier release."""
+    if (path / STATE).is_file() and read_archive(path / STATE, STATE_FORMAT).get("cannot_go_on"):
+        raise file_error(str(path), _OF_EARLIER_RELEASE)
+
+
 class RunFolder:
     """`facts` are those that were last saved, and empty in a new run."""
 
@@ -39,8 +45,6 @@ class RunFolder:
         self.path, self._stored = path, Document()
         if (path / STATE).exists():
             self._stored = read_archive(path / STATE, STATE_FORMAT)
-            if self._stored.get("cannot_go_on"):
-                raise file_error(str(path), _OF_EARLIER_RELEASE)
         elif (path / "summary.json").exists():
             raise file_error(str(path), f"its {STATE} is missing, {_CANNOT_GO_ON}")
         self.facts: Document = self._stored.get("facts", {})

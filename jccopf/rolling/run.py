@@ -20,11 +20,11 @@ from jccopf.case.records import RECORD_FORMAT
 from jccopf.errors import Fault, InputError, JccopfWarning, NotSolvedError, raise_faults
 from jccopf.files.documents import plain
 from jccopf.files.folders import growing_folder, require_writable_folder
-from jccopf.files.text import StrPath
+from jccopf.files.text import StrPath, as_path
 from jccopf.options import Options
 from jccopf.pipeline import case_for, muted_progress
 from jccopf.result.run import KIND, REALISED, Run, stored_run
-from jccopf.rolling.folder import RunFolder
+from jccopf.rolling.folder import RunFolder, require_current_run
 from jccopf.rolling.ledger import run_of, tables_of
 from jccopf.rolling.realised import realised_result
 from jccopf.rolling.stepper import Stepper, WindowRecord
@@ -64,6 +64,7 @@ def roll(
         raise InputError("With foresight there are no errors to plan for: set uncertainty to deterministic.")
     if out is not None:
         require_writable_folder(out, KIND)
+        require_current_run(as_path(out))
     case = with_surprises(case_for(case, chosen)) if foresight else case_for(case, chosen)
     tracks = Tracks(case, chosen)
     series_windows = SeriesWindows(case, series, tracks, chosen, start, persistence, foresight)

@@ -207,7 +207,6 @@ def _enter_dispatch(record: PeriodRecord, settled: Settled, conditions: Conditio
     }
     record.row.update({name: case.period_hours * max(rate, 0.0) for name, rate in rates.items()})
     record.row.update(
-        demand_mw=ELEMENTS["loads"].of(case).expected().sum(),
         storage_t=schedule["storages"]["level_t"].sum(),
         linepack_t=schedule["pipes"]["linepack_t"].sum(),
         units_on=Generators.of(case).on.sum(),

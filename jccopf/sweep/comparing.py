@@ -18,9 +18,10 @@ from jccopf.case.history_file import HistorySource
 from jccopf.case.read import as_case
 from jccopf.errors import InputError, JccopfWarning, NotSolvedError
 from jccopf.files.folders import growing_folder, require_writable_folder
-from jccopf.files.text import StrPath, file_error
+from jccopf.files.text import StrPath, as_path, file_error
 from jccopf.options import Options
 from jccopf.result.comparison import KIND, Comparison, Outcome, compared, outcome_of, write_comparison
+from jccopf.rolling.folder import require_current_run
 from jccopf.rolling.policies import POLICIES, policy_runs
 from jccopf.rolling.run import roll
 from jccopf.rolling.series import read_series
@@ -68,6 +69,8 @@ def compare(
         raise InputError("With a scheduler, give `out`: a folder that its workers see too.")
     if out is not None:
         require_writable_folder(out, KIND)
+        for run_folder in sorted(as_path(out).glob("*/")):
+            require_current_run(run_folder)
     series = read_series(case := as_case(case), series)
     common = _span(case, series, runs.values(), windows, start, persistence)
     facts = {"case": case.name, "period_hours": case.period_hours, "start": common["start"], "settle": shared["settle"]}

@@ -1,4 +1,4 @@
-"""Runs and a sweep that format 1 began, on the cases of format_1/. They are never written again."""
+"""Runs, a comparison and a sweep that earlier releases began. They are never written again."""
 
 import json
 import shutil
@@ -21,9 +21,7 @@ RUNS = {
     "fitted": (*SMALL, {"error_model": STORED / "model.json"}),
     "battery": (STORED / "result/case", BEGUN / "battery_series.csv", {}),
 }
-# What the third and fourth windows cost when the release that began each run goes on with it. A run made afresh is no
-# guide: a window's optimum can be a tie between timings of the storage, and so leave other stocks.
-NEXT_COSTS = {"mixture": (99316.74, 102302.77), "fitted": (107095.41, 107164.21), "battery": (286298.33, 285045.39)}
+FORMAT_2 = Path(__file__).with_name("format_2_begun")
 
 
 def begun(name, tmp_path):
@@ -31,36 +29,58 @@ def begun(name, tmp_path):
     return shutil.copytree(BEGUN / name, tmp_path / "run", dirs_exist_ok=True)
 
 
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
+
+
+def assert_opens_whole(folder):
+    run = jccopf.read_run(folder)
+    assert json.loads((folder / "summary.json").read_text()).items() <= run.summary.items()
+    for path in folder.glob("*.csv"):
+        written = pd.read_csv(path).select_dtypes("number").dropna(axis=1, how="all")
+        pd.testing.assert_frame_equal(getattr(run, path.stem)[written.columns], written, check_dtype=False)
+    assert (
+        run.case.curtailment == "fixed" and np.isinf(run.case.generators[["start_max_mw", "stop_max_mw"]]).all().all()
+    )
+    assert f"{run.summary['cost']:,.2f}" in str(run)
+    return run
+
+
 @pytest.mark.parametrize("name", RUNS)
-def test_a_run_goes_on_from_its_stored_stocks(name, tmp_path):
+def test_a_run_of_format_1_opens_whole_and_says_that_it_cannot_go_on(name, tmp_path):
     (case, series, options), folder = RUNS[name], begun(name, tmp_path)
-    before = (folder / "windows.csv").read_bytes()
-    stored = json.loads((folder / "summary.json").read_text())
-    jccopf.roll(case, series, 3, folder, **options)
-    resumed = jccopf.roll(case, series, 4, folder, **options)
-    assert (folder / "windows.csv").read_bytes().startswith(before)
-    assert resumed.summary["solved"] == 4
-    assert resumed.summary["end_targets"] == stored["end_targets"]
-    third, fourth = resumed.windows["cost"][2:]
-    assert third == pytest.approx(NEXT_COSTS[name][0], rel=1e-5)
-    assert fourth == pytest.approx(NEXT_COSTS[name][1], rel=1e-3)  # its stocks are those that the third's tie left
-
-    def by_period(table, column):
-        return getattr(resumed, table).pivot(index="period", columns="id", values=column).to_numpy()
-
-    packed = by_period("pipes", "inflow_t_per_h") - by_period("pipes", "outflow_t_per_h")
-    np.testing.assert_allclose(np.diff(by_period("pipes", "linepack_t"), axis=0), packed[1:], atol=2e-3)
-    before = by_period("storages", "level_t") - by_period("storages", "net_charge_t_per_h")
-    at = stored["periods"]
-    np.testing.assert_allclose(before[at], by_period("storages", "actual_level_t")[at - 1], atol=2e-3)
-    if name == "battery":
-        charged = by_period("batteries", "charge_mw") - by_period("batteries", "discharge_mw")
-        np.testing.assert_allclose(np.diff(by_period("batteries", "energy_mwh"), axis=0), charged[1:], atol=2e-3)
+    before = contents(folder)
+    with pytest.raises(jccopf.InputError, match=r"an earlier release began this run.*cannot go on"):
+        jccopf.roll(case, series, 3, folder, **options)
+    assert contents(folder) == before
+    run = assert_opens_whole(folder)
+    assert "not settled" in str(run)
+    with pytest.raises(jccopf.InputError, match="did not settle it"):
+        run.realised  # noqa: B018
 
 
-def test_it_does_not_go_on_with_an_option_that_came_later(tmp_path):
-    with pytest.raises(jccopf.InputError, match="uncertainty = 'chance', not 'robust'"):
-        jccopf.roll(*RUNS["battery"][:2], 3, begun("battery", tmp_path), uncertainty="robust")
+def test_an_unsettled_run_of_format_2_opens_whole(tmp_path):
+    run = assert_opens_whole(FORMAT_2 / "unsettled")
+    assert "nothing" in run.windows["action"].tolist()
+    assert "Past the units" in jccopf.write_report(run, tmp_path / "page.html").read_text("utf-8")
+
+
+def test_a_comparison_of_format_2_opens_whole_and_says_that_it_cannot_go_on(tmp_path):
+    folder = shutil.copytree(FORMAT_2 / "comparison", tmp_path / "comparison")
+    before = contents(folder)
+    for policies in ("chance,rule", "deterministic"):
+        with pytest.raises(jccopf.InputError, match=r"an earlier release began this.*cannot go on"):
+            jccopf.compare(folder / "rule/case", FORMAT_2 / "series.csv", out=folder, policies=policies, workers=0)
+    assert contents(folder) == before
+
+    table = jccopf.read_comparison(folder).table.set_index("policy")
+    written = pd.read_csv(folder / "comparison.csv", index_col="policy")
+    for policy, cost in written["realised_cost"].items():
+        run = assert_opens_whole(folder / policy)
+        assert [table.loc[policy, "realised_cost"], run.summary["realised_cost"]] == pytest.approx([cost, cost])
+        assert run.realised.cost == pytest.approx(written.loc[policy, "dispatch_cost"])
+        assert run.realised.case.curtailment == "fixed"
+    assert jccopf.write_report(folder).exists() and jccopf.write_report(folder / "rule").exists()
 
 
 def test_a_sweep_does_only_what_is_new(tmp_path):

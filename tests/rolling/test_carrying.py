@@ -66,15 +66,17 @@ def test_a_window_costs_what_ipopt_finds_from_the_carried_state(two_days, demo, 
 
 
 def test_each_plan_passes_the_checker_and_ends_on_the_first_targets(ready, series):
-    with jccopf.Roller(ready) as roller:
-        plans, levels = [], [ready.storages["level_start_t"].to_numpy()]
+    targets = ready.storages["level_start_t"].to_numpy()
+    case = ready.replace(storages=ready.storages.assign(level_start_t=targets - 10, level_end_min_t=targets))
+    with jccopf.Roller(case) as roller:
+        plans, levels = [], [targets - 10]
         for _ in range(5):
             plans.append(roller.plan(series))
             levels.append(roller.carry_out(series)["storages"]["actual_level_t"].to_numpy())
     for plan, level in zip(plans, levels, strict=False):
         assert_holds(plan)
         assert_allclose(plan.case.storages["level_start_t"], level)
-        assert_allclose(plan.case.storages["level_end_min_t"], levels[0])
+        assert_allclose(plan.case.storages["level_end_min_t"], targets)
     first_pack = plans[0].pipes.query("period == 4")["linepack_t"].sum()
     assert [plan.case.linepack_end_min_t for plan in plans[1:]] == pytest.approx([first_pack] * 4)
     assert not np.allclose(levels[-1], levels[0])

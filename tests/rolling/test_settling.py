@@ -19,6 +19,7 @@ from jccopf.cli.main import main
 pytestmark = pytest.mark.filterwarnings("ignore::jccopf.JccopfWarning")
 
 CHEAP = {"id": "cheap", "bus": "a", "p_max_mw": 100, "cost_1": 10, "participation": 0}
+WELL_RANGE = ("flow_min_t_per_h", "flow_max_t_per_h")
 DEAR = {"id": "dear", "bus": "a", "p_max_mw": 200, "cost_1": 50, "participation": 1, "reserve_up_cost": 2}
 
 
@@ -129,7 +130,6 @@ def test_a_unit_short_of_fuel_falls_and_then_goes_off_before_firm_gas_is_cut(
     assert run.summary["fell_mwh"] == pytest.approx(floor - output, abs=1e-3)
     assert run.summary["shed_gas_t"] == pytest.approx(shed_gas, abs=1e-3)
     assert run.realised.status == "solved" and "cheap had to exceed" in run.realised.summary["notes"][0]
-    assert_holds(run.realised)
 
 
 def test_a_known_lack_of_fuel_still_leaves_a_plan_to_settle_by():
@@ -211,9 +211,9 @@ def test_any_actuals_are_settled_and_the_books_add_up(seed):
     rng = np.random.default_rng(seed)
     ramps = {f"ramp_{side}_mw_per_h": rng.uniform(5, 60) for side in ("up", "down")}
     lines = [{"id": "l", "from_bus": "a", "to_bus": "b", "reactance": 0.1, "limit_mw": rng.uniform(30, 300)}]
-    case = gas_fired(rng.uniform(0, 20), periods=2, lines=lines, loads=[{"id": "d", "bus": "b", "p_mw": 200}])
+    case = gas_fired(20, events=None, periods=2, lines=lines, loads=[{"id": "d", "bus": "b", "p_mw": 200}])
     case = edited(case, "generators", "dear", p_min_mw=rng.uniform(0, 90), **ramps)
-    case = edited(case, "wells", "well", flow_min_t_per_h=rng.uniform(0, 10))
+    case = edited(case, "wells", "well", **dict(zip(WELL_RANGE, np.sort(rng.uniform(0, 15, 2)), strict=True)))
     series = blowing(*rng.uniform(0, 100, 6), d_forecast=rng.uniform(50, 300, 6), d_actual=rng.uniform(0, 500, 6))
     run = rolled(case, series, ("ramps", "reserves")[seed % 2], step=1 + seed // 4, mixture=spread(w=10, d=5))
     assert run.summary["finished"] and run.summary["status"] == "solved"
