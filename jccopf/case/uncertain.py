@@ -11,6 +11,7 @@ import numpy as np
 from jccopf.case.history import UNNAMED, History
 from jccopf.elements import elements_of, uncertain_tables
 from jccopf.elements.grid import grid_of, summed_by
+from jccopf.elements.link_routes import route_errors
 from jccopf.elements.loads import GasLoads
 from jccopf.errors import Fault, suggest
 from jccopf.files.names import respell
@@ -27,6 +28,8 @@ def uncertain_ids(case: Case) -> list[str]:
 
 
 def respelt(errors: Errors, farms: Sequence[str], ids: Collection[str]) -> Errors:
+    if isinstance(errors, Mixture):
+        errors = errors.named_after(farms)
     variables = tuple(respell(errors.variables, ids))
     if variables == (UNNAMED,) and len(farms) == 1 and UNNAMED not in ids:
         variables = tuple(farms)
@@ -37,6 +40,8 @@ def respelt(errors: Errors, farms: Sequence[str], ids: Collection[str]) -> Error
 
 def named_as_in(case: Case, errors: Errors) -> Errors:
     """The history or mixture, with the case's spelling of variables that differ only in letter case."""
+    if isinstance(errors, Mixture):
+        errors = errors.over(case.periods)
     return respelt(errors, case.wind_farms.index.tolist(), uncertain_ids(case))
 
 
@@ -59,24 +64,35 @@ def spans(periods: np.ndarray) -> str:
     return f"period{'s' * (len(periods) > 1)} {', '.join(listed[:8])}{', ...' * (len(listed) > 8)}"
 
 
-def _islands_without_response(case: Case, variables: set[str], given_shares: bool) -> Iterator[Fault]:
-    uncertain: dict[int, str] = {}
+def _uncertain_islands(case: Case, variables: set[str]) -> dict[int, str]:
+    """The islands that have errors to answer, each with the name of one of those errors: a farm's, if it has any."""
+    names: list[str] = []
+    islands: list[int] = []
     for kind in sorted(elements_of(case), key=lambda kind: -(kind.error_sign or 0)):
-        if kind.error_sign and not variables.isdisjoint(ids := kind.ids.tolist()):
-            for name, island in zip(ids, kind.islands().tolist(), strict=True):
-                if name in variables:
-                    uncertain.setdefault(island, name)
+        if kind.error_sign:
+            is_uncertain = kind.ids.isin(variables)
+            names += kind.ids[is_uncertain].tolist()
+            islands += kind.islands()[is_uncertain].tolist()
+    has_error = np.arange(grid_of(case).islands)[:, None] == np.array(islands, int)
+    if (routes := route_errors(case, 1.0 * has_error)) is not None:
+        has_error = routes.totals.any(axis=0)
+    return {int(island): names[has_error[island].argmax()] for island in np.flatnonzero(has_error.any(axis=1))}
+
+
+def _islands_without_response(case: Case, variables: set[str], given_shares: bool) -> Iterator[Fault]:
+    uncertain = _uncertain_islands(case, variables)
     if not uncertain:
         return
-    able = np.zeros((case.periods, grid_of(case).islands))
+    responders = np.zeros((case.periods, grid_of(case).islands))
     for kind in elements_of(case):
         if (weights := kind.share_weights()) is not None:
-            able += summed_by(weights > 0 if given_shares else kind.may_respond(), kind.islands(), able.shape[1])
+            can_respond = weights > 0 if given_shares else kind.may_respond()
+            responders += summed_by(can_respond, kind.islands(), responders.shape[1])
     needs = "be on, have a participation above 0," if given_shares else "be on"
     for island, name in uncertain.items():
-        if len(idle := np.flatnonzero(able[:, island] == 0) + 1):
+        if len(periods := np.flatnonzero(responders[:, island] == 0) + 1):
             cause = (
-                f"no unit can take part in balancing the errors of {name!r}, in its island, in {spans(idle)}. "
+                f"no unit can take part in balancing the errors of {name!r}, in its island, in {spans(periods)}. "
                 f"A unit must {needs} and, if it burns gas, have linepack_buffer = true in case.toml or a storage."
             )
             yield Fault("generators.csv", None, "participation" if given_shares else None, cause)

@@ -16,7 +16,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from jccopf.chance.extremes import Quantiles
-from jccopf.chance.sampling import Limits
+from jccopf.chance.sampling import Limits, require_autocorrelation
 from jccopf.chance.tails import Design, Tails, least_risks, slots_of, tails_of
 from jccopf.elements.chance import SIDES
 
@@ -97,6 +97,8 @@ class Allotment:
     """
 
     def __init__(self, plain: Quantiles, guarantee: str, seed: int, are_exposures_given: bool) -> None:
+        if guarantee == "horizon":
+            require_autocorrelation(plain.mixture)
         self._plain, self._by_period = plain, guarantee == "period"
         samples = min(round(_BROKEN_PATHS[guarantee] / plain.epsilon), _MOST_PATHS)
         self._design = Design(plain.mixture, samples, round(samples * plain.epsilon), seed, not self._by_period)

@@ -1,19 +1,29 @@
-"""Proportional curtailment: a farm passes on only a part of its error, so each margin is a function of those parts."""
+"""Proportional curtailment: a farm passes on only a part of its error, so each margin is a function of those parts.
+
+With s the parts, the margin of a sum b·ξ is Q(b∘s). Q is positively homogeneous, so it is evaluated at the unit
+vector u = b∘s/‖b∘s‖:
+
+    Q(b∘s) = ‖b∘s‖·Q(u),    ∂Q/∂s = b∘∇Q(u),    ∂²Q/∂s² = (b·bᵀ)∘∇²Q(u)/‖b∘s‖.
+
+Only the convex part of the Hessian is kept, so that a QP can use it.
+"""
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from jccopf.chance.extremes import Extremes, Risk
 
-# A margin is a cone in the parts. At its tip, where every farm is shut, it takes the slope of the even direction,
+# Added to each part. At the cone's tip, where every farm is shut, the margin then has the slope of the even direction.
 _BESIDE_TIP = 1e-10
-# and nearer to the tip than this, it bends no more sharply.
-_SHARPEST = 0.1
-_MOST_TANGENTS, _ALIKE = 10, 0.08
+# Nearer to the tip than this part of ‖b‖, the curvature stops growing. Less follows the cone better, in shorter steps.
+_LEAST_RADIUS = 0.1
+# How many earlier tangents are kept. More steadies the steps, and makes each QP larger.
+_MOST_TANGENTS = 10
+# A new tangent replaces one that differs from it by less than this part, since near-parallel rows hinder the solver.
+_ALIKE = 0.08
 
 
 class Near(NamedTuple):
@@ -28,45 +38,62 @@ def extremes_near(extremes: Extremes, sums: np.ndarray, risk: Risk, farms: np.nd
     """`sums` are of whole errors. The variables at the places `farms` pass on the parts `passed` (periods x farms)."""
     scaled = sums.copy()
     scaled[..., farms] *= np.maximum(passed[:, None], 0) + _BESIDE_TIP
-    size, whole = (np.linalg.norm(weights, axis=-1) for weights in (scaled, sums))
-    value, slopes, curvature = extremes.slopes(scaled / np.where(size > 0, size, 1)[..., None], risk)
-    own, radius = sums[..., farms], np.where(size > 0, np.maximum(size, _SHARPEST * whole), 1)
-    curvature = curvature[..., farms[:, None], farms] * own[..., None] * own[..., None, :] / radius[..., None, None]
-    bends, axes = np.linalg.eigh(curvature)
-    return Near(
-        size * value, slopes[..., farms] * own, axes * np.maximum(bends, 0)[..., None, :] @ axes.swapaxes(-1, -2)
-    )
+    length = np.linalg.norm(scaled, axis=-1)
+    unit_value, gradient, hessian = extremes.slopes(scaled / np.where(length > 0, length, 1)[..., None], risk)
+
+    weights = sums[..., farms]
+    radius = np.where(length > 0, np.maximum(length, _LEAST_RADIUS * np.linalg.norm(sums, axis=-1)), 1)
+    of_farms = hessian[..., farms[:, None], farms]
+    curvature = of_farms * weights[..., None] * weights[..., None, :] / radius[..., None, None]
+    eigenvalues, axes = np.linalg.eigh(curvature)
+    convex_part = axes * np.maximum(eigenvalues, 0)[..., None, :] @ axes.mT
+    return Near(length * unit_value, gradient[..., farms] * weights, convex_part)
 
 
 class CurtailedExtremes:
     """The extremes of some sums as a function of the parts, and behind them their tangents at some earlier parts.
 
-    On a cone, Newton's steps overshoot, and then stick at the tip. The earlier tangents stop both. Each is dropped once
-    it is seen above the extreme, so that they never ask for more than that does.
+    This is a bundle method. On a cone, Newton's steps overshoot, and then stick at the tip; the earlier tangents stop
+    both. A mixture's quantile need not be convex, so a tangent is dropped once it is seen above the extreme.
     """
 
     def __init__(self, extremes: Extremes, sums: np.ndarray, risk: Risk, farms: np.ndarray) -> None:
+        self.extremes = extremes
+        self.sums = sums
+        self.risk = risk
+        self.farms = farms
         self.copies = min(len(farms) + 3, _MOST_TANGENTS)
-        self.exact = partial(extremes_near, extremes, sums, risk, farms)
         # Copies x periods x sums x (the slopes, and the height at 0). Each is at first the bound of 0.
         self._tangents = np.zeros((self.copies, *sums.shape[:2], len(farms) + 1))
         self._move_to(np.ones((len(sums), len(farms))))
 
+    def exact(self, passed: np.ndarray) -> Near:
+        """The extremes alone, with no earlier tangents."""
+        return extremes_near(self.extremes, self.sums, self.risk, self.farms, passed)
+
     def __call__(self, passed: np.ndarray) -> Near:
-        """Over the sums, so many `copies` times."""
+        """The second axis runs over the sums, `copies` times: first the extremes, and then each earlier tangent."""
         if not np.array_equal(passed, self._passed):
             self._move_to(passed)
         return self._near
 
     def _move_to(self, passed: np.ndarray) -> None:
-        (value, slopes, curvature), known = self.exact(passed), self._tangents
-        new = np.concatenate([slopes, (value - (slopes * passed[:, None]).sum(axis=2))[..., None]], axis=2)
+        value, slopes, curvature = self.exact(passed)
+        height_at_zero = value - (slopes * passed[:, None]).sum(axis=2)
+        newest = np.concatenate([slopes, height_at_zero[..., None]], axis=2)
+
         # The newest takes the place of one that is much like it, or else of the oldest.
-        is_like = np.linalg.norm(known - new, axis=3) <= _ALIKE * np.linalg.norm(new, axis=2)
-        order = np.argsort(is_like, axis=0, kind="stable")[:-1, ..., None]
-        known = np.concatenate([new[None], np.take_along_axis(known * ~is_like[..., None], order, axis=0)])
-        heights = (known[..., :-1] * passed[:, None]).sum(axis=3) + known[..., -1]
-        is_below = heights <= np.maximum(heights[0], 0)
-        self._tangents, self._passed = known * is_below[..., None], passed.copy()
-        slopes, bends = np.hstack(self._tangents[..., :-1]), np.tile(curvature, (1, self.copies, 1, 1))
-        self._near = Near(np.hstack(heights * is_below), slopes, bends)
+        is_alike = np.linalg.norm(self._tangents - newest, axis=3) <= _ALIKE * np.linalg.norm(newest, axis=2)
+        order = np.argsort(is_alike, axis=0, kind="stable")[:-1, ..., None]
+        earlier = np.take_along_axis(self._tangents * ~is_alike[..., None], order, axis=0)
+        tangents = np.concatenate([newest[None], earlier])
+
+        heights = (tangents[..., :-1] * passed[:, None]).sum(axis=3) + tangents[..., -1]
+        is_valid = heights <= np.maximum(heights[0], 0)
+        self._tangents = tangents * is_valid[..., None]
+        self._passed = passed.copy()
+        self._near = Near(
+            value=np.hstack(heights * is_valid),
+            slopes=np.hstack(self._tangents[..., :-1]),
+            curvature=np.tile(curvature, (1, self.copies, 1, 1)),
+        )

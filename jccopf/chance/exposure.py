@@ -1,4 +1,13 @@
-"""How each uncertain variable reaches the islands and the lines, and who answers it."""
+"""How each uncertain variable reaches the islands, the lines and the links, and who answers it.
+
+An error is an injection at its bus. Each element answers its island's total error Ω with −α·Ω, where α is its share.
+So a unit of the error of variable r changes the flow on a line by
+
+    b[r] = PTDF[line, r] − Σ α[g]·PTDF[line, g].
+
+The first term is the *direct* flow, and the sum is the line's *response*. Under proportional curtailment, a farm's
+column of every coefficient is scaled by the part of its error that it passes on.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +23,8 @@ from jccopf.elements.chance import ChanceConstraint
 from jccopf.elements.element import Arrays, Element, Found, Schedule
 from jccopf.elements.grid import grid_of, positions, summed_by
 from jccopf.elements.lines import Lines
+from jccopf.elements.link_routes import LinkRoutes, route_errors
+from jccopf.elements.links import Links
 from jccopf.elements.outages import Outages, Reach
 from jccopf.elements.wind_farms import WindFarms
 
@@ -25,72 +36,104 @@ class Exposure:
     """
 
     def __init__(self, case: Case, variables: Sequence[str], outages: Sequence[str] | None = None) -> None:
-        self._topology, self.variables = Lines.of(case).topology, tuple(variables)
-        self.outages = None if outages is None else Outages(Lines.of(case), outages)
+        grid = grid_of(case)
+        kinds = elements_of(case)
+        self.variables = tuple(variables)
         self.farms = positions(case.wind_farms.index.tolist(), pd.Index(self.variables))  # among the variables
+        self.outages = None if outages is None else Outages(Lines.of(case), outages)
+        self._periods = case.periods
+        self._bus_count = len(case.buses)
+        self._link_count = len(case.links)
+        self._topology = Lines.of(case).topology
         self._own: Arrays = {}
         self._members: Arrays = {}
-        kinds, grid, buses = elements_of(case), grid_of(case), len(case.buses)
-        self._buses = {kind.table: kind.at("bus") for kind in kinds if kind.share_weights() is not None}
-        self._shape = (case.periods, buses)
-        injection = np.zeros((len(variables), buses))
-        for kind in kinds:
-            if kind.error_sign:
-                injection += kind.error_sign * summed_by(self.own(kind).T, kind.at("bus"), buses)
-        direct = np.array([own.transfer(injection).T for _, own in self._topology.states])
-        self._direct = direct if len(direct) == 1 else direct[self._topology.state_of_period]
-        total = summed_by(injection, grid.island_of_bus, grid.islands).T
-        self.total_of_line = total[grid.island_of_line]
-        self.uncertain_islands = np.flatnonzero(total.any(axis=1))
-        total = total[self.uncertain_islands]
-        self.totals = np.broadcast_to(total, (case.periods, *total.shape))  # periods x uncertain islands x variables
-        self._whole_totals = self.totals
+        self._buses_of_shares = {kind.table: kind.at("bus") for kind in kinds if kind.share_weights() is not None}
         self._scale: np.ndarray | float = 1.0
 
+        injection = np.zeros((len(variables), self._bus_count))
+        for kind in kinds:
+            if kind.error_sign:
+                injection += kind.error_sign * summed_by(self.own(kind).T, kind.at("bus"), self._bus_count)
+        self._island_errors = summed_by(injection, grid.island_of_bus, grid.islands).T
+        self._routes = route_errors(case, self._island_errors)
+
+        # These have a first axis over the periods, or of length 1 where all periods are alike.
+        totals = self._island_errors[None] if self._routes is None else self._routes.totals
+        self._direct = self._direct_flows(Links.of(case), injection)
+        self._total_of_line = totals[:, grid.island_of_line]
+
+        self.uncertain_islands = np.flatnonzero(totals.any(axis=(0, 2)))
+        shape = (case.periods, len(self.uncertain_islands), len(variables))
+        self._whole_totals = np.broadcast_to(totals[:, self.uncertain_islands], shape)
+        self.totals = self._whole_totals  # periods x uncertain islands x variables
+
+    def _direct_flows(self, links: Links, injection: np.ndarray) -> np.ndarray:
+        """The flows (periods or 1 x lines x variables) of the injections (variables x buses) and their links' flows."""
+        if self._routes is None:
+            by_state = np.array([grid.transfer(injection).T for _, grid in self._topology.states])
+            return by_state if len(by_state) == 1 else by_state[self._topology.state_of_period]
+        routed = np.repeat(injection[None], self._periods, axis=0)
+        for end, column in enumerate(("from_bus", "to_bus")):
+            at_end = self._routes.flows.mT * self._routes.end_factors[:, end, None]
+            routed += summed_by(at_end, links.at(column), self._bus_count)
+        return np.stack([self._topology.transfer(of_variable) for of_variable in routed.swapaxes(0, 1)], axis=2)
+
     def of(self, case: Case) -> Exposure:
-        """For another window, in which other lines may be out."""
-        if np.array_equal(Lines.of(case).topology.is_out, self._topology.is_out):
+        """The exposure in another window. It is this one, unless other lines are out or the errors take other links."""
+        has_same_lines = np.array_equal(Lines.of(case).topology.is_out, self._topology.is_out)
+        if has_same_lines and _are_alike(route_errors(case, self._island_errors), self._routes):
             return self
         return Exposure(case, self.variables, None if self.outages is None else self.outages.listed)
 
     def under(self, case: Case, schedule: Schedule) -> Exposure:
-        """With each farm's error as much smaller as this dispatch's spill makes it."""
-        found, farms = self.of(case), WindFarms.of(case)
-        if farms.curtails_in_proportion:
-            found, scale = copy(found), self.scale(farms.passed(schedule[farms.table]["spill_mw"]))[:, None]
-            found._scale, found.totals = scale, found._whole_totals * scale
-        return found
+        """The exposure once the schedule's spill has scaled the farms' errors."""
+        exposure = self.of(case)
+        farms = WindFarms.of(case)
+        if not farms.curtails_in_proportion:
+            return exposure
+        scaled = copy(exposure)
+        scaled._scale = self.scale(farms.passed(schedule[farms.table]["spill_mw"]))[:, None]
+        scaled.totals = exposure._whole_totals * scaled._scale
+        return scaled
 
     def scale(self, passed: np.ndarray | None) -> np.ndarray:
         """The part of each error that reaches the grid (periods x variables), given that of each farm's."""
-        scale = np.ones((self._shape[0], len(self.variables)))
+        scale = np.ones((self._periods, len(self.variables)))
         if passed is not None:
             scale[:, self.farms] = passed
         return scale
 
     def own(self, kind: Element) -> np.ndarray:
-        """1 where an element is a variable (elements x variables)."""
+        """1 where an element is itself a variable (elements x variables)."""
         if kind.table not in self._own:
             self._own[kind.table] = 1.0 * (np.arange(len(kind))[:, None] == positions(self.variables, kind.ids))
         return self._own[kind.table]
 
     def members(self, kind: Element) -> np.ndarray:
-        """1 where an element is in an uncertain island (elements x those islands)."""
+        """1 where an element lies in an uncertain island (elements x those islands)."""
         if kind.table not in self._members:
             self._members[kind.table] = 1.0 * (kind.islands()[:, None] == self.uncertain_islands)
         return self._members[kind.table]
+
+    def answering(self, kind: Element) -> np.ndarray:
+        """Like `members`, but an uncertain element behind links counts for the islands that answer its errors."""
+        members = self.members(kind)
+        arriving = self.own(kind) @ abs(self._whole_totals).mean(axis=0).T
+        return np.where(members.any(axis=1, keepdims=True), members, arriving)
 
     def island_errors(self, kind: Element, period: int, errors: np.ndarray) -> np.ndarray:
         """The total error of each element's island."""
         return errors @ self.totals[period].T @ self.members(kind).T
 
     def at_buses(self, shares: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Shares by table, as those of the buses (periods x buses)."""
-        parts = (summed_by(shares[table], buses, self._shape[1]) for table, buses in self._buses.items())
-        return sum(parts, np.zeros(self._shape))
+        """Add up shares, given by table, at their buses (periods x buses)."""
+        total = np.zeros((self._periods, self._bus_count))
+        for table, buses in self._buses_of_shares.items():
+            total += summed_by(shares[table], buses, self._bus_count)
+        return total
 
     def shares_at_buses(self, schedule: Schedule) -> np.ndarray:
-        return self.at_buses({table: schedule[table]["participation"] for table in self._buses})
+        return self.at_buses({table: schedule[table]["participation"] for table in self._buses_of_shares})
 
     def response(self, shares_at_buses: np.ndarray) -> np.ndarray:
         """The flow on each line (periods x lines) when the buses raise their injections by their shares."""
@@ -98,15 +141,42 @@ class Exposure:
 
     def flows(self, response: np.ndarray, lines: np.ndarray) -> np.ndarray:
         """The change in flow per unit of each error (periods x n x variables), given the response of those n lines."""
-        return (self._direct[:, lines] - response[..., None] * self.total_of_line[lines]) * self._scale
+        return (self._direct[:, lines] - response[..., None] * self._total_of_line[:, lines]) * self._scale
+
+    def totals_at_lines(self, periods: np.ndarray, lines: np.ndarray) -> np.ndarray:
+        """The whole total error of each line's island, in its period (n x variables)."""
+        return self._total_of_line[periods if len(self._total_of_line) > 1 else 0, lines]
+
+    @property
+    def link_flows(self) -> np.ndarray:
+        """The change in each link's flow for a unit of each error (periods x links x variables)."""
+        if self._routes is None:
+            return np.broadcast_to(0.0, (self._periods, self._link_count, len(self.variables)))
+        return self._routes.flows * self._scale
+
+    @property
+    def is_link_bound_at_risk(self) -> np.ndarray:
+        """Whether errors could push a link past its upper bound, and past its lower one (2 x periods x links)."""
+        if self._routes is None:
+            return np.zeros((2, self._periods, self._link_count), bool)
+        return self._routes.is_at_risk.swapaxes(0, 1)
+
+
+def _are_alike(first: LinkRoutes | None, second: LinkRoutes | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return all(map(np.array_equal, first, second))
 
 
 def given_shares(case: Case) -> Arrays:
     """The case's own shares, by table. They sum to 1 over each island's elements that take part."""
-    weights = {kind: found for kind in elements_of(case) if (found := kind.share_weights()) is not None}
-    islands = grid_of(case).islands
-    total = sum(summed_by(weight, kind.islands(), islands) for kind, weight in weights.items())
-    return {kind.table: weight / np.where(total > 0, total, 1)[:, kind.islands()] for kind, weight in weights.items()}
+    weights = {kind: weight for kind in elements_of(case) if (weight := kind.share_weights()) is not None}
+    island_count = grid_of(case).islands
+    total = np.zeros((case.periods, island_count))
+    for kind, weight in weights.items():
+        total += summed_by(weight, kind.islands(), island_count)
+    divisor = np.where(total > 0, total, 1)
+    return {kind.table: weight / divisor[:, kind.islands()] for kind, weight in weights.items()}
 
 
 def chance_constraints(
@@ -117,14 +187,18 @@ def chance_constraints(
     Of the limits after an outage, these are only those that errors within `reach` could break; with no reach, none.
     """
     exposure = exposure.under(case, schedule)
-    found = [
-        own for kind in elements_of(case) for own in kind.chance_constraints(Found(schedule, kind.table), exposure)
-    ]
-    return found if reach is None else [*found, *outage_constraints(case, schedule, exposure, reach)]
+    constraints: list[ChanceConstraint] = []
+    for kind in elements_of(case):
+        constraints += kind.chance_constraints(Found(schedule, kind.table), exposure)
+    if reach is not None:
+        constraints += outage_constraints(case, schedule, exposure, reach)
+    return constraints
 
 
 def outage_constraints(case: Case, schedule: Schedule, exposure: Exposure, reach: Reach) -> Iterator[ChanceConstraint]:
+    """The limits after the loss of a line that errors within `reach` could break."""
     exposure = exposure.under(case, schedule)
     if exposure.outages is not None:
-        flow, response = schedule["lines"]["flow_mw"], exposure.response(exposure.shares_at_buses(schedule))
+        flow = schedule["lines"]["flow_mw"]
+        response = exposure.response(exposure.shares_at_buses(schedule))
         yield from exposure.outages.chance_constraints(Lines.of(case), flow, exposure, response, reach)

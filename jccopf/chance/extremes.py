@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from jccopf.chance.quadratic import quadratic_quantile
 from jccopf.mixture import Mixture
 
 Risk = float | np.ndarray  # the probability with which a sum may pass its extreme
@@ -55,6 +56,19 @@ class Extremes(ABC):
         value, steps = self(sums, risk), np.eye(sums.shape[2])
         slopes = np.stack([self(sums + _STEP * step, risk) - value for step in steps], axis=-1) / _STEP
         return value, slopes, abs(value)[..., None, None] / 4 * (steps - sums[..., None] * sums[..., None, :])
+
+    def of_quadratic(self, sums: np.ndarray, squares: np.ndarray, risk: Risk) -> tuple[np.ndarray, np.ndarray]:
+        """How high `sums·ξ + ξᵀ·squares·ξ` goes (periods x n), and the errors ξ at which it gets there.
+
+        For a set of errors, this is a bound: the linear part's extreme, plus that of each convex square by itself.
+        """
+        length = np.linalg.norm(sums, axis=2, keepdims=True)
+        unit_value, design_point, _ = self.slopes(sums / np.where(length > 0, length, 1), risk)
+        value = unit_value * length[..., 0]
+        eigenvalues, axes = np.linalg.eigh(squares)
+        for rank in np.flatnonzero((eigenvalues > 0).any(axis=(0, 1))):
+            value += np.maximum(eigenvalues[..., rank], 0) * self.reach(axes[..., rank], float(np.min(risk))) ** 2
+        return value, design_point
 
 
 @dataclass(frozen=True)
@@ -117,6 +131,9 @@ class Quantiles(Extremes):
         cross = outer(weight, leaning, off)
         within = np.einsum("tkn,tkde->tnde", weight * z, mixture.covariances) - outer(weight * z, leaning, leaning)
         return value, slopes, within + outer(weight * z, off, off) - cross - cross.swapaxes(2, 3)
+
+    def of_quadratic(self, sums: np.ndarray, squares: np.ndarray, risk: Risk) -> tuple[np.ndarray, np.ndarray]:
+        return quadratic_quantile(self.mixture, sums, squares, risk)
 
     def _projected(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each sum's covariances with the errors, its mean and its spread (periods x components x n)."""

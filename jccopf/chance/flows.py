@@ -13,11 +13,13 @@ from jccopf.elements import outages
 from jccopf.elements.chance import SIDES
 from jccopf.elements.lines import Lines
 
+_ROUNDING_MW = 1e-6  # a margin that is no further below 0 than this still has its slopes
+
 
 class Sides(NamedTuple):
     """Some limits. Each is one direction of a line in one period, with a `factor` of the flow of a `lost` line on top.
 
-    Where nothing is lost, `lost` is the line itself.
+    The direction is 0 along the line and 1 against it. Where nothing is lost, `lost` is the line itself.
     """
 
     direction: np.ndarray
@@ -31,53 +33,61 @@ class FlowErrors:
     """`passed` is the part of its error that each farm passes on (periods x farms), or None for all of it."""
 
     def __init__(self, margins: Margins, lines: Lines, shares_at_buses: np.ndarray, passed: np.ndarray | None) -> None:
-        self.shares, self.passed, self._lines = shares_at_buses, passed, lines
-        self._extremes, self._exposure = margins.extremes, margins.exposure
-        self._scale = self._exposure.scale(passed)
+        self.shares = shares_at_buses
+        self.passed = passed
+        self.extremes = margins.extremes
+        self.exposure = margins.exposure
+        self._lines = lines
+        self._scale = self.exposure.scale(passed)
 
     @cached_property
-    def _of_flows(self) -> np.ndarray:
-        return self._exposure.flows(self._exposure.response(self.shares), np.arange(len(self._lines)))
+    def _flow_sums(self) -> np.ndarray:
+        """The change in each line's flow for a unit of each whole error (periods x lines x variables)."""
+        return self.exposure.flows(self.exposure.response(self.shares), np.arange(len(self._lines)))
 
     @cached_property
     def _risks(self) -> np.ndarray:
         """Before and after a loss, by direction, period and line."""
-        risks = (self._extremes.risk(kind, side) for kind in ("line", outages.KIND) for side in SIDES)
         shape = self._lines.limits.shape
+        risks = [self.extremes.risk(kind, side) for kind in ("line", outages.KIND) for side in SIDES]
         return np.reshape([np.broadcast_to(risk, shape[1:]) for risk in risks], (2, *shape))
 
     @cached_property
     def reach(self) -> tuple[np.ndarray, np.ndarray]:
         """Bounds on the margins of each line's flow and of its rating (periods x lines), which add up."""
-        least, ratings = self._risks.min(initial=0.5), self._exposure.own(self._lines)
-        of_flows = self._extremes.reach(self._of_flows * self._scale[:, None], least)
+        least_risk = self._risks.min(initial=0.5)
+        of_flows = self.extremes.reach(self._flow_sums * self._scale[:, None], least_risk)
+        ratings = self.exposure.own(self._lines)
         if not ratings.any():
             return of_flows, np.zeros(of_flows.shape)
-        return of_flows, self._extremes.reach(np.broadcast_to(ratings, self._of_flows.shape), least)
+        return of_flows, self.extremes.reach(np.broadcast_to(ratings, self._flow_sums.shape), least_risk)
 
     def margins(self, sides: Sides, offsets: np.ndarray | float = 0.0) -> np.ndarray:
-        """The offsets move the one number that each margin depends on, its `Exposure.response`."""
-        sums, risk, places = self._by_period(sides, offsets)
-        return self._extremes(sums * self._scale[:, None], risk)[places]
+        """The margin of each limit. The offsets move the one number that it depends on, its `Exposure.response`."""
+        sums, risk, places = self.by_period(sides, offsets)
+        return self.extremes(sums * self._scale[:, None], risk)[places]
 
     def slopes(self, sides: Sides) -> np.ndarray:
-        """Of each margin, by the parts passed on in its period (limits x farms). One that is below 0 counts as 0."""
+        """Each margin's gradient by the parts passed on in its period (limits x farms). A negative margin has none."""
         assert self.passed is not None
-        sums, risk, places = self._by_period(sides, 0.0)
-        value, slopes, _ = extremes_near(self._extremes, sums, risk, self._exposure.farms, self.passed)
-        return (slopes * (value > -1e-6)[..., None])[places]
+        sums, risk, places = self.by_period(sides, 0.0)
+        value, slopes, _ = extremes_near(self.extremes, sums, risk, self.exposure.farms, self.passed)
+        return (slopes * (value > -_ROUNDING_MW)[..., None])[places]
 
-    def _by_period(
+    def by_period(
         self, sides: Sides, offsets: np.ndarray | float
     ) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
-        """The sums and the risks in one batch, with a row for each period, and where each limit lies in it."""
+        """Pad the limits' sums and risks into one batch with a row for each period, and say where each lies in it."""
         direction, period, line, lost, factor = sides
-        moved = self._of_flows[period, line] + factor[:, None] * self._of_flows[period, lost]
-        moved -= np.reshape(offsets, (-1, 1)) * self._exposure.total_of_line[line]
-        order, counts = np.argsort(period, kind="stable"), np.bincount(period, minlength=len(self._scale))
-        rank = np.empty(len(period), int)
-        rank[order] = np.arange(len(period)) - np.repeat(counts.cumsum() - counts, counts)
-        sums, risk = np.zeros((len(counts), counts.max(), moved.shape[1])), np.full((len(counts), counts.max()), 0.5)
-        sums[period, rank] = (1 - 2 * direction[:, None]) * moved - self._exposure.own(self._lines)[line]
+        flows = self._flow_sums[period, line] + factor[:, None] * self._flow_sums[period, lost]
+        flows -= np.reshape(offsets, (-1, 1)) * self.exposure.totals_at_lines(period, line)
+
+        counts = np.bincount(period, minlength=len(self._scale))
+        rank = np.empty(len(period), int)  # among the limits of the same period
+        rank[np.argsort(period, kind="stable")] = np.arange(len(period)) - np.repeat(counts.cumsum() - counts, counts)
+
+        sums = np.zeros((len(counts), counts.max(), flows.shape[1]))
+        sums[period, rank] = (1 - 2 * direction[:, None]) * flows - self.exposure.own(self._lines)[line]
+        risk = np.full(sums.shape[:2], 0.5)
         risk[period, rank] = self._risks[(line != lost).astype(int), direction, period, line]
         return sums, risk, (period, rank)

@@ -19,6 +19,7 @@ from jccopf.elements.element import Schedule
 from jccopf.elements.grid import positions
 from jccopf.elements.linepack_buffer import pressure_limits
 from jccopf.elements.outages import Reach
+from jccopf.errors import InputError
 from jccopf.mixture import Mixture
 
 TOLERANCE = 1e-3  # MW, t/h or bar
@@ -28,6 +29,23 @@ _RUNGS = 24
 _NEGLIGIBLE = 1e-7  # a risk
 
 Paths = Iterable[np.ndarray]  # each period's errors in turn: samples x variables
+
+
+def ties_periods(mixture: Mixture) -> bool:
+    """Whether the mixture says enough for a probability over the whole horizon."""
+    has_errors = mixture.covariances.any() or np.ptp(mixture.means, axis=1).any()
+    return bool(mixture.autocorrelation) or mixture.periods == 1 or not has_errors
+
+
+def require_autocorrelation(mixture: Mixture) -> None:
+    """Refuse a guarantee over the horizon for a mixture that does not say how its periods are tied."""
+    if not ties_periods(mixture):
+        raise InputError(
+            "A guarantee over the horizon depends on how the errors of the periods are tied, and the mixture has no "
+            'autocorrelation. Add the first lags to its file, such as "autocorrelation": [0.88, 0.76], or [0] for '
+            "independent periods. Or learn it: solve from a history.csv, or make the mixture with jccopf fit and "
+            'jccopf predict. The guarantee "period" needs none.'
+        )
 
 
 def normal_scores(lags: tuple[float, ...] | None, periods: int, samples: int, rng: np.random.Generator) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,17 +17,28 @@ SIGNS = {"up": 1.0, "down": -1.0}
 
 # From the values of exposure·ξ (... x sums) in some periods, what they use of each limit's room (... x limits).
 Use = Callable[[np.ndarray, int | slice], np.ndarray]
-# From a period and its errors (samples x variables), how far each limit is passed (sides x samples x limits).
+# From a period and its errors (samples x variables), how far each limit is exceeded (sides x samples x limits).
 Step = Callable[[int, np.ndarray], np.ndarray]
+
+
+class JointUse(NamedTuple):
+    """What the errors ξ use of some limits that ride on several sums at once: `sums·ξ + ξᵀ·squares·ξ`."""
+
+    among: np.ndarray  # the positions of those limits
+    sums: Float[np.ndarray, "periods limits variables"]
+    squares: Float[np.ndarray, "periods limits variables variables"]
 
 
 @dataclass(frozen=True)
 class ChanceConstraint:
     """exposure·ξ ≤ room, for each period and limit, on one side.
 
-    Where limits ride on a few sums of the errors, as all reserves do on an island's total, `exposure` has a row for
-    each sum, and `use` leads from the sums to the limits. It must rise with each sum, so that a limit's margin is the
-    use of the sums' quantiles. `need` stands in for it there, if what is set aside is not just what would be used.
+    Many limits may ride on a few sums of the errors, as all reserves do on their island's total. Then `exposure` has a
+    row for each sum, and `use` leads from the sums to the limits. It must rise with each sum. The margin of a limit
+    that rides on one sum is then the use of that sum's quantile. `need` stands in for `use` there, if what is set
+    aside is not just what would be used.
+
+    A limit that rides on several sums needs the quantile of its whole use, which `joint` describes.
     """
 
     kind: str
@@ -40,6 +51,7 @@ class ChanceConstraint:
     need: Use | None = None
     limit: str = ""  # its name among a result's binding limits, which give its price
     owners: np.ndarray | None = None  # the element of each limit, where an element has several that share one risk
+    joint: JointUse | None = None
 
     def used(self, period: int, errors: np.ndarray) -> np.ndarray:
         """The room that errors (samples x variables) take in one period, counted from 0 (samples x limits)."""
@@ -47,16 +59,26 @@ class ChanceConstraint:
         return sums if self.use is None else self.use(sums, period)
 
     def margins(self, extreme: Callable[[np.ndarray, np.ndarray | None], np.ndarray]) -> np.ndarray:
-        """The room that each limit needs.
+        """The room that each limit needs if each sum goes to its own extreme.
 
         `extreme` says how far sums of the errors are taken to go, given the elements whose risks they take.
         """
-        if (need := self.need or self.use) is not None:
+        need = self.need or self.use
+        if need is not None:
             return need(extreme(self.exposure, None), slice(None))
-        margins, limited = np.zeros(self.room.shape), np.flatnonzero(~np.isposinf(self.room).all(axis=0))
+        limited = np.flatnonzero(~np.isposinf(self.room).all(axis=0))
         sums = self.exposure if len(limited) == len(self.ids) else self.exposure[:, limited]
+        margins = np.zeros(self.room.shape)
         margins[:, limited] = extreme(sums, limited if self.owners is None else self.owners[limited])
         return margins
+
+
+def is_risk_per_limit(risk: float | np.ndarray) -> bool:
+    """Whether a risk is that of each limit as a whole.
+
+    A joint guarantee allots an array instead: a risk to each sum, all of which it counts. No `JointUse` applies then.
+    """
+    return np.ndim(risk) == 0
 
 
 @dataclass(frozen=True)

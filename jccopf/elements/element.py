@@ -28,6 +28,12 @@ Multipliers = Mapping[tuple[str, str], np.ndarray]  # of a plan's rules, by tabl
 StockPrices = Iterable[tuple[str, str, np.ndarray, np.ndarray]]  # a stock's table and column, its price, and its range
 Wrongs = Iterable[tuple[np.ndarray, str, str]]  # which rows, the column, and the cause
 
+# In $/MWh: the price that decides between dispatches of equal cost. It is no part of a result's cost. A larger one is
+# surer to outweigh the solver's tolerance; a smaller one moves the prices less.
+TIE_BREAK_PRICE = 2e-3
+# A target is lowered to this part of what could just be reached, since the solver needs some room.
+REACHABLE_PART = 0.999
+
 
 class Found:
     """A dispatch as one kind sees it: its own result columns are attributes."""
@@ -93,6 +99,7 @@ class Element:
     has_id: ClassVar[bool] = True
     is_gas: ClassVar[bool] = False
     results: ClassVar[tuple[str, ...]] = ()
+    newer_results: ClassVar[tuple[str, ...]] = ()  # those that a result of format 1 lacks; they are read as 0
     is_always_written: ClassVar[bool] = False  # its result table, even where the case has no such elements
     running_sums: ClassVar[tuple[tuple[str, str, str], ...]] = ()  # a result column, its start, and its hourly rate
     cost_parts: ClassVar[tuple[str, ...]] = ()

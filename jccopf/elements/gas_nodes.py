@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from math import nan
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from jccopf.elements.columns import Number
 from jccopf.elements.element import Arrays, Breaches, Carried, Element, Found, Moment, Stock, Wrongs
+from jccopf.elements.interfaces import ChanceMargins, ModelBuilder
+from jccopf.elements.linear import Linear
 
-if TYPE_CHECKING:
-    from jccopf.chance.margins import Margins
-    from jccopf.elements.linear import Linear
-    from jccopf.program.builder import Builder
+# A smaller flow in t/h, or difference of pressures in bar, counts as none. It is the exact check's tolerance.
+NEGLIGIBLE = 1e-3
 
 
 class GasNodes(Element):
@@ -56,7 +56,7 @@ class GasNodes(Element):
     def has_margins(self) -> bool:
         return self.case.linepack_buffer
 
-    def build(self, model: Builder) -> None:
+    def build(self, model: ModelBuilder) -> None:
         if (margins := model.margins.pressures) is None:
             pressure = model.variable("pressure_bar", at_least="pressure_min_bar", at_most="pressure_max_bar")
         else:
@@ -66,7 +66,7 @@ class GasNodes(Element):
     def margins_of_limits(self, up: np.ndarray, down: np.ndarray) -> Arrays:
         return {"pressure_max_bar": up, "pressure_min_bar": down}
 
-    def causes(self, relaxed: Mapping[str, np.ndarray], margins: Margins) -> Iterable[str]:
+    def causes(self, relaxed: Mapping[str, np.ndarray], margins: ChanceMargins) -> Iterable[str]:
         return () if margins.pressures is None else margins.pressures.causes(self, relaxed)
 
     def breaches(self, found: Found) -> Breaches:
@@ -79,9 +79,10 @@ class GasNodes(Element):
 
 
 class Regulation(NamedTuple):
-    """Off the schedule, a branch carries by_start·Δstart − by_end·Δend more, within least and most, in t/h.
+    """How a branch answers pressures that leave the schedule.
 
-    Of each such tonne, `taken` leaves its start and `delivered` reaches its end.
+    It carries `by_start·Δz_from − by_end·Δz_to` more, in t/h, but no less than `least` and no more than `most`.
+    For each such tonne, `taken` leaves its start and `delivered` reaches its end.
     """
 
     by_start: Any
@@ -96,23 +97,63 @@ class GasBranches(Element):
     """Elements from one gas node to another."""
 
     is_gas = True
+    ordered: ClassVar[tuple[tuple[str, str], ...]] = (("flow_min_t_per_h", "flow_max_t_per_h"),)
 
     def ends(self, at_nodes: Any) -> tuple[Any, Any]:
-        """An array over the nodes (periods x nodes), at each branch's start and at its end."""
+        """Pick each branch's start and end from an array over the nodes (periods x nodes)."""
         return at_nodes[:, self.at("from_node")], at_nodes[:, self.at("to_node")]
 
-    def pressures(self, model: Builder) -> tuple[Linear, Linear]:
+    def pressures(self, model: ModelBuilder) -> tuple[Linear, Linear]:
+        """The unknown pressures at each branch's start and end."""
         return self.ends(model.column(GasNodes, "pressure_bar"))
 
     @property
     def is_open(self) -> np.ndarray:
-        """In each period. One that is not passes nothing, and ties no pressures."""
+        """Whether each branch is in service in each period. One that is not passes nothing and ties no pressures."""
         return self.availability > 0
 
-    def regulation(self, found: Found) -> Regulation:
-        """How they answer pressures that leave the schedule. Pipes have a law of their own."""
-        raise NotImplementedError
+    @property
+    def is_switchable(self) -> np.ndarray:
+        """Which branches the dispatch may shut."""
+        return np.zeros(len(self), bool)
 
     def ties(self) -> np.ndarray:
-        """Which hold their two ends at one pressure, while they are open."""
+        """Which branches hold their two ends at one pressure whenever they are in service."""
         return np.zeros(len(self), bool)
+
+    def regulation(self, dispatch: Found) -> Regulation:
+        """How the branches answer pressures that leave the schedule. Pipes have a law of their own."""
+        raise NotImplementedError
+
+    @property
+    def stated_flow_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most flow of an open branch that has a rating. The least gives way to a derating."""
+        most = self.derated("flow_max_t_per_h")
+        return np.clip(self.flow_min_t_per_h, -most, most), most
+
+    def finite_flow_bound(self, model: ModelBuilder) -> np.ndarray:
+        """A finite bound on the size of each flow, for big-M rows: the rating, or else all the gas that there is."""
+        supply = np.zeros(self.periods)
+        for kind in model.elements:
+            for _, gas in kind.most_gas():
+                supply = supply + np.maximum(gas, 0).sum(axis=-1)
+        least, most = self.stated_flow_range
+        return np.minimum(most, supply.max() + np.maximum(least, 0))
+
+    def build_shut_switch(self, model: ModelBuilder) -> Linear:
+        """1 where the dispatch shuts a branch. It is 0 for every branch that is not switchable."""
+        among = np.flatnonzero(self.is_switchable)
+        if not len(among):
+            return Linear.of(0.0, (self.periods, len(self)))
+        return (1 - model.switch("open", among)).summed_by(among, len(self))
+
+    def pay_for_transport(self, model: ModelBuilder, flow: Linear, among: np.ndarray) -> None:
+        """Pay the `cost` column for the size of the flows of the branches `among`, whichever way they run."""
+        is_priced = self.cost[among] > 0
+        if not is_priced.any():
+            return
+        priced = among[is_priced]
+        size = model.variable("transported_t_per_h", among=priced)
+        model.require("transported_along_t_per_h", size >= flow[:, is_priced], priced)
+        model.require("transported_against_t_per_h", size >= -flow[:, is_priced], priced)
+        model.pay_per_hour(self.cost[priced] * size)

@@ -43,6 +43,7 @@ class GasResponse:
         self._pressure = schedule["gas_nodes"]["pressure_bar"][..., None]
         self._flow = (pipes.is_open * (found.inflow_t_per_h + found.outflow_t_per_h) / 2)[..., None]
         self._weymouth = pipes.conductance[..., None]
+        self._head = pipes.head_factor[:, None]
         rules = [kind.regulation(found.of(type(kind))) for kind in others]
         parts = np.concatenate([np.zeros((6, case.periods, 0)), *(np.broadcast_arrays(*own) for own in rules)], axis=2)
         self._rules = Regulation(*parts[..., None])
@@ -96,7 +97,7 @@ class GasResponse:
         flows = terms[0] * off[self._from] - terms[1] * off[self._to] + terms[2]
 
         def factors(pressure: np.ndarray, flow: np.ndarray) -> list[np.ndarray]:
-            start, end = pressure[self._from[:pipes]], pressure[self._to[:pipes]]
+            start, end = self._head * pressure[self._from[:pipes]], pressure[self._to[:pipes]]
             return [flow / np.sqrt(close), (start - end) * self._weymouth[period] / close, start + end]
 
         planned, passed = np.array(factors(self._pressure[period], flow)), flows[pipes:, nodes + pipes :].diagonal()
@@ -149,7 +150,7 @@ class GasResponse:
             size = abs(flow)
             lacking = flow0 * abs(flow0) - flow * size
             if step:
-                mismatch = lacking + weymouth * (start * (start + from0) - end * (end + to0))
+                mismatch = lacking + weymouth * (self._head**2 * start * (start + from0) - end * (end + to0))
                 held = np.where(stop == 0, wanted, np.where(stop < 0, rule.least, rule.most))
                 is_done = (abs(mismatch) <= close).all(axis=0) & (off > floor).all(axis=0)
                 is_done &= (abs(held - np.clip(wanted, rule.least, rule.most)) <= _LEAST_FLOW).all(axis=0)
@@ -183,9 +184,9 @@ class GasResponse:
         rule, weymouth = self._rule(period), self._weymouth[period]
         terms, inverse = np.empty((3, len(self._from), start.shape[1])), 1 / np.maximum(size, _LEAST_FLOW)
         ease = weymouth * inverse
-        np.multiply(ease, start + self._pressure[period, self._from[pipes]], out=terms[0, pipes])
+        np.multiply(ease * self._head**2, start + self._pressure[period, self._from[pipes]], out=terms[0, pipes])
         np.multiply(ease, end + self._pressure[period, self._to[pipes]], out=terms[1, pipes])
-        np.add(more, 0.5 * (inverse * lacking - ease * (start * start - end * end)), out=terms[2, pipes])
+        np.add(more, 0.5 * (inverse * lacking - ease * ((self._head * start) ** 2 - end * end)), out=terms[2, pipes])
         terms[0, others], terms[1, others] = rule.by_start * (stop == 0), rule.by_end * (stop == 0)
         terms[2, others] = np.where(stop == 0, 0, np.where(stop < 0, rule.least, rule.most))
         return terms

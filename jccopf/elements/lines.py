@@ -60,9 +60,22 @@ class Lines(Element):
             unset="`limit_mw`",
         ),
         Number(
-            "limit_emergency_mw", nan, at_least=0, about="the most flow after another line's loss", unset="`limit_mw`"
+            "limit_emergency_mw",
+            nan,
+            at_least=0,
+            may_be_unlimited=True,
+            about="the most flow after another line's loss. It may be above or below `limit_mw`",
+            unset="`limit_mw`",
         ),
         profile("limit_profile", "the limits"),
+        Number(
+            "limit_emergency_reverse_mw",
+            nan,
+            at_least=0,
+            may_be_unlimited=True,
+            about="the most flow against the line after another line's loss",
+            unset="`limit_emergency_mw`",
+        ),
     )
     results, is_always_written = ("flow_mw",), True
     error_sign, chance_kind, capacities = 0.0, "line", ("limit_mw",)
@@ -84,7 +97,8 @@ class Lines(Element):
     @cached_property
     def emergency_limits(self) -> np.ndarray:
         """The same, once another line is lost."""
-        return np.where(np.isnan(self.limit_emergency_mw), self.limits, self._rated(self.limit_emergency_mw[None]))
+        stated = np.stack([self.limit_emergency_mw, filled(self.limit_emergency_reverse_mw, self.limit_emergency_mw)])
+        return np.where(np.isnan(stated[:, None]), self.limits, self._rated(stated))
 
     def _rated(self, stated: np.ndarray) -> np.ndarray:
         """A line that is out carries nothing, and so needs no limit."""

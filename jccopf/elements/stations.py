@@ -1,21 +1,26 @@
-"""Compressors and regulators: the pressure changes by a ratio, in the direction of the flow."""
+"""Compressors and regulators: the pressure changes by a ratio, in the direction of the flow.
+
+    ratio_min·z_inlet ≤ z_outlet ≤ ratio_max·z_inlet,    outflow = (1 − fuel_fraction)·inflow.
+
+A station that runs both ways has a 0/1 direction in each period, and one that may be shut has a 0/1 state. The ratio
+rows of a direction that is not in use are relaxed by big-M terms, which are as small as the pressure bounds allow.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from jccopf.elements.columns import FLOW_MAX, NODE_ENDS, Number, Text
+from jccopf.elements.columns import FLOW_MAX, FLOW_MIN, NODE_ENDS, SWITCHABLE, Number, Text
 from jccopf.elements.element import Breaches, Found, Named, Wrongs, is_named
-from jccopf.elements.gas_nodes import GasBranches, GasNodes, Regulation
+from jccopf.elements.gas_nodes import NEGLIGIBLE, GasBranches, GasNodes, Regulation
+from jccopf.elements.interfaces import ModelBuilder
+from jccopf.elements.linear import Linear
 
-if TYPE_CHECKING:
-    from jccopf.program.builder import Builder
-
-_DROOP = 1000.0  # t/h more for each bar that an outlet is below its scheduled ratio
+_DROOP = 1000.0  # t/h more for each bar that an outlet is below its scheduled ratio; the model fixes this number
 
 
 class Stations(GasBranches):
@@ -24,101 +29,143 @@ class Stations(GasBranches):
     inflow_t_per_h: negative where it runs in reverse.
     """
 
-    ordered = (("ratio_min", "ratio_max"),)
-    results, capacities = ("inflow_t_per_h",), ("flow_max_t_per_h",)
+    ordered = (("ratio_min", "ratio_max"), *GasBranches.ordered)
+    results = ("inflow_t_per_h",)
+    capacities = ("flow_max_t_per_h",)
 
     @property
-    def burnt(self) -> np.ndarray:
-        """The part of its inflow that each uses up."""
+    def burnt_fraction(self) -> np.ndarray:
+        """The part of its inflow that each station uses up."""
         return np.zeros(len(self))
 
     @cached_property
-    def _works_back(self) -> np.ndarray:
+    def _is_two_way(self) -> np.ndarray:
+        return is_named(self.reverse)
+
+    @cached_property
+    def _works_in_reverse(self) -> np.ndarray:
         return np.array([way != "bypass" for way in self.reverse], bool)
 
     @property
-    def _untied(self) -> np.ndarray:
-        """How far its ratios give way."""
-        return np.where(self.is_open, 0, np.inf)
+    def _forward_ratios(self) -> np.ndarray:
+        """The least and the most outlet pressure over inlet pressure (2 x stations)."""
+        return np.stack([self.ratio_min, self.ratio_max])
+
+    @property
+    def _reverse_ratios(self) -> np.ndarray:
+        return np.where(self._works_in_reverse, self._forward_ratios, 1)
+
+    @property
+    def _reverse_delivery(self) -> np.ndarray:
+        """The part of a reverse flow that reaches `from_node`. A bypass burns nothing."""
+        return 1 - self.burnt_fraction * self._works_in_reverse
+
+    @property
+    def _flow_range(self) -> tuple[np.ndarray, np.ndarray]:
+        least, most = self.stated_flow_range
+        return np.where(self._is_two_way, least, np.maximum(least, 0)), most
 
     def ties(self) -> np.ndarray:
-        return (self.ratio_min == 1) & (self.ratio_max == 1)
+        return (self.ratio_min == 1) & (self.ratio_max == 1) & ~self.is_switchable
 
-    def build(self, model: Builder) -> None:
-        is_two_way = is_named(self.reverse)
-        if len(among := np.flatnonzero(~is_two_way)):
-            flow = model.variable("inflow_t_per_h", at_least=0, at_most="flow_max_t_per_h", among=among)
-            start, end = (pressure[:, among] for pressure in self.pressures(model))
-            model.limit("ratio_min_bar", end >= self.ratio_min[among] * start - self._untied[:, among], among)
-            model.limit("ratio_max_bar", end <= self.ratio_max[among] * start + self._untied[:, among], among)
-            model.inject_gas("from_node", -flow, among)
-            model.inject_gas("to_node", (1 - self.burnt[among]) * flow, among)
-        if is_two_way.any():
-            self._build_two_way(model, np.flatnonzero(is_two_way))
+    def build(self, model: ModelBuilder) -> None:
+        self._build_flows(model)
 
-    def _build_two_way(self, model: Builder, among: np.ndarray) -> None:
-        """`forward` must be 0 or 1. The rows of the direction not taken give way, by what the pressure bounds allow."""
-        along, against = (model.variable(f"{way}_t_per_h", at_least=0, among=among) for way in ("along", "against"))
-        forward = model.variable("forward", at_least=0, at_most=1, among=among)
-        model.output("two_way_inflow_t_per_h", along - against, among, column="inflow_t_per_h")
-        # No station needs to pass more than every source at its most.
-        sources = (np.maximum(gas, 0).sum(axis=-1) for kind in model.elements for _, gas in kind.most_gas())
-        most = np.minimum(self.derated("flow_max_t_per_h")[:, among], np.max(sum(sources, np.zeros(self.periods))))
-        model.require("along_max_t_per_h", along <= most * forward, among)
-        model.require("against_max_t_per_h", against <= most * (1 - forward), among)
+    def _build_flows(self, model: ModelBuilder) -> Linear:
+        """Add every station's rows, and return the signed inflows."""
+        shut = self.build_shut_switch(model)
+        flow = Linear.of(0.0, shut.shape)
+        if len(one_way := np.flatnonzero(~self._is_two_way)):
+            flow = flow + self._build_one_way(model, one_way, shut[:, one_way]).summed_by(one_way, len(self))
+        if len(two_way := np.flatnonzero(self._is_two_way)):
+            flow = flow + self._build_two_way(model, two_way, shut[:, two_way]).summed_by(two_way, len(self))
 
-        nodes, works_back, burnt = GasNodes.of(self.case), self._works_back[among], self.burnt[among]
-        pressure, lowest, highest = (
-            model.column(GasNodes, "pressure_bar"),
-            nodes.pressure_min_bar,
-            nodes.pressure_max_bar,
-        )
-        start, end = self.at("from_node")[among], self.at("to_node")[among]
-        ratios = np.stack([self.ratio_min, self.ratio_max])[:, among]
-        for name, inlet, outlet, (low, high), other_way in (
-            ("two_way", start, end, ratios, 1 - forward),
-            ("reverse", end, start, np.where(works_back, ratios, 1), forward),
-        ):
-            worst = np.maximum(low * highest[inlet] - lowest[outlet], 0)
-            too_low = low * pressure[:, inlet] - pressure[:, outlet] - self._untied[:, among]
-            model.limit(f"{name}_ratio_min_bar", too_low <= worst * other_way, among)
-            worst = np.maximum(highest[outlet] - high * lowest[inlet], 0)
-            too_high = pressure[:, outlet] - high * pressure[:, inlet] - self._untied[:, among]
-            model.limit(f"{name}_ratio_max_bar", too_high <= worst * other_way, among)
-        model.inject_gas("from_node", (1 - burnt * works_back) * against - along, among)
-        model.inject_gas("to_node", (1 - burnt) * along - against, among)
+        has_minimum = self.flow_min_t_per_h > np.where(self._is_two_way, -self.flow_max_t_per_h, 0)
+        if len(among := np.flatnonzero(has_minimum)):
+            least = self._flow_range[0][:, among]
+            model.limit("flow_min_t_per_h", flow[:, among] >= least * (1 - shut[:, among]), among)
+        if len(among := np.flatnonzero(self.is_switchable)):
+            most = (self.finite_flow_bound(model) * (1 - shut))[:, among]
+            model.require("open_flow_max_t_per_h", flow[:, among] <= most, among)
+            model.require("open_backflow_max_t_per_h", flow[:, among] >= -most, among)
+        return flow
 
-    def breaches(self, found: Found) -> Breaches:
-        flow, (start, end) = found.inflow_t_per_h, self.ends(found.of(GasNodes).pressure_bar)
-        low, high = self.ratio_min, self.ratio_max
-        forward = np.maximum.reduce([-flow, low * start - end, end - high * start])
-        worked_back = np.maximum.reduce([flow, low * end - start, start - high * end])
-        backward = np.where(self._works_back, worked_back, np.maximum(flow, abs(start - end)))
-        either = np.where(is_named(self.reverse), np.minimum(forward, backward), forward)
-        yield self.table, [either * self.is_open, abs(flow) - self.derated("flow_max_t_per_h")]
+    def _build_one_way(self, model: ModelBuilder, among: np.ndarray, shut: Linear) -> Linear:
+        flow = model.variable("inflow_t_per_h", at_least=0, at_most="flow_max_t_per_h", among=among)
+        self._limit_ratio(model, "ratio", among, is_forward=True, relaxed=shut)
+        model.inject_gas("from_node", -flow, among)
+        model.inject_gas("to_node", (1 - self.burnt_fraction[among]) * flow, among)
+        return flow
 
-    def regulation(self, found: Found) -> Regulation:
-        """Each holds its scheduled ratio, and its direction."""
-        flow, most = found.inflow_t_per_h, self.derated("flow_max_t_per_h")
-        start, end = self.ends(np.maximum(found.of(GasNodes).pressure_bar, 1e-6))
-        droop = _DROOP * (most > 0)
-        back: tuple[np.ndarray | int, ...]
-        forward: tuple[np.ndarray | int, ...]
-        back = (droop, droop * start / end, -most - flow, -flow, 1 - self.burnt * self._works_back, 1)
-        forward = (droop * end / start, droop, -flow, most - flow, 1, 1 - self.burnt)
-        is_back = is_named(self.reverse) & (flow < -1e-3)
-        return Regulation(*(np.where(is_back, *ways) for ways in zip(back, forward, strict=True)))
+    def _build_two_way(self, model: ModelBuilder, among: np.ndarray, shut: Linear) -> Linear:
+        along = model.variable("along_t_per_h", at_least=0, among=among)
+        against = model.variable("against_t_per_h", at_least=0, among=among)
+        most = self.finite_flow_bound(model)[:, among]
+        model.limit("two_way_flow_max_t_per_h", along + against <= self._flow_range[1][:, among], among)
+        forward = model.exclusive("forward", along, against, (most, most), among)
+        self._limit_ratio(model, "two_way_ratio", among, is_forward=True, relaxed=1 - forward + shut)
+        self._limit_ratio(model, "reverse_ratio", among, is_forward=False, relaxed=forward + shut)
+        model.inject_gas("from_node", self._reverse_delivery[among] * against - along, among)
+        model.inject_gas("to_node", (1 - self.burnt_fraction[among]) * along - against, among)
+        return model.output("two_way_inflow_t_per_h", along - against, among, column="inflow_t_per_h")
 
-    def gas(self, found: Found) -> Named:
-        along, against = np.maximum(found.inflow_t_per_h, 0), np.maximum(-found.inflow_t_per_h, 0)
-        yield "from_node", against * (1 - self.burnt * self._works_back) - along
-        yield "to_node", along * (1 - self.burnt) - against
+    def _limit_ratio(
+        self, model: ModelBuilder, name: str, among: np.ndarray, is_forward: bool, relaxed: Linear
+    ) -> None:
+        """Keep the ratio of one direction, except where `relaxed` is 1 or the station is out."""
+        inlet = self.at("from_node" if is_forward else "to_node")[among]
+        outlet = self.at("to_node" if is_forward else "from_node")[among]
+        low, high = (self._forward_ratios if is_forward else self._reverse_ratios)[:, among]
+        nodes = GasNodes.of(self.case)
+        pressure = model.column(GasNodes, "pressure_bar")
+        unlimited_if_out = np.where(self.is_open[:, among], 0, np.inf)
+
+        shortfall = low * pressure[:, inlet] - pressure[:, outlet]
+        worst_shortfall = np.maximum(low * nodes.pressure_max_bar[inlet] - nodes.pressure_min_bar[outlet], 0)
+        model.limit(f"{name}_min_bar", shortfall <= worst_shortfall * relaxed + unlimited_if_out, among)
+
+        excess = pressure[:, outlet] - high * pressure[:, inlet]
+        worst_excess = np.maximum(nodes.pressure_max_bar[outlet] - high * nodes.pressure_min_bar[inlet], 0)
+        model.limit(f"{name}_max_bar", excess <= worst_excess * relaxed + unlimited_if_out, among)
+
+    def breaches(self, dispatch: Found) -> Breaches:
+        flow = dispatch.inflow_t_per_h
+        start, end = self.ends(dispatch.of(GasNodes).pressure_bar)
+        low, high = self._forward_ratios
+        if_forward = np.maximum.reduce([-flow, low * start - end, end - high * start])
+        low, high = self._reverse_ratios
+        if_reverse = np.maximum.reduce([flow, low * end - start, start - high * end])
+        either_way = np.where(self._is_two_way, np.minimum(if_forward, if_reverse), if_forward)
+        least, most = self._flow_range
+        if_open = np.maximum.reduce([either_way * self.is_open, least - flow, flow - most])
+        if_shut = np.where(self.is_switchable, abs(flow), np.inf)
+        yield self.table, [np.minimum(if_open, if_shut)]
+
+    def regulation(self, dispatch: Found) -> Regulation:
+        """Each station holds its scheduled ratio and its direction. A switchable one that is idle stays shut."""
+        flow = dispatch.inflow_t_per_h
+        least, most = self._flow_range
+        start, end = self.ends(np.maximum(dispatch.of(GasNodes).pressure_bar, 1e-6))
+        droop = _DROOP * ((most > 0) & ~(self.is_switchable & (abs(flow) <= NEGLIGIBLE)))
+        forward = Regulation(droop * end / start, droop, -flow, most - flow, delivered=1 - self.burnt_fraction)
+        reverse = Regulation(droop, droop * start / end, least - flow, -flow, taken=self._reverse_delivery)
+        is_reversed = self._is_two_way & (flow < -NEGLIGIBLE)
+        return Regulation(*(np.where(is_reversed, *parts) for parts in zip(reverse, forward, strict=True)))
+
+    def gas(self, dispatch: Found) -> Named:
+        along = np.maximum(dispatch.inflow_t_per_h, 0)
+        against = np.maximum(-dispatch.inflow_t_per_h, 0)
+        yield "from_node", against * self._reverse_delivery - along
+        yield "to_node", along * (1 - self.burnt_fraction) - against
 
 
 class Compressors(Stations):
     """They raise the pressure from `from_node` to `to_node`. A bypass burns no fuel."""
 
-    table, element, is_always_written = "compressors", "compressor", True
+    table = "compressors"
+    element = "compressor"
+    is_always_written = True
+    cost_parts = ("gas_transport",)
     columns = (
         *NODE_ENDS,
         Number("ratio_max", above=0, about="the most outlet pressure over inlet pressure"),
@@ -139,21 +186,30 @@ class Compressors(Stations):
             about="how gas may flow back; a bypass has equal pressures",
             unset="one way",
         ),
+        FLOW_MIN,
+        Number("cost", 0, at_least=0, about="$ for each tonne that it takes in, either way"),
     )
 
     @classmethod
-    def faults(cls, given: Any, settings: Mapping[str, Any]) -> Wrongs:
-        yield given.fuel_fraction == 1, "fuel_fraction", "it would burn all of its gas; 3% is written 0.03."
+    def faults(cls, table: Any, settings: Mapping[str, Any]) -> Wrongs:
+        yield table.fuel_fraction == 1, "fuel_fraction", "it would burn all of its gas; 3% is written 0.03."
 
     @property
-    def burnt(self) -> np.ndarray:
+    def burnt_fraction(self) -> np.ndarray:
         return self.fuel_fraction
+
+    def build(self, model: ModelBuilder) -> None:
+        self.pay_for_transport(model, self._build_flows(model), np.arange(len(self)))
+
+    def costs(self, dispatch: Found) -> Named:
+        yield "gas_transport", self.cost * abs(dispatch.inflow_t_per_h)
 
 
 class Regulators(Stations):
     """They lower the pressure from `from_node` to `to_node`."""
 
-    table, element = "regulators", "regulator"
+    table = "regulators"
+    element = "regulator"
     columns = (
         *NODE_ENDS,
         Number("ratio_min", 0, at_least=0, about="the least outlet pressure over inlet pressure"),
@@ -166,4 +222,10 @@ class Regulators(Stations):
             about="how gas may flow back; a bypass has equal pressures",
             unset="one way",
         ),
+        FLOW_MIN,
+        SWITCHABLE,
     )
+
+    @property
+    def is_switchable(self) -> np.ndarray:
+        return self.switchable > 0

@@ -11,7 +11,7 @@ from jccopf.case.case import Case
 from jccopf.chance.exposure import Exposure, chance_constraints, given_shares
 from jccopf.chance.extremes import Extremes
 from jccopf.elements import ELEMENTS, elements_of
-from jccopf.elements.chance import SIDES, ChanceConstraint
+from jccopf.elements.chance import SIDES, ChanceConstraint, is_risk_per_limit
 from jccopf.elements.element import Breaches, Found, Schedule
 from jccopf.elements.grid import grid_of, summed_by
 from jccopf.elements.lines import Lines
@@ -71,4 +71,10 @@ def _lacking(constraint: ChanceConstraint, extremes: Extremes) -> np.ndarray:
         needed = extremes.checked(constraint.exposure, risk, constraint.room + TOLERANCE / 2)
     else:
         needed = constraint.margins(lambda sums, _: extremes.checked(sums, risk, np.full(sums.shape[:2], -np.inf)))
+    if constraint.joint is not None and is_risk_per_limit(risk):
+        among, sums, squares = constraint.joint
+        if squares.any():
+            needed[:, among] = extremes.of_quadratic(sums, squares, risk)[0]
+        else:
+            needed[:, among] = extremes.checked(sums, risk, constraint.room[:, among] + TOLERANCE / 2)
     return np.where(is_limited, needed - room, 0)

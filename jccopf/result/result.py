@@ -12,7 +12,7 @@ import pandas as pd
 
 from jccopf.case.case import Case
 from jccopf.case.read import read_case
-from jccopf.case.records import RECORD_FORMAT, with_record_defaults
+from jccopf.case.records import RECORD_FORMAT
 from jccopf.case.write import write_case_files
 from jccopf.elements import ELEMENTS, result_columns
 from jccopf.elements.chance import SIDES
@@ -29,6 +29,7 @@ from jccopf.result.summary import describe
 
 KIND = "result"
 _STATUSES = ("solved", "infeasible", "not_converged", "time_limit")
+_NO_MARGINS_IN_FORMAT_1 = ("links",)
 _TEXT = ("table", "id", "limit")
 
 
@@ -99,10 +100,13 @@ class Result:
         table, id, period: the element, and when. A line after an outage is "C6 after C7".
         limit: its name, which ends in its unit. A ramp is in MW for a period; `reverse_limit_mw` is against a line.
         shadow_price: the $ that one more unit of it would save in that period.
-        margin: how much of it the errors took.
+        margin: of a chance constraint, how much of it the errors took; 0 for any other limit.
+        reserved: of any other limit, such as `p_max_mw` or a ramp, how much of it the reserves take.
         """
         schedule_of(self)
-        return marked_rows(0, [], ["shadow_price", "margin"]) if self._binding is None else self._binding.copy()
+        if self._binding is None:
+            return marked_rows(0, [], ["shadow_price", "margin", "reserved"])
+        return self._binding.copy()
 
     @property
     def relaxations(self) -> pd.DataFrame:
@@ -192,34 +196,41 @@ def read_result(folder: StrPath) -> Result:
         raise file_error(str(folder / "summary.json"), f"its cost is {cost!r}, not a number.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JccopfWarning)  # they were given when it was solved
-        case = with_record_defaults(read_case(folder / "case"), folder / "case")
+        case = read_case(folder / "case")
     mixture = read_mixture(folder / "mixture.json") if (folder / "mixture.json").exists() else None
     rounds, binding, relaxations = (
         read_own_table(path, _TEXT) if (path := folder / f"{name}.csv").exists() else None
         for name in ("rounds", "binding", "relaxations")
     )
-    schedule, asked = _read_arrays(folder, case) if status == "solved" else (None, None)
+    schedule, asked = _read_arrays(folder, case, summary["format"]) if status == "solved" else (None, None)
     require_whole_tables(folder, uncounted=("rounds.csv", "binding.csv", "relaxations.csv"))
     return Result(case, summary, schedule, asked, () if rounds is None else rounds, binding, relaxations, mixture)
 
 
-def _read_arrays(folder: Path, case: Case) -> tuple[Schedule, Schedule]:
+def _read_arrays(folder: Path, case: Case, format_number: int) -> tuple[Schedule, Schedule]:
+    """The schedule, and the margins."""
     schedule = blank_schedule(case)
     for table, columns in result_columns().items():
-        if len(ids := getattr(case, table).index):
-            file = f"{table}.csv"
-            kind = ELEMENTS[table].of(case)
-            # With no margins its reserves are 0, and an earlier release may not have written them.
-            wanted = [name for name in columns if kind.has_margins or name not in (*kind.reserves, "participation")]
-            schedule[table] |= arrays_of(read_own_table(folder / file), file, ids, case.periods, wanted)
+        kind = ELEMENTS[table].of(case)
+        if not len(kind):
+            continue
+        file = f"{table}.csv"
+        frame = read_own_table(folder / file)
+        # These are 0 where an earlier release did not write them.
+        optional = set(kind.newer_results if format_number == 1 else ())
+        if not kind.has_margins:
+            optional |= {*kind.reserves, "participation"}
+        wanted = [name for name in columns if name in frame or name not in optional]
+        schedule[table] |= arrays_of(frame, file, kind.ids, case.periods, wanted)
+
     margins = read_own_table(folder / "margins.csv", _TEXT)
     _require_columns(margins, "margins.csv", ["table"])
-    return schedule, {
-        table: arrays_of(
-            margins[margins["table"] == table], "margins.csv", getattr(case, table).index, case.periods, ("up", "down")
-        )
-        for table in margin_tables(case)
-    }
+    asked = {}
+    for table in margin_tables(case):
+        rows = margins[margins["table"] == table]
+        if format_number > 1 or table not in _NO_MARGINS_IN_FORMAT_1:
+            asked[table] = arrays_of(rows, "margins.csv", getattr(case, table).index, case.periods, SIDES)
+    return schedule, asked
 
 
 def _require_columns(frame: pd.DataFrame, file: str, columns: Sequence[str]) -> None:
@@ -234,7 +245,9 @@ def arrays_of(
     _require_columns(frame, file, ["period", "id", *columns])
     numbers = {name: pd.to_numeric(frame[name], errors="coerce").to_numpy(float) for name in ("period", *columns)}
     for name, column in numbers.items():
-        if len(wrong := frame.index[~np.isfinite(column)]):
+        # A price is blank where one more unit has no finite cost.
+        is_allowed_blank = frame[name].isna().to_numpy() & (name == "price")
+        if len(wrong := frame.index[~np.isfinite(column) & ~is_allowed_blank]):
             raise InputError(Fault(file, int(wrong[0]) + 2, name, "a number is needed here."))
     element = positions(frame["id"], ids)
     places = np.where(element < 0, -1, (numbers.pop("period") - 1) * len(ids) + element)
