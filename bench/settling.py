@@ -1,4 +1,4 @@
-"""What settling adds to a window's time: the same run with and without it, in processor time.
+"""What settling adds to the time of planning a window, in processor time.
 
 usage: python bench/settling.py [CASE ...]      (by default, the three smaller reference cases)
 The errors are the case's ready mixture. A run that learns them has longer windows, and the same settling.
@@ -20,16 +20,17 @@ WINDOWS = {1: 12, 24: 3}  # by step
 
 
 def window_seconds(case: jccopf.Case, step: int) -> np.ndarray:
-    """The median window without settling, and with it. The two take turns, and the cold first window is left out."""
-    series, times = case.holdout.select(slice(96)), []
-    rollers = [jccopf.Roller(case, mixture=case.mixture, step=step, settle=settle) for settle in (None, "reserves")]
+    """The median time to plan a window, and to plan and settle it. The cold first window is left out."""
+    series = case.holdout.select(slice(96))
+    roller = jccopf.Roller(case, mixture=case.mixture, step=step)
+    times = []
     for _ in range(WINDOWS[step] + 1):
-        for roller in rollers:
-            started = time.process_time()
-            roller.plan(series)
-            roller.carry_out(series)
-            times.append(time.process_time() - started)
-    return np.median(np.reshape(times, (-1, 2))[1:], axis=0)
+        started = time.process_time()
+        roller.plan(series)
+        planned = time.process_time()
+        roller.carry_out(series)
+        times.append([planned - started, time.process_time() - started])
+    return np.median(times[1:], axis=0)
 
 
 def main() -> None:
@@ -38,9 +39,9 @@ def main() -> None:
     for name in sys.argv[1:] or ("pjm5-gas7", "rts73-gaslib40", "ieee118-gas48"):
         case = load(name)
         for step in WINDOWS:
-            plain, settled = 1e3 * window_seconds(case, step)
-            rows.append([name, step, plain, settled, *against(settled / plain - 1, at_most=0.3)])
-    print_table(["case", "step", "window, ms", "settled, ms", "added", "target", ""], rows, f"Settling on {machine()}")
+            planned, settled = 1e3 * window_seconds(case, step)
+            rows.append([name, step, planned, settled, *against(settled / planned - 1, at_most=0.3)])
+    print_table(["case", "step", "planned, ms", "settled, ms", "added", "target", ""], rows, f"Settling on {machine()}")
 
 
 if __name__ == "__main__":

@@ -41,20 +41,16 @@ def rts_gmlc(data: Path | None, quick: bool) -> jccopf.Case:
         wind_forecast=series / "WIND/DAY_AHEAD_wind.csv",
         wind_actual=series / "WIND/REAL_TIME_wind.csv",
         start="2020-07-15",
-        curtailment="proportional",
     )
 
 
-def four_weeks(data: Path | None, quick: bool, out: Path) -> dict[str, Any]:
-    """Committed once, at ε = 5%, for all policies."""
-    case, days = rts_gmlc(data, quick), 1 if quick else 28
-    how = {"step": case.periods, "commit": True, "settle": "reserves", "reproducible": True}
-    on = jccopf.roll(case, case.holdout, days, out.with_name(f"{out.name}-commitment"), **how).realised.case.commitment
-    series = case.holdout.select(slice(days * case.periods)).to_frame()
-    return {"case": case, "series": series.join(on.reset_index(drop=True)), "windows": days}
+def four_weeks(data: Path | None, quick: bool) -> dict[str, Any]:
+    """Each policy commits its own units, once a day."""
+    case = rts_gmlc(data, quick)
+    return {"case": case, "series": case.holdout, "windows": 1 if quick else 28, "commit": True}
 
 
-def compressor_trip(data: Path | None, quick: bool, out: Path) -> dict[str, Any]:
+def compressor_trip(data: Path | None, quick: bool) -> dict[str, Any]:
     """The busiest compressor trips unforeseen on the third evening, for two days."""
     case = stand_in(quick, 118, 48, 9) if data is None else jccopf.read_case(data / "cases/ieee118-gas48")
     flows = jccopf.solve(case, uncertainty="deterministic").compressors.groupby("id")["inflow_t_per_h"].mean()
@@ -88,17 +84,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--data", type=Path, default=os.environ.get("JCCOPF_DATA") or None, help="default: JCCOPF_DATA, else made up")
     add("--quick", action="store_true", help="one window of tiny generated cases, to check that everything runs")
     add("--workers", type=int, metavar="N", help="as for jccopf compare")
-    arguments, statuses = parser.parse_args(argv), set()
+    arguments = parser.parse_args(argv)
+    statuses = set()
     for name in arguments.studies:
         out = arguments.out / name
         try:
-            given = STUDIES[name](None if arguments.quick else arguments.data, arguments.quick, out)
-            done = jccopf.compare(**given, **POLICIES, step=given["case"].periods, out=out, workers=arguments.workers)
+            study = STUDIES[name](None if arguments.quick else arguments.data, arguments.quick)
+            step = study["case"].periods
+            comparison = jccopf.compare(**study, **POLICIES, step=step, out=out, workers=arguments.workers)
         except (jccopf.JccopfError, OSError) as error:
             print(f"{name}: {error}", file=sys.stderr)
             return 3 if isinstance(error, jccopf.NotSolvedError) else 2
-        print(f"{name}, on {done.summary['case']}: {jccopf.write_report(out)}\n\n{markdown(done)}", flush=True)
-        statuses.add(done.summary["status"])
+        print(
+            f"{name}, on {comparison.summary['case']}: {jccopf.write_report(out)}\n\n{markdown(comparison)}", flush=True
+        )
+        statuses.add(comparison.summary["status"])
     return 0 if statuses == {"solved"} else 3
 
 
