@@ -119,10 +119,10 @@ class Tracks:
         self.model: ErrorModel | None = None
         self.variables = None if self.given is None else self.given.variables
         self.learns = self.is_fitted = False
-        if self.given is None:
+        if self.given is None and options.uses_errors:
             self.model = copy.copy(as_model(options.error_model or DEFAULT_KIND, options.seed))
             self.is_fitted = hasattr(self.model, "variables_")
-            self.learns = not self.is_fitted and options.uses_errors
+            self.learns = not self.is_fitted
             if self.is_fitted:
                 self.variables = named_as_in(case, Mixture.certain(1, self.model.variables_)).variables
             elif case.history is not None:
