@@ -60,6 +60,6 @@ def test_other_folders_and_newer_formats_are_refused(result, tmp_path):
         jccopf.read_result(tmp_path)
     result.write(tmp_path / "out")
     summary = tmp_path / "out/summary.json"
-    summary.write_text(summary.read_text().replace('"format": 1', '"format": 2'))
+    summary.write_text(summary.read_text().replace('"format": 2', '"format": 3'))
     with pytest.raises(jccopf.InputError, match="Upgrade"):
         jccopf.read_result(tmp_path / "out")
