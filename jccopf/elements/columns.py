@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from math import inf
+from math import inf, nan
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,8 @@ BUS_ENDS = (Text("from_bus", "buses", about="where it starts"), Text("to_bus", "
 NODE_ENDS = (Text("from_node", "gas_nodes", about="its inlet"), Text("to_node", "gas_nodes", about="its outlet"))
 STORAGE = Text("storage", "storages", required=False, about="covers its swings in gas", unset="none")
 FLOW_MAX = Number("flow_max_t_per_h", inf, at_least=0, about="the most flow")
-FLOW_MIN = Number("flow_min_t_per_h", -inf, about="the least flow while it is open; negative is from `to_node`")
+FLOW_MIN = Number(
+    "flow_min_t_per_h", nan, about="the least flow while it is open; negative is from `to_node`", unset="no limit"
+)
 SWITCHABLE = Number("switchable", 0, is_flag=True, about="whether the dispatch opens or shuts it in each period")
 IN_KW, IN_KG = "kW rather than MW", "kg/h or m³/h rather than t/h"

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jccopf.elements.columns import Number
-from jccopf.elements.element import Arrays, Breaches, Carried, Element, Found, Moment, Stock, Wrongs
+from jccopf.elements.element import Arrays, Breaches, Carried, Element, Found, Moment, Stock, Wrongs, filled
 from jccopf.elements.interfaces import ChanceMargins, ModelBuilder
 from jccopf.elements.linear import Linear
 
@@ -129,7 +129,7 @@ class GasBranches(Element):
     def stated_flow_range(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the most flow of an open branch that has a rating. The least gives way to a derating."""
         most = self.derated("flow_max_t_per_h")
-        return np.clip(self.flow_min_t_per_h, -most, most), most
+        return np.clip(filled(self.flow_min_t_per_h, -np.inf), -most, most), most
 
     def finite_flow_bound(self, model: ModelBuilder) -> np.ndarray:
         """A finite bound on the size of each flow, for big-M rows: the rating, or else all the gas that there is."""

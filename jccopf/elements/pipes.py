@@ -111,7 +111,8 @@ class Pipes(GasBranches):
     @property
     def stated_flow_range(self) -> tuple[np.ndarray, np.ndarray]:
         """A pipe's bounds are independent of each other. The law of flow, not these, is what an event derates."""
-        least = np.where(self.flow_min_t_per_h > 0, self.derated("flow_min_t_per_h"), self.flow_min_t_per_h)
+        least = filled(self.flow_min_t_per_h, -np.inf)
+        least = np.where(least > 0, self.derated("flow_min_t_per_h"), least)
         return np.where(self.is_open, least, -np.inf), np.where(self.is_open, self.flow_max_t_per_h, np.inf)
 
     @cached_property
