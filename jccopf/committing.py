@@ -15,7 +15,7 @@ from jccopf.case.case import Case
 from jccopf.case.read import as_case
 from jccopf.chance.request import Errors, errors_of
 from jccopf.dispatch.commitment.fleet import Fleet, require_committable
-from jccopf.dispatch.commitment.search import MOST_ROUNDS, Found, Search
+from jccopf.dispatch.commitment.search import MOST_ROUNDS, Search, SearchOutcome
 from jccopf.elements.generators import Generators
 from jccopf.errors import JccopfWarning, NotSolvedError, counted
 from jccopf.files import folders
@@ -128,8 +128,8 @@ def commit(
 ) -> Commitment:
     """Choose which units run, so that `solve` with the same errors finds a dispatch. Look at the answer's `status`.
 
-    At the time limit, the best commitment found is returned. With none, the search goes on until it has one, and then
-    for a minute, or three times as long as that took if that is more. Nothing is written.
+    The search is bounded by work, so two runs agree. At a time limit, the best commitment found by then is returned.
+    Nothing is written.
     """
     return commit_with(case, Options.given_to("commit", epsilon=epsilon, mixture=mixture, **options))
 
@@ -154,24 +154,24 @@ def commit_with(case: Case | StrPath, options: Options) -> Commitment:
     return Commitment(case.name, summary, _dispatch(found, errors, options))
 
 
-def _totals(fleet: Fleet, found: Found) -> dict[str, Any]:
+def _totals(fleet: Fleet, found: SearchOutcome) -> dict[str, Any]:
     if found.status != "solved" or (trial := found.trial) is None:
         return {"cost": None, "gap": None}
     running = trial.on.sum(axis=1)
     return {
         "cost": trial.cost,
         "dispatch_cost": trial.result.cost,
-        "start_cost": trial.start_cost,
+        "start_cost": trial.switching_cost,
         "starts": int(fleet.units.switches(trial.on)[0].sum()),
         "generators": trial.on.shape[1],
         "least_on": int(running.min()),
         "most_on": int(running.max()),
         "milp_bound": found.bound,
-        "gap": None if found.bound is None else max(trial.cost - found.bound, 0) / max(abs(trial.cost), 1),
+        "gap": found.gap,
     }
 
 
-def _dispatch(found: Found, errors: Errors, options: Options) -> Result | None:
+def _dispatch(found: SearchOutcome, errors: Errors, options: Options) -> Result | None:
     if found.trial is None:
         return None
     result = found.trial.result
@@ -180,7 +180,7 @@ def _dispatch(found: Found, errors: Errors, options: Options) -> Result | None:
     return result
 
 
-def _notes(found: Found, gap: float | None, wanted: float, time_limit: float | None) -> Iterator[str]:
+def _notes(found: SearchOutcome, gap: float | None, wanted: float, time_limit: float | None) -> Iterator[str]:
     if found.status == "solved":
         if gap is not None and gap > wanted + 1e-5:
             yield f"The search ended before the gap was down to {100 * wanted:g}%: a cheaper commitment may exist."

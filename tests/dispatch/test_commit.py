@@ -14,6 +14,7 @@ from rts_gmlc import rts_day
 import jccopf
 from jccopf.dispatch.commitment.fleet import Fleet
 from jccopf.dispatch.commitment.milp import Milp, _relaxed
+from jccopf.dispatch.commitment.search import Search
 
 
 def noise(periods, sd, mean=0.0):
@@ -246,16 +247,17 @@ def test_an_impossible_case_says_why(case, cause):
         _ = found.on
 
 
-def test_it_is_never_dearer_than_switching_nothing_off():
+def test_it_is_never_dearer_than_switching_nothing_off(monkeypatch):
     case = TINY["reserves"]()
-    assert jccopf.commit(case, time_limit=1e-9).cost == pytest.approx(jccopf.solve(case).cost)
+    monkeypatch.setattr(Search, "_search", lambda search, cuts: "not_converged")
+    assert jccopf.commit(case).cost == pytest.approx(jccopf.solve(case).cost)
 
 
 def test_a_long_horizon_has_the_relaxation_that_highs_finds(monkeypatch):
     by_piqp, pairs = Milp._by_piqp, []
 
-    def by_both(milp):
-        pairs.append((answer := by_piqp(milp), _relaxed(milp._highs, 60)))
+    def by_both(milp, clock):
+        pairs.append((answer := by_piqp(milp, clock), _relaxed(milp._highs, 60)))
         return answer
 
     monkeypatch.setattr(Milp, "_by_piqp", by_both)

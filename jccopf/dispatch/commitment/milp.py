@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import highspy
@@ -22,6 +23,11 @@ _WIDEST_FACTOR, _FEW_COLUMNS = 48, 1000
 _PERIODS_IN_A_BLOCK = 12
 _DEVEX = 1  # steepest edge would spend longer on its first weights than a warm solve takes
 _WHOLE, _DIVING_STEP = 1e-6, 0.08
+_MOST_INTERIOR_ITERATIONS = 150
+# HiGHS's search reaches a checkpoint at each node and at each round of cuts, and the time between two of them grows
+# about as (rows + _OVERHEAD_ROWS)². That square is the unit of work; 4e8 of them take about a second.
+_OVERHEAD_ROWS = 500
+_FEWEST_CHECKPOINTS = 8  # a search that is allowed fewer would hardly get past its first LP
 _STATUSES: dict[str, Status] = {
     "kOptimal": "solved",
     "kObjectiveTarget": "solved",
@@ -44,6 +50,7 @@ class Answer(NamedTuple):
     x: np.ndarray | None = None  # at a time limit, the best found
     cost: float = np.inf
     bound: float = -np.inf
+    work: float = 0.0  # what a search used of the work that it was allowed
 
 
 class Milp:
@@ -120,11 +127,11 @@ class Milp:
     def relaxed(self, seconds: float) -> Answer:
         """With the binaries anywhere from 0 to 1."""
         clock, self._suits_piqp = Clock(seconds), self._suits_piqp and seconds > 0
-        if not self._suits_piqp or (answer := self._by_piqp()).x is None:
+        if not self._suits_piqp or (answer := self._by_piqp(clock)).x is None:
             answer, self._suits_piqp = _relaxed(self._highs, clock.left), False
         return answer if answer.x is None else answer._replace(x=answer.x[: self._width])
 
-    def _by_piqp(self) -> Answer:
+    def _by_piqp(self, clock: Clock) -> Answer:
         """Its time grows with the periods as its factors do, where that of HiGHS's conjugate gradients grows faster."""
         program, width = self._program, self._highs.getNumCol()
         parts: list[tuple[Affine, np.ndarray | bool]] = [(self._rows, self._is_equality)]
@@ -148,6 +155,8 @@ class Milp:
         zeros = with_cliques(sp.csr_array((len(scale), len(scale))), self._separators(), np.flatnonzero(free))
         objective = zeros.tocsc(), cost[free] * scale / money
         solver.setup(*objective, *equal, at_most[0], None, at_most[1], lower[free] / scale, upper[free] / scale)
+        if np.isfinite(clock.left):
+            options.max_iter = _iterations_in_time(solver, clock)
         if solver.solve() != piqp.PIQP_SOLVED:
             return Answer("not_converged")
         x[free] = solver.result.x * scale
@@ -177,45 +186,113 @@ class Milp:
         """
         highs, small, count = self._highs, _highs(), len(self._binaries)
         highs.changeColsIntegrality(count, self._binaries, np.ones(count, np.uint8))
-        highs.presolve()
+        highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 0))
+        clock = Clock(seconds)
+        _interruptibly(highs, highs.presolve)
+        if highs.getModelPresolveStatus().name == "kTimeout":
+            return Answer("time_limit")
         if highs.getModelPresolveStatus().name not in ("kReduced", "kNotReduced"):
-            return self.solve(seconds, 0, 0)  # nothing is left to choose
+            return self.solve(clock.left, np.inf, 0, 0)  # nothing is left to choose
         model = highs.getPresolvedLp()
         whole = np.flatnonzero([kind == highspy.HighsVarType.kInteger for kind in model.integrality_]).astype(np.int32)
         model.integrality_ = []
         small.passModel(model)
-        answer = _dive(small, whole, np.array([model.col_lower_, model.col_upper_])[:, whole], Clock(seconds), dear)
+        answer = _dive(small, whole, np.array([model.col_lower_, model.col_upper_])[:, whole], clock, dear)
         if answer.x is None:
             return answer
-        highs.postsolve(small.getSolution())
+        _interruptibly(highs, lambda: highs.postsolve(small.getSolution()))
         return Answer("solved", np.array(highs.getSolution().col_value)[: self._width], answer.cost)
 
     def solve(
-        self, seconds: float, gap: float, seed: int, start: np.ndarray | None = None, enough: float = -np.inf
+        self,
+        seconds: float,
+        work: float,
+        gap: float,
+        seed: int,
+        start: np.ndarray | None = None,
+        enough: float = -np.inf,
+        work_once_found: float = np.inf,
     ) -> Answer:
-        """`start` has the binaries alone. It also stops at a cost that is low `enough`."""
-        highs, count = self._highs, len(self._binaries)
+        """Branch and cut, until the gap is reached, the cost is low `enough`, or the `work` is used up.
+
+        `start` has the binaries alone. With its work used up, the answer is not_converged, and holds the best found.
+        Once it has any answer, it does no more than `work_once_found` further work.
+        """
+        highs = self._highs
+        work_per_checkpoint = float(highs.getNumRow() + _OVERHEAD_ROWS) ** 2
+        if work < _FEWEST_CHECKPOINTS * work_per_checkpoint:
+            return Answer("not_converged")
+        count = len(self._binaries)
         highs.changeColsIntegrality(count, self._binaries, np.ones(count, np.uint8))
         for name, value in (("mip_rel_gap", gap), ("random_seed", seed % 2**31), ("objective_target", enough)):
             highs.setOptionValue(name, value)
         highs.setOptionValue("mip_lp_solver", "ipm")
         if start is not None:
             highs.setSolution(count, self._binaries, start.ravel())
-        answer = _run(highs, seconds)._replace(bound=highs.getInfo().mip_dual_bound)
-        return answer if answer.x is None else answer._replace(x=answer.x[: self._width])
+        work_done = 0.0
+
+        def at_checkpoint(event: highspy.HighsCallbackEvent) -> None:
+            nonlocal work, work_done
+            work_done += work_per_checkpoint
+            if np.isfinite(event.data_out.mip_primal_bound):
+                work = min(work, work_done + work_once_found)
+            if work_done > work:
+                event.interrupt()
+
+        highs.cbMipInterrupt.subscribe(at_checkpoint)
+        answer = _run(highs, seconds)
+        x = None if answer.x is None else answer.x[: self._width]
+        return Answer(answer.status, x, answer.cost, highs.getInfo().mip_dual_bound, work_done)
+
+
+def _iterations_in_time(solver: piqp.SparseSolver, clock: Clock) -> int:
+    """PIQP has no time limit, so its first iteration is timed. That takes two factorisations."""
+    most = solver.settings.max_iter
+    solver.settings.max_iter = 1
+    started = clock.elapsed
+    solver.solve()
+    return int(np.clip(2 * clock.left / (clock.elapsed - started), 1, most))
 
 
 def _highs() -> highspy.Highs:
     highs = highspy.Highs()
     highs.silent()
+    highs.setOptionValue("threads", 1)
+    highs.setOptionValue("ipm_iteration_limit", _MOST_INTERIOR_ITERATIONS)
     highs.setOptionValue("simplex_dual_edge_weight_strategy", _DEVEX)
     return highs
+
+
+def _interruptibly(highs: highspy.Highs, call: Callable[[], object]) -> None:
+    """Make a call of HiGHS in a thread, since it does not return to Python for Ctrl-C."""
+    has_ended = threading.Event()
+    failures: list[Exception] = []
+
+    def work() -> None:
+        try:
+            call()
+        except Exception as failure:
+            failures.append(failure)
+        finally:
+            has_ended.set()
+
+    threading.Thread(target=work, daemon=True).start()
+    try:
+        # On Windows, a wait with no timeout does not see Ctrl-C either.
+        while not has_ended.wait(0.1):
+            pass
+    except KeyboardInterrupt:
+        highs.setOptionValue("time_limit", 0.0)  # HiGHS reads it as it runs
+        has_ended.wait(1)
+        raise
+    if failures:
+        raise failures[0]
 
 
 def _run(highs: highspy.Highs, seconds: float) -> Answer:
     # Its clock runs on from one solve to the next.
     highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 0))
-    highs.run()
+    _interruptibly(highs, highs.run)
     status, info = _STATUSES.get(highs.getModelStatus().name, "not_converged"), highs.getInfo()
     if status == "infeasible" or info.primal_solution_status != highspy.kSolutionStatusFeasible:
         return Answer("not_converged" if status == "solved" else status)
@@ -223,6 +300,8 @@ def _run(highs: highspy.Highs, seconds: float) -> Answer:
 
 
 def _relaxed(highs: highspy.Highs, seconds: float) -> Answer:
+    if seconds <= 0:
+        return Answer("time_limit")
     answer, clock = Answer("not_converged"), Clock(seconds)
     if highs.getBasis().valid:
         highs.setOptionValue("solver", "simplex")
@@ -231,7 +310,7 @@ def _relaxed(highs: highspy.Highs, seconds: float) -> Answer:
     if answer.status == "not_converged":
         highs.clearSolver()
         highs.setOptionValue("solver", "ipm")
-        highs.setOptionValue("simplex_iteration_limit", highspy.kHighsIInf)
+        highs.setOptionValue("simplex_iteration_limit", _MOST_PIVOTS + 2 * highs.getNumRow())
         answer = _run(highs, clock.left)
     return answer._replace(bound=answer.cost) if answer.status == "solved" else Answer(answer.status)
 
