@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jccopf.elements.grid import positions
-
-if TYPE_CHECKING:
-    from jccopf.case.case import Case
-
+from jccopf.elements.interfaces import CaseView
 
 # A duration that exceeds a whole number of periods by less than this part of one is a rounded decimal.
 _ROUNDING = 5e-3
@@ -24,12 +21,12 @@ def _whole_seconds(hours: np.ndarray | float) -> np.ndarray:
     return np.where(abs(minutes - np.rint(minutes)) < 0.01 * minutes, 60 * np.rint(minutes), np.rint(60 * minutes))
 
 
-def period_seconds(case: Case) -> int:
+def period_seconds(case: CaseView) -> int:
     """The length of a period on the clock: 0.083 hours is meant as five minutes."""
     return max(int(_whole_seconds(case.period_hours)), 1)
 
 
-def periods_covering(case: Case, hours: np.ndarray) -> np.ndarray:
+def periods_covering(case: CaseView, hours: np.ndarray) -> np.ndarray:
     """The fewest periods that last these hours. A duration that is blank or negative takes none."""
     hours = np.fmax(hours, 0)
     periods = np.minimum(hours / case.period_hours, _whole_seconds(hours) / period_seconds(case))
@@ -42,7 +39,7 @@ def seconds_of(times: Any) -> np.ndarray:
     return np.where(np.isnat(stamps), np.nan, stamps.view(np.int64))
 
 
-def spans(case: Case, events: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+def spans(case: CaseView, events: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     """When each event begins and ends, in periods since the horizon's start. A blank end is infinite."""
     begins, ends = (
         (seconds_of(events[name]) - seconds_of([case.start])) / period_seconds(case) for name in ("start", "end")
@@ -52,7 +49,7 @@ def spans(case: Case, events: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray
 
 
 def availability(
-    case: Case, events: Mapping[str, Any], table: str, ids: pd.Index, periods: np.ndarray | None = None
+    case: CaseView, events: Mapping[str, Any], table: str, ids: pd.Index, periods: np.ndarray | None = None
 ) -> np.ndarray:
     """The part of each element's capacity that the events leave (periods x elements), as far as the plan knows.
 

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jccopf.elements.columns import Number, Text
 from jccopf.elements.element import Element, Found, Named, Wrongs
 from jccopf.elements.generators import Generators
-
-if TYPE_CHECKING:
-    from jccopf.program.builder import Builder
+from jccopf.elements.interfaces import ModelBuilder
 
 
 class CostCurves(Element):
@@ -55,7 +53,7 @@ class CostCurves(Element):
         slope = np.diff(cost)[same] / np.diff(p)[same]
         return unit[1:][same], slope, cost[1:][same] - slope * p[1:][same]
 
-    def build(self, model: Builder) -> None:
+    def build(self, model: ModelBuilder) -> None:
         """A convex curve is the highest of its segments."""
         unit, slope, intercept = self.segments
         units, curve = np.unique(unit, return_inverse=True)

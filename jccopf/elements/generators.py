@@ -15,20 +15,18 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from math import inf, nan
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from jccopf.elements.availability import availability, period_seconds
+from jccopf.elements.availability import availability
 from jccopf.elements.chance import ChanceConstraint
 from jccopf.elements.columns import BUS, IN_KW, STORAGE, Number, Text, profile
 from jccopf.elements.element import (
     Arrays,
     Breaches,
-    Carried,
     Element,
     Found,
-    Moment,
     Multipliers,
     Named,
     Stock,
@@ -41,14 +39,9 @@ from jccopf.elements.element import (
     is_named,
 )
 from jccopf.elements.grid import positions
+from jccopf.elements.interfaces import ChanceMargins, ErrorExposure, ModelBuilder
 
-if TYPE_CHECKING:
-    from jccopf.chance.exposure import Exposure
-    from jccopf.chance.margins import Margins
-    from jccopf.program.builder import Builder
-
-# A start of 0 would say that the unit is off, and free it of its ramp.
-_LEAST_RUNNING_MW = 1e-6
+_ROUNDING_MW = 1e-6
 _MINIMUM_PLUS_RAMP = "the minimum plus one period's ramp"
 
 
@@ -61,12 +54,10 @@ class Generators(Element):
     reserve_up_mw, reserve_down_mw: held for the errors.
     participation: its share of its island's error.
     fuel_t_per_h: at the scheduled output.
-    actual_p_mw, actual_fuel_t_per_h: under the errors that came true.
-    actual_on: 1 where it really ran.
-    fell_mw: how far it fell below its reserves, ramp or minimum, being out or short of fuel.
     """
 
-    table, element = "generators", "generator"
+    table = "generators"
+    element = "generator"
     columns = (
         BUS,
         Number("p_max_mw", doubts=((20_000, IN_KW),), about="its most output"),
@@ -132,11 +123,14 @@ class Generators(Element):
         Number("must_take", 0, is_flag=True, about="whether it gives all that is available, and takes no share"),
         profile("maximum_profile", "`p_max_mw` and its weight. It is no outage; below its minimum, the unit is off"),
     )
-    ordered, capacities = (("p_min_mw", "p_max_mw"),), ("p_max_mw",)
+    ordered = (("p_min_mw", "p_max_mw"),)
+    capacities = ("p_max_mw",)
     results = ("p_mw", "reserve_up_mw", "reserve_down_mw", "participation", "fuel_t_per_h")
-    is_always_written, cost_parts = True, ("generation", "reserve")
-    stocks, actuals = (Stock("p_mw", "p_start_mw"),), ("actual_p_mw", "actual_fuel_t_per_h")
-    chance_kind, reserves = "reserve", {"reserve_up_mw": "up", "reserve_down_mw": "down"}
+    is_always_written = True
+    cost_parts = ("generation", "reserve")
+    stocks = (Stock("p_mw", "p_start_mw"),)
+    chance_kind = "reserve"
+    reserves: ClassVar[Mapping[str, str]] = {"reserve_up_mw": "up", "reserve_down_mw": "down"}
 
     @classmethod
     def faults(cls, given: Any, settings: Mapping[str, Any]) -> Wrongs:
@@ -160,7 +154,7 @@ class Generators(Element):
     @cached_property
     def cannot_run(self) -> np.ndarray:
         """Where a unit is out, or its maximum profile is below its minimum."""
-        is_below_minimum = self.p_max_mw * self.multipliers("maximum_profile") < self._minimum - _LEAST_RUNNING_MW
+        is_below_minimum = self.p_max_mw * self.multipliers("maximum_profile") < self._minimum - _ROUNDING_MW
         return self.is_out | (is_below_minimum & is_named(self.maximum_profile))
 
     @cached_property
@@ -176,8 +170,11 @@ class Generators(Element):
 
     @cached_property
     def was_on(self) -> np.ndarray:
-        """1 or 0 for each unit's state before the first period; NaN where the case does not say."""
-        return _state_before(self.on_start, self.p_start_mw)
+        """1 or 0 for each unit's state before the first period; NaN where the case does not say.
+
+        Unless `on_start` says otherwise, only an output of exactly 0 is off.
+        """
+        return filled(self.on_start, abs(np.sign(self.p_start_mw)))
 
     @cached_property
     def burns_gas(self) -> np.ndarray:
@@ -301,7 +298,7 @@ class Generators(Element):
     def most_power(self) -> Named:
         yield "bus", self.on * self.output_range[1]
 
-    def build(self, model: Builder) -> None:
+    def build(self, model: ModelBuilder) -> None:
         (least, most), (on, rise, fall) = self.output_range, model.running(self)
         p = model.variable("p_mw")
         model.shares(where=most > least)
@@ -337,7 +334,7 @@ class Generators(Element):
         ranges = {"p_max_mw": np.where(self.on > 0, up, nan), "p_min_mw": np.where(self.on > 0, down, nan)}
         return ranges | {"ramp_up_mw": up + down_before, "ramp_down_mw": down + up_before}
 
-    def causes(self, relaxed: Mapping[str, np.ndarray], margins: Margins) -> Iterator[str]:
+    def causes(self, relaxed: Mapping[str, np.ndarray], margins: ChanceMargins) -> Iterator[str]:
         starts, stops = self.switches(self.on)
         for side, switched, column, limit in zip(
             ("up", "down"), (starts, stops), ("start_max_mw", "stop_max_mw"), self.switch_limits, strict=True
@@ -379,40 +376,10 @@ class Generators(Element):
         yield "generation", self.cost_0 * self.on + (self.marginal_cost + self.cost_2 * found.p_mw) * found.p_mw
         yield "reserve", self.reserve_up_cost * found.reserve_up_mw + self.reserve_down_cost * found.reserve_down_mw
 
-    def chance_constraints(self, found: Found, exposure: Exposure) -> Iterator[ChanceConstraint]:
+    def chance_constraints(self, found: Found, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
         return self.share_constraints(found, exposure)
-
-    def followed(self, found: Found, moment: Moment) -> tuple[np.ndarray, np.ndarray]:
-        """The output that the errors ask for, and as much of it as each unit's range allows."""
-        period, p = moment.period, found.p_mw[moment.period]
-        least, most = (self.on[period] * limit[period] for limit in self.output_range)
-        wanted = p - found.participation[period] * moment.exposure.island_errors(self, period, moment.errors)
-        return wanted, np.clip(wanted, np.minimum(least, p), np.maximum(most, p))
 
     def stock_prices(self, found: Found, multipliers: Multipliers) -> StockPrices:
         """A unit that stands higher can reach higher, and less low."""
         up, down = (multipliers[self.table, f"ramp_{side}_mw"] for side in ("up", "down"))
         yield self.table, "p_mw", following(up - down + np.zeros(found.p_mw.shape), 0), self.p_max_mw - self.p_min_mw
-
-    def carry_out(self, found: Found, moment: Moment) -> Carried:
-        wanted, output = self.followed(found, moment)
-        on = self.on[moment.period]
-        was_on = _state_before(moment.starts.get("on_start", self.on_start), moment.starts["p_start_mw"])
-        starts = {"p_start_mw": on * np.where(abs(output) < _LEAST_RUNNING_MW, _LEAST_RUNNING_MW, output)}
-        if not np.isnan(self.on_start).all():
-            starts["on_start"] = on
-        if "state_start_h" in moment.starts:
-            # Periods of 0.083 hours add up as five minutes each, as minimum times count them.
-            elapsed = max(self.hours, period_seconds(self.case) / 3600)
-            has_switched = on != filled(was_on, on)
-            starts["state_start_h"] = elapsed + np.where(has_switched, 0, moment.starts["state_start_h"])
-        totals = {name: float(getattr(found, name)[moment.period].sum()) for name in self.reserves}
-        totals["units_on"] = on.sum()
-        totals["start_cost"] = self.switching_cost(on[None], was_on)[0]
-        totals["unbalanced_mwh"] = self.hours * float(np.sum(wanted - output))
-        return Carried(starts, {"actual_p_mw": output, "actual_fuel_t_per_h": self.fuel(output, moment.period)}, totals)
-
-
-def _state_before(on_start: np.ndarray, p_start_mw: np.ndarray) -> np.ndarray:
-    """Whether each unit is on before the first period. Unless `on_start` says, only an output of exactly 0 is off."""
-    return filled(on_start, abs(np.sign(p_start_mw)))

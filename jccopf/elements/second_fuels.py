@@ -12,7 +12,6 @@ from __future__ import annotations
 
 from functools import cached_property
 from math import inf
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,10 +20,8 @@ from jccopf.elements.columns import Number, Text
 from jccopf.elements.element import Breaches, Element, Found, Multipliers, Named, Stock, StockPrices
 from jccopf.elements.generators import Generators
 from jccopf.elements.grid import summed_by
+from jccopf.elements.interfaces import ModelBuilder
 from jccopf.elements.linear import Linear, Products
-
-if TYPE_CHECKING:
-    from jccopf.program.builder import Builder
 
 # What stands in for a storage's reserve on each of its sides: up is charging, and down is discharging.
 _COVER = {"up": "burn_t_per_h", "down": "reserve_t_per_h"}
@@ -68,7 +65,7 @@ class SecondFuels(Element):
     def most_gas(self) -> Named:
         yield "gas_node", np.minimum(self.derated("burn_max_t_per_h"), self.stock_start_t / self.hours)
 
-    def build(self, model: Builder) -> None:
+    def build(self, model: ModelBuilder) -> None:
         burn = model.variable("burn_t_per_h", at_least=0)
         reserve = model.variable("reserve_t_per_h", at_least=0, at_most=np.where(self._may_hold_reserve, inf, 0))
         stock = model.variable("stock_t")
@@ -83,7 +80,7 @@ class SecondFuels(Element):
         model.pay_per_hour(self.cost * burn)
         model.inject_gas("gas_node", burn)
 
-    def _keep_reserve_usable(self, model: Builder, beyond_schedule: Linear) -> None:
+    def _keep_reserve_usable(self, model: ModelBuilder, beyond_schedule: Linear) -> None:
         """What a unit's second fuels promise beyond its scheduled fuel is at most f(p + move) − f(p)."""
         units = Generators.of(self.case)
         unit = self.at("generator")
@@ -98,7 +95,7 @@ class SecondFuels(Element):
         else:
             model.require("usable_reserve_t_per_h", linear_part <= (2 * output + move) * (units.fuel_2[unit] * move))
 
-    def swing_cover(self, model: Builder, side: str) -> Linear:
+    def swing_cover(self, model: ModelBuilder, side: str) -> Linear:
         """The swing in t/h that second fuels take off each storage (periods x storages), on one of its sides."""
         return model.column(SecondFuels, _COVER[side]).summed_by(self.at("storage"), len(self.case.storages))
 

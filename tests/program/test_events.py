@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from judge import assert_holds
+from scipy.stats import norm
 from small_cases import edited, every_element, short, start_values
 from two_nodes import ANY, FORWARD, HIGH, LOW, two_nodes
 
@@ -207,3 +208,34 @@ def test_a_run_carries_the_stock_of_a_second_fuel():
     run = jccopf.roll(dual_fuel(1, 100), series)
     assert run.second_fuels.stock_t.tolist() == pytest.approx([24, 8, 0, 0], abs=1e-4)
     assert run.periods.second_fuel_cost.tolist() == pytest.approx([0, 1600, 800, 0], abs=1e-2)
+
+
+def dual_fuel_under_wind(stock, units=1, fuel_2=0.0, **more):
+    """There is no gas at all. The units give 80 MW in all, and answer errors with a standard deviation of 10 MW."""
+    unit = UNITS[0] | {"gas_node": "n", "storage": "s", "fuel_1": 0.2, "fuel_2": fuel_2}
+    rates = {"charge_max_t_per_h": 30, "discharge_max_t_per_h": 30}
+    return jccopf.make_case(
+        periods=2,
+        generators=[unit | {"id": f"g{k}"} for k in range(units)],
+        loads=[LOAD[0] | {"p_mw": 100}],
+        wind_farms=[{"id": "wind", "bus": "a", "capacity_mw": 60, "spill_cost": 1e4}],
+        profiles={"wind": [20, 20]},
+        mixture=jccopf.Mixture(("wind",), np.ones((2, 1)), np.zeros((2, 1, 1)), np.full((2, 1, 1, 1), 100.0)),
+        gas_nodes=[{"id": "n", "pressure_min_bar": 20, "pressure_max_bar": 60}],
+        storages=[{"id": "s", "node": "n", "level_max_t": 50, "level_start_t": 0} | rates],
+        second_fuels=[
+            {"id": f"oil{k}", "generator": f"g{k}", "cost": 100, "stock_start_t": stock / units} for k in range(units)
+        ],
+        **more,
+    )
+
+
+@pytest.mark.parametrize("curtailment", ["fixed", "proportional"])
+@pytest.mark.parametrize(("units", "fuel_2"), [(1, 0), (2, 1e-3)])
+def test_a_second_fuel_covers_the_swings_as_far_as_its_stock_goes(curtailment, units, fuel_2):
+    highest = (80 + 10 * norm.ppf(0.95)) / units
+    needed = 2 * units * (0.2 * highest + fuel_2 * highest**2)
+    result = solved(dual_fuel_under_wind(1.001 * needed, units, fuel_2, curtailment=curtailment))
+    assert result.cost == pytest.approx(2 * (80 * 10 + 100 * (0.2 * 80 + fuel_2 * 80**2 / units)), rel=1e-5)
+    too_little = dual_fuel_under_wind(0.99 * needed, units, fuel_2, curtailment=curtailment)
+    assert jccopf.solve(too_little).status == "infeasible"

@@ -187,11 +187,9 @@ class CommitmentBuilder(Builder):
         """Each pipe carries any flow up to what its ends' pressure limits could drive."""
         if not isinstance(curve, Weymouth):
             return super().curve(name, curve)
-        nodes, pipes = GasNodes.of(self.case), Pipes.of(self.case)
-        low, high = (pipes.ends(limit[None] ** 2) for limit in (nodes.pressure_min_bar, nodes.pressure_max_bar))
-        for way, sign, drop in (("flow", 1, high[0] - low[1]), ("backflow", -1, high[1] - low[0])):
-            most = np.sign(drop) * np.sqrt(pipes.conductance * abs(drop))
-            self.limit(f"{way}_max_t_per_h", sign * curve.flow <= most)
+        least, most = Pipes.of(self.case).flow_range
+        self.limit("flow_by_pressure_max_t_per_h", curve.flow <= most)
+        self.limit("backflow_by_pressure_max_t_per_h", curve.flow >= least)
         return None
 
     def _add_kind(self, kind: Element) -> None:
