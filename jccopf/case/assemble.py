@@ -9,12 +9,12 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from jccopf.case.checks import all_buses, reference_faults, references, rule_faults, warn_of_stray_ends
+from jccopf.case.checks import all_buses, reference_faults, references, rule_faults, warn_of_stray_buses
 from jccopf.case.history import History
 from jccopf.case.history_file import as_history
 from jccopf.case.period_tables import PERIOD_TABLES, read_commitment, read_profiles
 from jccopf.case.settings import SETTINGS, read_settings
-from jccopf.case.tables import Rows, read_rows, unknown_rows
+from jccopf.case.tables import ElementRows, read_rows, unknown_rows
 from jccopf.case.uncertain import respelt, variable_faults
 from jccopf.elements import ELEMENTS, uncertain_tables
 from jccopf.elements.grid import Grid
@@ -53,7 +53,7 @@ def _empty_frame(name: str) -> pd.DataFrame:
     return unknown_rows(name, name).to_frame()
 
 
-def _horizon_faults(draft: Draft, tables: Mapping[str, Rows]) -> Iterator[Fault]:
+def _horizon_faults(draft: Draft, tables: Mapping[str, ElementRows]) -> Iterator[Fault]:
     periods, count = draft.settings.get("periods"), sum(map(len, tables.values()))
     if periods and draft.mixture is not None and draft.mixture.periods < periods:
         cause = f"it is too short: it has {draft.mixture.periods} periods, and the case has {periods}."
@@ -73,6 +73,8 @@ def _in_order(faults: list[Fault]) -> list[Fault]:
 def assemble(draft: Draft) -> dict[str, Any]:
     """The fields of a case, or one error that lists all its faults."""
     faults, periods = draft.faults, draft.settings.get("periods")
+    if periods and draft.mixture is not None:
+        draft.mixture = draft.mixture.over(periods)
     tables = {
         name: unknown_rows(name, name) if (table := draft.tables[name]) is None else read_rows(name, table, faults)
         for name in ELEMENTS
@@ -105,7 +107,7 @@ def assemble(draft: Draft) -> dict[str, Any]:
             faults += variable_faults(farms.ids, ids, errors.variables, getattr(errors, "source", draft.mixture_file))
         raise InputError(_in_order(faults), draft.settings.get("name", "The case"))
 
-    warn_of_stray_ends(tables, buses)
+    warn_of_stray_buses(tables, buses)
     frames = {name: table.to_frame() if len(table) else _empty_frame(name).copy() for name, table in tables.items()}
     frames["buses"] = pd.DataFrame({}, pd.Index(buses, dtype=object, name="id"))
     frames |= {"profiles": profiles.to_frame(periods), "commitment": commitment.to_frame(periods)}

@@ -22,7 +22,13 @@ from jccopf.mixture import Mixture
 
 _SETTINGS = ("name", "periods", "period_hours", "start", "linepack_end_min_t")
 # The later settings, at the values with which a case behaves as in format 1. These do not follow today's defaults.
-_AS_IN_FORMAT_1 = {"curtailment": "fixed", "linepack_buffer": False, "renomination_h": 2.0}
+_AS_IN_FORMAT_1: dict[str, Any] = {
+    "curtailment": "fixed",
+    "linepack_buffer": False,
+    "renomination_h": 2.0,
+    "generators.start_max_mw": np.inf,
+    "generators.stop_max_mw": np.inf,
+}
 _OTHER_PARTS = ("profiles", "commitment", "history", "holdout", "mixture")
 FORMAT_1_COLUMNS = {
     "buses": "",
@@ -98,6 +104,7 @@ def _gained(case: Case) -> Iterator[tuple[str, Any]]:
         if len(frame) and table not in FORMAT_1_COLUMNS:
             yield table, frame.index.tolist()
         for column in (column for column in kind.columns if column.name not in known and len(frame)):
-            values, blank = frame[column.name].to_numpy(), "" if isinstance(column, Text) else column.blank
+            values = frame[column.name].to_numpy()
+            blank = _AS_IN_FORMAT_1.get(f"{table}.{column.name}", "" if isinstance(column, Text) else column.blank)
             if not (pd.isna(values) if pd.isna(blank) else values == blank).all():
                 yield f"{table}.{column.name}", values

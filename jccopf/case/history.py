@@ -14,8 +14,10 @@ from jccopf.files.atomic import require_room
 from jccopf.files.names import respell
 from jccopf.files.own_tables import write_table
 from jccopf.files.text import StrPath, as_path, file_error
+from jccopf.timeseries.clock import LocalClock
 
 UNNAMED = "wind"  # the variable of a file with just `forecast` and `actual`
+_ROW_ARRAYS = ("time", "forecast", "actual", "issued", "rows", "capacity")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +28,9 @@ class History:
     forecast, actual, capacity: rows x variables, in MW.
     others: further columns of numbers, such as a rolling run's profiles.
     rows: each row's number in the file, which is `source`.
+    zone: the name of the file's time zone, where it gave one.
     reading: how the file was understood, in a line.
+    clock: the file's clock, which turns `time` back into the local time of day.
     """
 
     variables: tuple[str, ...]
@@ -38,8 +42,9 @@ class History:
     source: str = "the history"
     rows: np.ndarray | None = None
     capacity: np.ndarray | None = None
-    zone: str | None = None  # of the file's clock, where it gave one
-    reading: str = ""  # how the file was read, in a line
+    zone: str | None = None
+    reading: str = ""
+    clock: LocalClock | None = None
 
     def __len__(self) -> int:
         return len(self.time)
@@ -54,31 +59,35 @@ class History:
 
     def select(self, rows: slice | np.ndarray) -> History:
         """Some of the rows: a slice, a mask, or positions from 0."""
-        arrays = {name: getattr(self, name) for name in ("time", "forecast", "actual", "issued", "rows", "capacity")}
-        chosen = {name: array[rows] for name, array in arrays.items() if array is not None}
+        arrays = {name: getattr(self, name)[rows] for name in _ROW_ARRAYS if getattr(self, name) is not None}
         others = None if self.others is None else self.others.iloc[rows].reset_index(drop=True)
-        return dataclasses.replace(self, others=others, **chosen)
+        return dataclasses.replace(self, others=others, **arrays)
 
     def marginal(self, variables: Sequence[str]) -> History:
         """These variables, in this order and spelling."""
-        own = respell(variables, self.variables)
+        names = respell(variables, self.variables)
         raise_faults(
             Fault(self.source, None, None, f"it has no columns for {name!r}.{suggest(name, self.variables)}")
-            for name in own
+            for name in names
             if name not in self.variables
         )
-        order = [self.variables.index(name) for name in own]
-        forecast, actual = self.forecast[:, order], self.actual[:, order]
-        capacity = None if self.capacity is None else self.capacity[:, order]
+        order = [self.variables.index(name) for name in names]
         return dataclasses.replace(
-            self, variables=tuple(variables), forecast=forecast, actual=actual, capacity=capacity
+            self,
+            variables=tuple(variables),
+            forecast=self.forecast[:, order],
+            actual=self.actual[:, order],
+            capacity=None if self.capacity is None else self.capacity[:, order],
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """The history laid out as its file."""
-        columns = {"time": self.time} | ({} if self.issued is None else {"issued": self.issued})
+        """The history laid out as its file. Its times bear no zone."""
+        columns = {"time": self.time}
+        if self.issued is not None:
+            columns["issued"] = self.issued
         for place, name in enumerate(self.variables):
-            columns[f"{name}_forecast"], columns[f"{name}_actual"] = self.forecast[:, place], self.actual[:, place]
+            columns[f"{name}_forecast"] = self.forecast[:, place]
+            columns[f"{name}_actual"] = self.actual[:, place]
             if self.capacity is not None and not np.isnan(self.capacity[:, place]).all():
                 columns[f"{name}_capacity"] = self.capacity[:, place]
         if self.others is not None:
@@ -93,4 +102,24 @@ class History:
         if path.exists() and not overwrite:
             raise file_error(str(path), "it exists, and is left alone. Pass overwrite=True to replace it.")
         require_room(path)
-        write_table(self.to_frame(), path)
+        write_table(frame_with_offsets(self), path)
+
+
+def frame_with_offsets(history: History) -> pd.DataFrame:
+    """The history as it is written. Where it has a zone, its times are local ones with their offsets from UTC.
+
+    Read back, they give the same times in UTC, and the same local hours to learn from.
+    """
+    frame = history.to_frame()
+    if not history.zone:
+        return frame
+    clock = history.clock or LocalClock()
+    return frame.assign(**{name: _iso_text(frame[name], clock) for name in ("time", "issued") if name in frame})
+
+
+def _iso_text(times: pd.Series, clock: LocalClock) -> pd.Series:
+    utc = times.dropna().astype("datetime64[s]").astype(np.int64)
+    minutes = pd.Series((clock.shown(utc.to_numpy()) - utc.to_numpy()) // 60, utc.index).astype(int)
+    offsets = {each: f"{'-' if each < 0 else '+'}{abs(each) // 60:02}:{abs(each) % 60:02}" for each in minutes.unique()}
+    wall = np.datetime_as_string((utc + 60 * minutes).to_numpy().astype("datetime64[s]"))
+    return pd.Series(wall, utc.index, dtype=object) + minutes.map(offsets).astype(object)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jccopf.case.tables import LARGEST, Rows, blank_faults, is_note, read_flags
+from jccopf.case.tables import LARGEST, ElementRows, blank_faults, is_note, read_flags
 from jccopf.errors import Fault, suggest
 from jccopf.files.names import respell, shown
 from jccopf.files.table import Table
@@ -30,69 +30,77 @@ class PeriodTable:
         return pd.DataFrame(values, index, pd.Index(list(self.columns), dtype=object))
 
 
-def _period_order(table: Table, name: str | None, periods: int | None, faults: list[Fault]) -> np.ndarray:
-    count = len(table)
-    if periods is not None and count < periods:
-        cause = f"it is too short: it has {count} periods, and the case has {periods}."
-        faults.append(Fault(table.file, None, name, cause))
-    if name is None:
-        if table.header_row is not None:
-            near = next((f" Is {given!r} meant for it?" for given in table.names if suggest(given, ["period"])), "")
-            faults.append(table.fault(None, "period", f"this column is missing.{near}"))
-        return np.arange(count)
-    values, wrong = table.numbers([name])
-    period = values[name]
-    order = np.argsort(period, kind="stable")
-    if wrong := wrong + blank_faults(table, name, period, wrong):
-        faults += wrong
-    elif (off := period[order] != np.arange(1, count + 1)).any():
-        first = int(np.argmax(off))
-        cause = f"period {period[order[first]]:g} stands where {first + 1} is due. Periods count from 1, each once."
-        faults.append(table.fault(order[first], name, cause))
-    return order
-
-
-def _value_columns(table: Table, known: Collection[str]) -> tuple[str | None, dict[str, str]]:
-    """The period column, and the others by the name that the case has for them."""
-    period = table.find("period")
-    if period != "period" and period in known:  # an element may be called Period
-        period = None
-    given = [name for name in table.names if name and name != period]
-    spelt = respell(given, known)
-    return period, dict(zip(spelt if len(set(spelt)) == len(spelt) else given, given, strict=True))
-
-
 def read_profiles(
-    table: Table, periods: int | None, used: Collection[str], farms: Rows, faults: list[Fault]
+    table: Table, periods: int | None, used: Collection[str], farms: ElementRows, faults: list[Fault]
 ) -> PeriodTable:
     """`used` are the profiles that elements name. A column of text that nothing uses, such as a time, is left out."""
-    needed = {*used, *farms.ids}
-    period, names = _value_columns(table, needed)
-    order = _period_order(table, period, periods, faults) if names else np.zeros(0, dtype=int)
-    values, wrong = table.numbers(names.values())
-    columns, farm_ids, at_fault = {}, set(farms.ids), {fault.column for fault in wrong}
-    for name, given in names.items():
-        column = values[given]
+    farm_ids = set(farms.ids)
+    needed = farm_ids | set(used)
+    period_header, headers = _split_headers(table, needed)
+    order = _period_order(table, period_header, periods, faults) if headers else np.zeros(0, dtype=int)
+    values, cell_faults = table.numbers(headers.values())
+    headers_at_fault = {fault.column for fault in cell_faults}
+    columns = {}
+    for name, header in headers.items():
+        column = values[header]
         if name in needed:
-            faults += [fault for fault in wrong if fault.column == given] + blank_faults(table, given, column, wrong)
-            faults += table.faults(abs(column) >= LARGEST, given, lambda _: "a finite number is needed here.")
+            faults += [fault for fault in cell_faults if fault.column == header]
+            faults += blank_faults(table, header, column, cell_faults)
+            faults += table.faults(abs(column) >= LARGEST, header, "a finite number is needed here.")
         if name in farm_ids:
-            faults += table.faults(column < 0, given, lambda _: "a farm's forecast may not be below 0.")
-        if name in needed or given not in at_fault:
+            faults += table.faults(column < 0, header, "a farm's forecast may not be below 0.")
+        if name in needed or header not in headers_at_fault:
             columns[name] = column
     return PeriodTable(table, columns, order)
 
 
-def read_commitment(table: Table, periods: int | None, generators: Rows, faults: list[Fault]) -> PeriodTable:
+def read_commitment(table: Table, periods: int | None, generators: ElementRows, faults: list[Fault]) -> PeriodTable:
     ids = set(generators.ids)
-    period, names = _value_columns(table, ids)
-    names = {name: given for name, given in names.items() if name in ids or not (is_note(name) or name == "time")}
-    order = _period_order(table, period, periods, faults) if names else np.zeros(0, dtype=int)
-    values, wrong = read_flags(table, list(names.values()))
-    faults += wrong
-    for name, given in names.items():
+    period_header, headers = _split_headers(table, ids)
+    headers = {name: header for name, header in headers.items() if name in ids or not (is_note(name) or name == "time")}
+    order = _period_order(table, period_header, periods, faults) if headers else np.zeros(0, dtype=int)
+    values, cell_faults = read_flags(table, list(headers.values()))
+    faults += cell_faults
+    for name, header in headers.items():
         if name not in ids and generators.is_known:
             hint = suggest(name, generators.ids) if len(faults) < 100 else ""
-            faults.append(table.fault(None, given, f"{shown(name)} is not an id in {generators.source.file}.{hint}"))
-        faults += blank_faults(table, given, values[given], wrong)
-    return PeriodTable(table, {name: values[given] for name, given in names.items()}, order)
+            faults.append(table.fault(None, header, f"{shown(name)} is not an id in {generators.source.file}.{hint}"))
+        faults += blank_faults(table, header, values[header], cell_faults)
+    return PeriodTable(table, {name: values[header] for name, header in headers.items()}, order)
+
+
+def _split_headers(table: Table, known: Collection[str]) -> tuple[str | None, dict[str, str]]:
+    """The header of the period column, and the other headers by the names that the case has for them."""
+    period_header = table.find("period")
+    if period_header != "period" and period_header in known:  # an element may be called Period
+        period_header = None
+    headers = [header for header in table.names if header and header != period_header]
+    names = respell(headers, known)
+    if len(set(names)) < len(names):
+        names = headers
+    return period_header, dict(zip(names, headers, strict=True))
+
+
+def _period_order(table: Table, header: str | None, periods: int | None, faults: list[Fault]) -> np.ndarray:
+    """The positions of the rows in order of period. A table in memory needs no period column."""
+    count = len(table)
+    if periods is not None and count < periods:
+        cause = f"it is too short: it has {count} periods, and the case has {periods}."
+        faults.append(Fault(table.file, None, header, cause))
+    if header is None:
+        if table.header_row is not None:
+            hints = (f" Is {name!r} meant for it?" for name in table.names if suggest(name, ["period"]))
+            faults.append(table.fault(None, "period", f"this column is missing.{next(hints, '')}"))
+        return np.arange(count)
+
+    values, cell_faults = table.numbers([header])
+    period = values[header]
+    order = np.argsort(period, kind="stable")
+    cell_faults += blank_faults(table, header, period, cell_faults)
+    faults += cell_faults
+    is_out_of_place = period[order] != np.arange(1, count + 1)
+    if not cell_faults and is_out_of_place.any():
+        first = int(np.argmax(is_out_of_place))
+        cause = f"period {period[order[first]]:g} stands where {first + 1} is due. Periods count from 1, each once."
+        faults.append(table.fault(order[first], header, cause))
+    return order

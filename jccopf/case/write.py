@@ -10,6 +10,7 @@ import pandas as pd
 import tomli_w
 
 from jccopf.case.assemble import HISTORIES, all_tables
+from jccopf.case.history import frame_with_offsets
 from jccopf.case.period_tables import PERIOD_TABLES
 from jccopf.case.settings import RENOMINATION_H
 from jccopf.elements import ELEMENTS
@@ -70,7 +71,16 @@ def _needed_columns(frame: pd.DataFrame, kind: type[Element]) -> pd.DataFrame:
 
 
 def _buses_follow_from_lines(case: Case) -> bool:
-    return case.buses.index.tolist() == list(dict.fromkeys([*case.lines["from_bus"], *case.lines["to_bus"]]))
+    """Whether buses.csv can be left out. A bus with nothing on it must be listed, or it may be taken for a slip."""
+    buses = case.buses.index.tolist()
+    occupied = {
+        bus
+        for name, kind in ELEMENTS.items()
+        for column in kind.columns
+        if name != "lines" and isinstance(column, Text) and column.refers_to == "buses"
+        for bus in case.tables[name][column.name]
+    }
+    return occupied.issuperset(buses) and buses == list(dict.fromkeys([*case.lines["from_bus"], *case.lines["to_bus"]]))
 
 
 def write_case_files(case: Case, folder: Path) -> None:
@@ -88,7 +98,7 @@ def write_case_files(case: Case, folder: Path) -> None:
             write_table(frame, folder / f"{name}.csv")
     for name in HISTORIES:
         if (history := getattr(case, name)) is not None and len(history):
-            write_table(history.to_frame(), folder / f"{name}.csv")
+            write_table(frame_with_offsets(history), folder / f"{name}.csv")
     if case.mixture is not None:
         case.mixture.write(folder / "mixture.json")
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import shutil
 import warnings
 import zlib
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from jccopf.files.text import MEGABYTE, StrPath, as_path, file_error, missing
 
 # Says what kind of output a folder is, and gives a checksum for each file that jccopf wrote, and each table's size.
 MARKER = ".jccopf.json"
+_LOCKS_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 # A report is known by its opening, so that a stale one may go and a user's page may not.
 REPORT, REPORT_OPENING = "report.html", '<!DOCTYPE html>\n<html lang="en" data-jccopf-report='
@@ -72,18 +74,39 @@ def require_writable_folder(target: StrPath, kind: str) -> None:
 @contextmanager
 def growing_folder(target: StrPath, kind: str) -> Iterator[Path]:
     """Make, or come back to, a folder that grows in place. It has one writer at a time."""
-    import filelock
-
     require_writable_folder(target, kind)
     folder = as_path(target)
     if folder_kind(folder) != kind:
         write_json({"kind": kind, "files": {}}, folder / MARKER)
-    try:
-        held = filelock.FileLock(folder / ".lock", blocking=False).acquire()
-    except filelock.Timeout:
-        raise file_error(str(folder), f"another {kind} is writing here now.") from None
-    with held:
+    with _acquire_lock(folder, kind):
         yield folder
+
+
+def _acquire_lock(folder: Path, kind: str) -> AbstractContextManager[object]:
+    """Take the folder's lock, which the system releases when its holder dies.
+
+    On a file system with no locks, the lock file's mere presence stands for one. A holder that died on another
+    computer cannot then be told from one that is still running, so that only the user can release it.
+    """
+    import filelock
+
+    path = folder / ".lock"
+    try:
+        try:
+            return filelock.FileLock(path, blocking=False).acquire()
+        except OSError as error:
+            if error.errno not in _LOCKS_UNSUPPORTED:
+                raise
+            # The failed attempt leaves an empty file, which would pass for a lock. A real one names its holder.
+            if path.exists() and not path.stat().st_size:
+                path.unlink()
+            return filelock.SoftFileLock(path, blocking=False).acquire()
+    except filelock.Timeout:
+        cause = (
+            f"another {kind} is writing here now. If none is, as after a job was killed on another computer, "
+            f"remove {path} and start again."
+        )
+        raise file_error(str(folder), cause) from None
 
 
 def _blocks(path: Path, size: int | None = None) -> Iterator[bytes]:

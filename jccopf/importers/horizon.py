@@ -1,4 +1,7 @@
-"""The periods of an imported case: as the user gives them, or as its time series suggest."""
+"""The periods of an imported case: as the user gives them, or as its time series suggest.
+
+All times here are in seconds since 1970.
+"""
 
 from __future__ import annotations
 
@@ -12,24 +15,27 @@ import pandas as pd
 from jccopf.errors import InputError
 from jccopf.importers.draft import Draft, refuse
 from jccopf.timeseries.clock import may_come_twice
-from jccopf.timeseries.columns import Key
+from jccopf.timeseries.headers import Key
 from jccopf.timeseries.series import TimeSeries, spelt_time
 from jccopf.timeseries.stamps import DAY, HOUR
 
 MOST_PERIODS = 200_000
 # A series of up to a week is taken to be the horizon itself; a longer one, a record to choose a day from.
-_WEEK = 7 * DAY
+_LONGEST_WHOLE_SERIES = 7 * DAY
 _EPOCH = datetime(1970, 1, 1)
 
 
 @dataclass(frozen=True)
 class Wishes:
-    start: float | None  # as all times here, in seconds since 1970
+    """The horizon as far as the user has chosen it."""
+
+    start: float | None
     periods: int | None
     period_hours: float | None
 
 
 def length_of(draft: Draft) -> int:
+    """The length of a period."""
     return max(round(HOUR * draft.period_hours), 1)
 
 
@@ -41,52 +47,70 @@ def period_starts(draft: Draft) -> np.ndarray:
     return (start_of(draft) or 0.0) + np.arange(draft.periods) * length_of(draft)
 
 
-def _first_without_actuals(history: TimeSeries) -> float | None:
-    is_known = np.any([~np.isnan(column) for column in history.side("actual").values()], axis=0)
-    later = history.times[history.times > history.times[is_known].max(initial=-np.inf)]
-    return later.min() if len(later) else None
-
-
 def set_horizon(draft: Draft, wishes: Wishes, series: Sequence[TimeSeries], history: TimeSeries | None) -> None:
-    if has_own := draft.periods > 1:
-        _cut(draft, wishes)
-    dated = [one for one in (*series, history) if one and one.start is not None]
-    spans = [(one.times.min(), (one.times + one.length).max()) for one in dated]
-    if not has_own:
-        steps = [one.steps[0] for one in dated if np.ptp(one.times)]
+    """Set the draft's start, periods and their length.
+
+    The start is the first of these that there is: the user's, the network's own, that of a short series, the first
+    period of the history that has no actuals yet, or the start of the last day that all series cover.
+    """
+    network_has_periods = draft.periods > 1
+    dated = [each for each in (*series, history) if each and each.start is not None]
+    if network_has_periods:
+        _cut_network_periods(draft, wishes)
+    else:
+        steps = [each.steps[0] for each in dated if np.ptp(each.times)]
         draft.period_hours = wishes.period_hours or (max(steps) / HOUR if steps else draft.period_hours)
-    length = length_of(draft)
-    short = [span for one, span in zip(dated, spans, strict=True) if one is not history and np.ptp(span) <= _WEEK]
-    end = min((span[1] for span in spans), default=None)
-    choices = (
+
+    short = [each for each in dated if each is not history and _end(each) - each.times.min() <= _LONGEST_WHOLE_SERIES]
+    starts = (
         wishes.start,
-        start_of(draft) if has_own else None,
-        max((span[0] for span in short), default=None),
+        start_of(draft) if network_has_periods else None,
+        max((each.times.min() for each in short), default=None),
         _first_without_actuals(history) if history else None,
     )
-    start = next((choice for choice in choices if choice is not None), None)
-    if not has_own:
-        counted = [len(one.rows) for one in series if one.start is None]
-        room = None if start is None or end is None else int((end - start) // length)
-        a_day = max(DAY // length, 1) if dated else 1
-        usual = room if short and room else min(room or a_day, a_day)
-        draft.periods = wishes.periods or min(counted, default=max(usual, 1))
-    if start is None and end is not None:
-        start = end - draft.periods * length
+    start = next((each for each in starts if each is not None), None)
+    end = min(map(_end, dated), default=None)
+    if not network_has_periods:
+        row_counts = [len(each.rows) for each in series if each.start is None]
+        draft.periods = wishes.periods or min(row_counts, default=_usual_periods(draft, start, end, bool(short)))
     if draft.periods > MOST_PERIODS:
         raise InputError(f"The horizon has {draft.periods:,} periods; at most {MOST_PERIODS:,} are imported.")
+    if start is None and end is not None:
+        start = end - draft.periods * length_of(draft)
     if start is not None:
         try:
             draft.start = _EPOCH + timedelta(seconds=start)
         except OverflowError:
             raise InputError(f"The horizon would start at {spelt_time(start)}, which is no date.") from None
-    is_zoned = any(one.clock.name for one in dated)
-    if (series or history) and (is_zoned or None in (wishes.periods, wishes.start)):
-        since = f", from {draft.start.isoformat()}{' UTC' * is_zoned}" if draft.start else ""
+
+    is_in_utc = any(each.clock.name for each in dated)
+    if (series or history) and (is_in_utc or None in (wishes.periods, wishes.start)):
+        since = f", from {draft.start.isoformat()}{' UTC' if is_in_utc else ''}" if draft.start else ""
         draft.notes.assumed(f"The horizon is {draft.periods} periods of {draft.period_hours:g} h{since}")
 
 
-def _cut(draft: Draft, wishes: Wishes) -> None:
+def _end(series: TimeSeries) -> float:
+    return (series.times + series.length).max()
+
+
+def _first_without_actuals(history: TimeSeries) -> float | None:
+    has_actual = np.any([~np.isnan(column) for column in history.side("actual").values()], axis=0)
+    later = history.times[history.times > history.times[has_actual].max(initial=-np.inf)]
+    return later.min() if len(later) else None
+
+
+def _usual_periods(draft: Draft, start: float | None, end: float | None, to_the_end: bool) -> int:
+    """A day, as far as the series reach. With no dated series, it is one period."""
+    if end is None:
+        return 1
+    periods_a_day = max(DAY // length_of(draft), 1)
+    periods_left = 0 if start is None else int((end - start) // length_of(draft))
+    if periods_left == 0:
+        return periods_a_day
+    return max(periods_left if to_the_end else min(periods_left, periods_a_day), 1)
+
+
+def _cut_network_periods(draft: Draft, wishes: Wishes) -> None:
     """Keep the wished part of the periods that the network itself has."""
     if wishes.period_hours not in (None, draft.period_hours):
         raise InputError(
@@ -96,8 +120,8 @@ def _cut(draft: Draft, wishes: Wishes) -> None:
     if wishes.start is not None and draft.start is not None:
         starts = period_starts(draft)
         if wishes.start not in starts:
-            wished, earliest, last = map(spelt_time, (wishes.start, starts[0], starts[-1]))
-            raise InputError(f"No period of the network starts at {wished}; they run from {earliest} to {last}.")
+            span = f"from {spelt_time(starts[0])} to {spelt_time(starts[-1])}"
+            raise InputError(f"No period of the network starts at {spelt_time(wishes.start)}; they run {span}.")
         first = int(np.searchsorted(starts, wishes.start))
     periods = wishes.periods or draft.periods - first
     if first + periods > draft.periods:
@@ -109,38 +133,61 @@ def _cut(draft: Draft, wishes: Wishes) -> None:
 
 
 def over_horizon(draft: Draft, series: TimeSeries, names: Sequence[str]) -> dict[str, np.ndarray]:
-    """The named columns, with a value for each period."""
-    keys, starts = {name: Key(name, "forecast") for name in names}, period_starts(draft)
+    """The named columns, with a value for each period. A forecast counts only if it was issued by the start."""
+    keys = [Key(name, "forecast") for name in names]
     if series.start is None:
-        if len(series.rows) < draft.periods:
-            refuse(series.file, f"it has {len(series.rows)} rows, and the horizon has {draft.periods} periods.")
-        if len(series.rows) > draft.periods:
-            draft.notes.left_out(f"The rows of {series.file} past the first {draft.periods}")
-        hours = {key: draft.period_hours if key in series.energies else 1 for key in keys.values()}
-        values = {key: series.values[key][: draft.periods] / hours[key] for key in keys.values()}
+        values = _first_rows(draft, series, keys)
     else:
-        series = series.latest(starts[0])
-        _review_repeats(draft, series, list(keys.values()))
-        values = series.means(starts, length_of(draft))
-    for name, key in keys.items():
-        for gap in np.flatnonzero(np.isnan(values[key]))[:1]:
-            cause = f"there is no value for period {gap + 1}"
-            if series.start is not None:
-                when, first, last = map(spelt_time, (starts[gap], series.start.min(), series.start.max()))
-                cause += (
-                    f", at {when}. Its rows run from {first} to {last}; choose the horizon with --start and --periods"
-                )
-            refuse(series.file, f"{cause}.", column=name)
-    return {name: values[key] for name, key in keys.items()}
+        starts = period_starts(draft)
+        known = series.latest(starts[0])
+        _require_one_row_a_period(draft, known, keys)
+        values = known.means(starts, length_of(draft))
+    for key in keys:
+        if np.isnan(values[key]).any():
+            refuse(series.file, _cause_of_gap(draft, series, key, int(np.isnan(values[key]).argmax())), column=key.name)
+    return {key.name: values[key] for key in keys}
 
 
-def _review_repeats(draft: Draft, series: TimeSeries, keys: list[Key]) -> None:
-    """Rows of one time that differ matter here only within the horizon."""
+def _first_rows(draft: Draft, series: TimeSeries, keys: list[Key]) -> dict[Key, np.ndarray]:
+    """The values of a series with no times, whose rows are the periods."""
+    if len(series.rows) < draft.periods:
+        refuse(series.file, f"it has {len(series.rows)} rows, and the horizon has {draft.periods} periods.")
+    if len(series.rows) > draft.periods:
+        draft.notes.left_out(f"The rows of {series.file} past the first {draft.periods}")
+    return {
+        key: series.values[key][: draft.periods] / (draft.period_hours if key in series.energies else 1) for key in keys
+    }
+
+
+def _cause_of_gap(draft: Draft, series: TimeSeries, key: Key, period: int) -> str:
+    cause = f"there is no value for period {period + 1}"
+    if series.start is None:
+        return f"{cause}."
     starts = period_starts(draft)
-    inside = (series.times + series.length > starts[0]) & (series.times < starts[-1] + length_of(draft))
-    times = pd.DataFrame(dict(enumerate([series.times, *map(series.values.get, keys)])))[inside].drop_duplicates()[0]
-    if len(twice := times[times.duplicated()].to_numpy()):
-        cause = f"two rows for {spelt_time(twice[0])}"
-        if series.clock.name or not may_come_twice(twice).all():
-            refuse(series.file, f"there are {cause}, with other values. If the clocks changed, give --zone.")
-        draft.notes.check(f"{series.file} has {cause}, as the clocks go back. Their mean is used; --zone keeps both")
+    cause += f", at {spelt_time(starts[period])}"
+    if not np.isnan(series.latest().means(starts, length_of(draft))[key][period]):
+        return f"{cause}, that was issued by the start of the horizon. Choose the horizon with --start and --periods."
+    first = series.start.min()
+    last = series.start.max()
+    cause += (
+        f". Its rows run from {spelt_time(first)} to {spelt_time(last)}; choose the horizon with --start and --periods."
+    )
+    if first < starts[period] < last and not series.clock.name:
+        cause += " If the clocks changed, give --zone."
+    return cause
+
+
+def _require_one_row_a_period(draft: Draft, series: TimeSeries, keys: list[Key]) -> None:
+    """Refuse two rows of one time that differ, if they lie within the horizon."""
+    starts = period_starts(draft)
+    is_inside = (series.times + series.length > starts[0]) & (series.times < starts[-1] + length_of(draft))
+    rows = pd.DataFrame(dict(enumerate([series.times, *map(series.values.get, keys)])))
+    times = rows[is_inside].drop_duplicates()[0]
+    repeated = times[times.duplicated()].to_numpy()
+    if not len(repeated):
+        return
+    if not series.clock.name and may_come_twice(repeated).all():
+        advice = "The clocks seem to go back there: give --zone, so that both hours are kept."
+    else:
+        advice = "If the clocks changed, give --zone. If one is a later issue, give --issued-column."
+    refuse(series.file, f"there are two rows for {spelt_time(repeated[0])}, with other values. {advice}")

@@ -17,7 +17,7 @@ from jccopf.errors import suggest
 from jccopf.files.names import respell, squash
 from jccopf.importers.draft import Draft, Element, Origin, refuse
 from jccopf.importers.horizon import MOST_PERIODS, length_of, over_horizon, period_starts
-from jccopf.timeseries.columns import Key
+from jccopf.timeseries.headers import Key
 from jccopf.timeseries.series import TimeSeries
 
 _ALL_GAS = "gas"

@@ -7,14 +7,22 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
+import pandas as pd
+
 from jccopf.elements import ELEMENTS
 from jccopf.elements.columns import Number
 from jccopf.errors import raise_faults
+from jccopf.files.reading import read_table
 from jccopf.files.table import Table
 from jccopf.importers.draft import Notes, Origin
-from jccopf.timeseries.series import TableSource, as_table
+from jccopf.timeseries.reading import TableSource
 
 __all__ = ["TableSource", "as_table", "require_column", "rows_of"]
+
+
+def as_table(source: TableSource, label: str, expected: Collection[str]) -> Table:
+    """The table in a file or a DataFrame. Faults in a DataFrame are reported under the `label`."""
+    return Table.of_frame(source, label) if isinstance(source, pd.DataFrame) else read_table(source, expected)
 
 
 def require_column(table: Table, *spellings: str) -> str:

@@ -1,4 +1,4 @@
-"""The clock that a file's times are on, and how it changes in spring and autumn."""
+"""The clock that a file's times are on: its time zone, and how it changes in spring and autumn."""
 
 from __future__ import annotations
 
@@ -11,8 +11,41 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from jccopf.timeseries.stamps import ZONE_HOURS, zone_offset
+from jccopf.timeseries.dates import HOUR
 
+# Hours ahead of UTC.
+_FIXED_ZONES = {
+    "z": 0,
+    "utc": 0,
+    "gmt": 0,
+    "wet": 0,
+    "west": 1,
+    "bst": 1,
+    "cet": 1,
+    "cest": 2,
+    "mez": 1,
+    "mesz": 2,
+    "eet": 2,
+    "eest": 3,
+    "est": -5,
+    "edt": -4,
+    "cst": -6,
+    "cdt": -5,
+    "mst": -7,
+    "mdt": -6,
+    "pst": -8,
+    "pdt": -7,
+    "akst": -9,
+    "akdt": -8,
+    "hst": -10,
+    "nem": 10,
+    "aest": 10,
+    "aedt": 11,
+    "awst": 8,
+    "jst": 9,
+    "nzst": 12,
+    "nzdt": 13,
+}
 # What operators call the local time of a region, summer time and all.
 _REGIONS = {
     "America/New_York": ("EST/EDT", "EPT", "ET"),
@@ -25,27 +58,35 @@ _REGIONS = {
     "America/Denver": ("MST/MDT", "MPT", "MT"),
     "America/Los_Angeles": ("PST/PDT", "PPT", "PT"),
 }
-_PLACES = {name: place for place, names in _REGIONS.items() for name in names}
-_PLACE = r"(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|US)(?:/\w+)+"
-_NAMED = "|".join(re.escape(name) for name in (*_PLACES, *ZONE_HOURS) if len(name) > 2)
+_REGION_OF_NAME = {name: region for region, names in _REGIONS.items() for name in names}
+# The other American regions change at the same wall times as New York.
+_WAYS_TO_CHANGE = tuple(_REGIONS)[:6]
+
+_OFFSET = re.compile(
+    r"(?:utc|gmt)?\s*(?P<sign>[+-])(?P<hours>0?\d|1[0-4])(?::?(?P<minutes>[0-5]\d))?(?:\s*(?:\[.*\]|\(.*\)|[a-z]+))?",
+    re.ASCII,
+)
+_IANA_NAME = r"(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|US)(?:/\w+)+"
+_ABBREVIATION = "|".join(re.escape(name) for name in (*_REGION_OF_NAME, *_FIXED_ZONES) if len(name) > 2)
 _IN_HEADER = re.compile(
-    rf"(?i:(?:UTC|GMT) ?[+-]\d[\d:]*)|[+-]\d\d:\d\d|(?:(?<![A-Za-z])(?:(?i:{_NAMED})|[ECMP]T)|UTC|GMT)(?![A-Za-z])"
+    r"(?i:(?:UTC|GMT) ?[+-]\d[\d:]*)|[+-]\d\d:\d\d|"
+    rf"(?:(?<![A-Za-z])(?:(?i:{_ABBREVIATION})|[ECMP]T)|UTC|GMT)(?![A-Za-z])"
 )
 _IN_WORDS = re.compile(
     r"(?i)\b(eastern|central|mountain|pacific)\b(?! austr)( europe)?(?:an)?( standard| daylight| summer)?"
 )
 _IN_TITLE = re.compile(r"(?i)(?:time ?zone|zeitzone|fuseau horaire|time(?:stamp)?s (?:are )?in)\W(.*)")
 # Such a name after a time says no offset. ENTSO-E writes (CET) in summer too.
-_REGIONAL = "|".join(re.escape(name) for name in _PLACES if name.lower() not in ZONE_HOURS)
-_AFTER_TIME = re.compile(rf":\d\d( ?[(\[]?({_PLACE}|{_REGIONAL}|(?<=\()[CEW]ET)[)\]]?)$")
+_REGIONAL_NAME = "|".join(re.escape(name) for name in _REGION_OF_NAME if name.lower() not in _FIXED_ZONES)
+_AFTER_TIME = re.compile(rf":\d\d( ?[(\[]?({_IANA_NAME}|{_REGIONAL_NAME}|(?<=\()[CEW]ET)[)\]]?)$")
 
 
 @dataclass(frozen=True)
-class Clock:
-    """Turns what a clock shows into times that run evenly, in seconds since 1970. With a `name`, these are UTC.
+class LocalClock:
+    """Turns wall times, which a clock shows, into times that run evenly. Both are in seconds since 1970.
 
-    One with no name is of a file that gives no zone. If such a file shows the clocks change, `zone` is any that changes
-    alike, and `shift` keeps the times as the first row has them.
+    A clock with a `name` gives UTC. One with no name is that of a file which gives no zone. If such a file shows the
+    clocks change, `zone` is any that changes alike, and `shift` keeps the times as the first row has them.
     """
 
     name: str | None = None
@@ -54,44 +95,51 @@ class Clock:
     is_civil: bool = True  # and not just read off the offsets in the cells
 
     @classmethod
-    def named(cls, name: str) -> Clock | None:
-        if name.upper() not in _PLACES and not np.isnan(offset := zone_offset(name)):
+    def named(cls, name: str) -> LocalClock | None:
+        """The clock of a name such as Europe/Berlin, CET or UTC+1; None for an unknown name."""
+        offset = zone_offset(name)
+        if name.upper() not in _REGION_OF_NAME and not np.isnan(offset):
             return cls(name, timezone(timedelta(seconds=offset)))
         with suppress(LookupError, ValueError, OSError):
-            return cls(name, ZoneInfo(_PLACES.get(name.upper(), name)))
+            return cls(name, ZoneInfo(_REGION_OF_NAME.get(name.upper(), name)))
         return None
 
     @classmethod
-    def of_offsets(cls, wall: np.ndarray, offset: np.ndarray) -> Clock:
-        """One that showed these times at these offsets, or else the first offset throughout."""
+    def of_offsets(cls, wall: np.ndarray, offset: np.ndarray) -> LocalClock:
+        """A clock that showed these times at these offsets, or else one that keeps the first offset throughout."""
         offsets = np.unique(offset)
-        names = [str(timezone(timedelta(seconds=seconds))) for seconds in offsets[:2].tolist()]
-        fixed = cls("/".join(names), timezone(timedelta(seconds=float(offset[0]))), is_civil=False)
-        for place in _REGIONS if len(offsets) > 1 else ():
-            clock = replace(fixed, zone=ZoneInfo(place))
-            clock = replace(clock, shift=wall[0] - offset[0] - clock.times(wall[:1])[0])
-            if np.array_equal(clock.shown(wall - offset), wall):
+        name = "/".join(str(timezone(timedelta(seconds=seconds))) for seconds in offsets[:2].tolist())
+        fixed = cls(name, timezone(timedelta(seconds=float(offset[0]))), is_civil=False)
+        if len(offsets) == 1:
+            return fixed
+        utc = wall - offset
+        for region in _REGIONS:
+            clock = replace(fixed, zone=ZoneInfo(region))
+            clock = replace(clock, shift=utc[0] - clock.times(wall[:1])[0])
+            if np.array_equal(clock.shown(utc), wall):
                 return clock
         return fixed
 
     @classmethod
-    def changing(cls, first: float) -> list[Clock]:
+    def changing(cls, first: float) -> list[LocalClock]:
         """A nameless clock for each of the usual ways to change, which leaves the time `first` as it is."""
-        clocks = [cls(None, ZoneInfo(place)) for place in list(_REGIONS)[:6]]
+        clocks = [cls(None, ZoneInfo(region)) for region in _WAYS_TO_CHANGE]
         return [replace(clock, shift=first - clock.times(np.array([first]))[0]) for clock in clocks]
 
     @property
     def changes(self) -> bool:
+        """Whether it may have summer time."""
         return not isinstance(self.zone, timezone)
 
     def times(self, wall: np.ndarray, again: np.ndarray | bool = False) -> np.ndarray:
-        """NaN for what the clock skips. `again` marks the second time that it shows an hour."""
+        """When it shows these wall times, and NaN for those that it skips. `again` marks an hour's second showing."""
         if isinstance(self.zone, timezone):
             return wall - self.zone.utcoffset(None).total_seconds() + self.shift
         is_summer = ~np.broadcast_to(again, len(wall))
         return _seconds(_index(wall).tz_localize(self.zone, ambiguous=is_summer, nonexistent="NaT")) + self.shift
 
     def shown(self, times: np.ndarray) -> np.ndarray:
+        """The wall times that it shows at these times."""
         return _seconds(_index(times - self.shift).tz_localize(UTC).tz_convert(self.zone).tz_localize(None))
 
 
@@ -103,39 +151,51 @@ def _seconds(index: pd.DatetimeIndex) -> np.ndarray:
     return np.where(index.isna(), np.nan, index.as_unit("s").asi8)
 
 
+def zone_offset(zone: str) -> float:
+    """The seconds by which `+01:00` or `CET` is ahead of UTC; NaN for anything else."""
+    zone = zone.lower().replace("\u2212", "-").strip().removeprefix("(")
+    if match := _OFFSET.fullmatch(zone if "(" in zone else zone.removesuffix(")")):
+        seconds = HOUR * int(match["hours"]) + 60 * int(match["minutes"] or 0)
+        return -seconds if match["sign"] == "-" else seconds
+    return HOUR * _FIXED_ZONES.get(zone.removesuffix(")"), np.nan)
+
+
 def zone_in(header: str) -> str | None:
-    """As in `MTU (CET/CEST)`, `interval_start_utc`, `GMTIntervalEnd` or `Time (Eastern)`."""
-    if found := re.search(_PLACE, header):
-        return found[0]
+    """The zone that a header names, as in `MTU (CET/CEST)`, `start_utc`, `GMTIntervalEnd` or `Time (Eastern)`."""
+    if match := re.search(_IANA_NAME, header):
+        return match[0]
     words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|_", " ", header)
-    if found := _IN_HEADER.search(words):
-        return found[0].upper()
-    if found := _IN_WORDS.search(words):
-        region, europe, season = (part.strip().upper()[:1] for part in found.groups(""))
+    if match := _IN_HEADER.search(words):
+        return match[0].upper()
+    if match := _IN_WORDS.search(words):
+        region, europe, season = (word.strip().upper()[:1] for word in match.groups(""))
         if europe:
-            return f"{region}EST" if "summer" in found[0].lower() else f"{region}ET"
+            return f"{region}EST" if "summer" in match[0].lower() else f"{region}ET"
         return f"{region}{season}T"
     return None
 
 
 def zone_in_title(title: str) -> str | None:
-    """Only where it says so: the time at which a report was made has a zone too."""
-    found = _IN_TITLE.search(title)
-    return found and zone_in(found[1])
+    """The zone of the rows, where a title says so in words. The time at which a report was made has a zone too."""
+    match = _IN_TITLE.search(title)
+    return zone_in(match[1]) if match else None
 
 
 def region_after(time: str) -> tuple[str, str] | None:
     """The end of a cell that names a region's clock, and that name."""
-    found = _AFTER_TIME.search(time)
-    return found and (found[1], found[2])
+    match = _AFTER_TIME.search(time)
+    return (match[1], match[2]) if match else None
 
 
 def comes_again(wall: np.ndarray, issued: np.ndarray | None = None) -> np.ndarray:
-    """The second row of a time, in a file that may run backwards."""
+    """Mark the second row of each time, in a file that may run backwards."""
     times = pd.DataFrame({"wall": wall, "issued": 0 if issued is None else issued})
     return times.duplicated(keep="last" if wall[0] > wall[-1] else "first").to_numpy()
 
 
 def may_come_twice(wall: np.ndarray) -> np.ndarray:
-    """Which times lie in an hour that one of the usual clocks shows twice."""
-    return np.any([clock.times(wall, True) > clock.times(wall) for clock in Clock.changing(0)], axis=0)
+    """Mark the times that lie in an hour which one of the usual clocks shows twice."""
+    return np.any([clock.times(wall, again=True) > clock.times(wall) for clock in LocalClock.changing(0)], axis=0)
+
+
+Clock = LocalClock

@@ -37,6 +37,37 @@ def test_a_misspelt_bus_is_doubted(tmp_path):
         read_edited(tmp_path, "lines", misspelt)
 
 
+def triangle(**ends):
+    lines = {"from_bus": ["bus1", "bus2", "bus3"], "to_bus": ["bus2", "bus3", "bus1"]}
+    for column, bus in ends.items():
+        lines[column][1] = bus
+    return {
+        "periods": 1,
+        "lines": {"id": ["a", "b", "c"], "reactance": [0.1] * 3, **lines},
+        "generators": [{"id": bus, "bus": bus, "p_max_mw": 10} for bus in ("bus1", "bus2", "bus3")],
+    }
+
+
+@pytest.mark.parametrize("column", ["from_bus", "to_bus"])
+@pytest.mark.parametrize("slip", ["bus4", "bus22", "bsu2", "Bus 2", "2", "elsewhere"])
+def test_any_slip_at_either_end_of_a_line_is_doubted(column, slip):
+    with pytest.warns(jccopf.JccopfWarning, match=f"row 2, column {column}: '{slip}' is a new bus"):
+        jccopf.make_case(**triangle(**{column: slip}))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_listed_dead_end_is_not_doubted_even_once_written(tmp_path):
+    jccopf.make_case(**triangle(to_bus="bus4"), buses=["bus1", "bus2", "bus3", "bus4"]).write(tmp_path / "case")
+    assert len(jccopf.read_case(tmp_path / "case").buses) == 4
+
+
+@pytest.mark.parametrize("column", ["availability", "last_period", "end"])
+@pytest.mark.parametrize("word", ["n/a", "-", "NaN", "#N/A"])
+def test_a_word_for_unknown_in_an_event_is_no_outage(column, word):
+    with pytest.raises(jccopf.InputError, match=f"row 1, column {column}: '{word}' is not a"):
+        jccopf.make_case(**triangle(), start="2024-01-01", events=[{"id": "a", column: word}])
+
+
 def test_a_whole_number_that_pandas_wrote_as_a_float_names_its_node(tmp_path):
     tables = {
         "gas_nodes": "id,pressure_min_bar,pressure_max_bar\n4,30,60\n",

@@ -62,8 +62,10 @@ def test_finer_actuals_are_averaged_over_each_forecasts_period():
     assert_is_the_history(read_history(FORECAST.assign(time=TIME), actuals))
     swapped = read_history(actuals, FORECAST.assign(time=TIME)).marginal(["007", "west"])
     np.testing.assert_allclose(swapped.errors, FORECAST - ACTUAL)
+    issued = read_history(actuals.assign(issued="2020-01-01"), FORECAST.assign(time=TIME)).marginal(["007", "west"])
+    np.testing.assert_allclose(issued.errors, FORECAST - ACTUAL)
     with pytest.raises(InputError, match="Give actuals at least as often"):
-        read_history(actuals.assign(issued="2020-01-01"), FORECAST.assign(time=TIME))
+        read_history(FORECAST.assign(time=pd.date_range(TIME[0], periods=48, freq="25min")), ACTUAL.assign(time=TIME))
 
 
 def test_forecasts_of_several_issues_stay_apart_and_are_written_back(tmp_path):

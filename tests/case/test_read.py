@@ -32,7 +32,7 @@ def test_blanks_take_their_documented_values(case_folder):
 
 
 def test_a_blank_participation_is_zero_where_the_column_is_there(case_folder):
-    edit = ("generators.csv", None, "id,bus,p_max_mw,participation\ng1,b2,200,\ng2,b2,90,3\n")
+    edit = ("generators.csv", None, "id,bus,p_max_mw,participation\ng1,007,200,\ng2,NA,90,3\n")
     assert read_case(case_folder(edit)).generators["participation"].tolist() == [0, 3]
 
 
@@ -151,7 +151,7 @@ def test_what_is_doubtful_gets_a_warning(case_folder, edit, message):
 
 def test_a_line_to_a_misspelt_bus_gets_a_warning_where_the_buses_are_listed(case_folder):
     edits = ("buses.csv", "isle", "isle\n007\nb2\nNA"), ("lines.csv", "b2,NA", "b22,NA")
-    with pytest.warns(JccopfWarning, match="row 3, column from_bus: 'b22' is not in buses.csv.*Did you mean 'b2'"):
+    with pytest.warns(JccopfWarning, match="row 3, column from_bus: 'b22' is a new bus.*Did you mean 'b2'"):
         read_case(case_folder(*edits))
 
 

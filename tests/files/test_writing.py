@@ -2,6 +2,7 @@ import csv
 import errno
 import json
 import os
+import socket
 from pathlib import Path
 
 import numpy as np
@@ -181,3 +182,23 @@ def test_a_write_that_fails_midway_names_the_file_as_the_user_knows_it(tmp_path)
     ):
         raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))
     assert caught.value.filename == str(tmp_path / "out/case/history.csv") and not any(tmp_path.iterdir())
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_with_no_locks_a_folder_still_has_one_writer_and_a_stale_lock_is_named(tmp_path, monkeypatch, code):
+    def unsupported(*_):
+        raise OSError(code, "no locks here")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
+    lock = tmp_path / "study" / ".lock"
+    with growing_folder(lock.parent, "sweep"):
+        holder = lock.read_text()
+        with pytest.raises(InputError, match="another sweep is writing"), growing_folder(lock.parent, "sweep"):
+            pass
+    lock.write_text(holder.replace(socket.gethostname(), "another-computer"))
+    with pytest.raises(InputError, match=r"remove .*\.lock"), growing_folder(lock.parent, "sweep"):
+        pass
+    lock.unlink()
+    with growing_folder(lock.parent, "sweep") as folder:
+        assert folder == lock.parent

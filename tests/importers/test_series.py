@@ -34,6 +34,22 @@ def test_a_table_of_wind_gives_a_case_that_solves(file, history, tmp_path):
     assert result.summary["mean_reserve_up_mw"] == pytest.approx(1.645 * 3, rel=0.2)
 
 
+@pytest.mark.parametrize("hours_before", [0, 30])
+def test_no_row_from_the_horizon_on_is_learned_from(file, imported, history, hours_before):
+    case, notes = imported(file("three.m"), wind=FARMS, history=history, start=TIMES[hours_before])
+    assert case.holdout.time.tolist() == TIMES[hours_before:].tolist()
+    if hours_before:
+        assert case.history.time.tolist() == TIMES[:hours_before].tolist()
+    else:
+        assert case.history is None and "no actuals before the horizon" in notes
+
+
+def test_a_forecast_that_comes_too_late_is_said_to(file, imported):
+    load = pd.DataFrame({"time": TIMES[:4], "issued": TIMES[:4] - TIMES.freq, "bus30": 50})
+    with pytest.raises(jccopf.InputError, match=r"period 3, .* that was issued by the start"):
+        imported(file("three.m"), load=load)
+
+
 def test_rows_with_no_actuals_are_the_horizon(file, imported, history):
     tomorrow = history.assign(hill_actual=history.hill_actual.where(history.index < len(history) - 12))
     case, _ = imported(file("three.m"), wind=FARMS, history=tomorrow)
@@ -157,7 +173,8 @@ def test_a_year_on_the_local_clock_imports_and_rolls(file, imported):
     case, _ = imported(file("three.m"), **tables, start="2023-10-28T23:00", periods=2)
     with pytest.warns(jccopf.JccopfWarning, match="the clocks seem to go back"):
         assert len(jccopf.roll(case, case.holdout, 3, step=2, error_model="gaussian").periods) == 6
-    assert "Their mean is used" in imported(file("three.m"), **tables, start="2023-10-29")[1]
+    with pytest.raises(jccopf.InputError, match="clocks seem to go back there: give --zone"):
+        imported(file("three.m"), **tables, start="2023-10-29")
     told = jccopf.SeriesFormat(zone="Europe/Berlin")
     case, _ = imported(file("three.m"), **tables, start="2023-10-29", periods=25, series_format=told)
     assert case.start == pd.Timestamp("2023-10-28T22:00")
