@@ -1,4 +1,7 @@
-"""Piecewise-linear costs of generators, as points."""
+"""Piecewise-linear costs of generators, given as points.
+
+A convex curve is the highest of its segments, so its cost enters as an epigraph: cost ≥ slope·p + intercept·on for each.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +16,9 @@ from jccopf.elements.element import Element, Found, Named, Wrongs
 from jccopf.elements.generators import Generators
 from jccopf.elements.interfaces import ModelBuilder
 
+# Published curves are rounded, so the slope of a straight stretch may fall by this part of itself.
+_SLOPE_ROUNDING = 1e-4
+
 
 class CostCurves(Element):
     """A row is one point of a convex, piecewise-linear cost, which adds to the generator's other costs.
@@ -20,7 +26,9 @@ class CostCurves(Element):
     A curve has at least two points, in any order. Its first and last pieces go on past the ends.
     """
 
-    table, element, has_id = "cost_curves", "cost point", False
+    table = "cost_curves"
+    element = "cost point"
+    has_id = False
     columns = (
         Text("generator", "generators", about="whose curve it is"),
         Number("p_mw", about="an output"),
@@ -29,43 +37,46 @@ class CostCurves(Element):
     cost_parts = ("generation",)
 
     @classmethod
-    def faults(cls, given: Any, settings: Mapping[str, Any]) -> Wrongs:
-        unit = np.unique(given.generator, return_inverse=True)[1]
+    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> Wrongs:
+        unit = np.unique(rows.generator, return_inverse=True)[1]
         yield np.bincount(unit)[unit] == 1, "generator", "a cost curve needs at least two points."
-        order = np.lexsort((given.p_mw, unit))
-        p, cost = given.p_mw[order], given.cost_per_h[order]
-        same = np.diff(unit[order]) == 0
-        repeated, concave = np.zeros((2, len(unit)), dtype=bool)
+        order = np.lexsort((rows.p_mw, unit))
+        is_same_unit = np.diff(unit[order]) == 0
+        is_repeated = np.zeros(len(unit), bool)
+        is_concave = np.zeros(len(unit), bool)
         with np.errstate(all="ignore"):
-            repeated[order[1:]] = same & (np.diff(p) == 0)
-            slope = np.diff(cost) / np.where(same & (np.diff(p) > 0), np.diff(p), np.nan)
-            # Published curves are rounded, so that a straight stretch may dip a little.
-            concave[order[1:-1]] = np.diff(slope) < -1e-4 * np.maximum(abs(slope[1:]), 1)
-        yield repeated, "p_mw", "this generator has another point at the same output."
-        yield concave, "cost_per_h", "the slope falls after this point; a cost curve must be convex."
+            width = np.diff(rows.p_mw[order])
+            is_repeated[order[1:]] = is_same_unit & (width == 0)
+            slope = np.diff(rows.cost_per_h[order]) / np.where(is_same_unit & (width > 0), width, np.nan)
+            is_concave[order[1:-1]] = np.diff(slope) < -_SLOPE_ROUNDING * np.maximum(abs(slope[1:]), 1)
+        yield is_repeated, "p_mw", "this generator has another point at the same output."
+        yield is_concave, "cost_per_h", "the slope falls after this point; a cost curve must be convex."
 
     @cached_property
     def segments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The generator (a position), slope and intercept of each piece."""
+        """The generator (a position), slope and intercept of each segment, in order of generator and output."""
         order = np.lexsort((self.p_mw, self.at("generator")))
-        unit, p, cost = self.at("generator")[order], self.p_mw[order], self.cost_per_h[order]
-        same = unit[1:] == unit[:-1]
-        slope = np.diff(cost)[same] / np.diff(p)[same]
-        return unit[1:][same], slope, cost[1:][same] - slope * p[1:][same]
+        unit = self.at("generator")[order]
+        p = self.p_mw[order]
+        cost = self.cost_per_h[order]
+        is_segment = unit[1:] == unit[:-1]
+        slope = np.diff(cost)[is_segment] / np.diff(p)[is_segment]
+        return unit[1:][is_segment], slope, cost[1:][is_segment] - slope * p[1:][is_segment]
 
     def build(self, model: ModelBuilder) -> None:
-        """A convex curve is the highest of its segments."""
         unit, slope, intercept = self.segments
         units, curve = np.unique(unit, return_inverse=True)
-        # Each cost is held as the output that it would buy at the curve's steepest slope, to be of the rest's size.
-        price = np.ones(len(units))
-        np.maximum.at(price, curve, abs(slope))
-        worth = model.unknowns("worth_mw", Generators.of(self.case).ids[units])
-        p, on = (model.column(Generators, name)[:, unit] for name in ("p_mw", "on"))
-        model.require("segments_mw", worth[:, curve] >= (slope * p + intercept * on) / price[curve])
-        model.pay_per_hour(price * worth)
+        # Each cost is divided by its curve's steepest slope. It is then in MW, and scaled like the other unknowns.
+        steepest = np.ones(len(units))
+        np.maximum.at(steepest, curve, abs(slope))
+        scaled_cost = model.unknowns("worth_mw", Generators.of(self.case).ids[units])
+        p = model.column(Generators, "p_mw")[:, unit]
+        on = model.column(Generators, "on")[:, unit]
+        model.require("segments_mw", scaled_cost[:, curve] >= (slope * p + intercept * on) / steepest[curve])
+        model.pay_per_hour(steepest * scaled_cost)
 
     def costs(self, found: Found) -> Named:
         unit, slope, intercept = self.segments
-        pieces = slope * found.of(Generators).p_mw[:, unit] + intercept * Generators.of(self.case).on[:, unit]
-        yield "generation", np.maximum.reduceat(pieces, np.unique(unit, return_index=True)[1], axis=1)
+        by_segment = slope * found.of(Generators).p_mw[:, unit] + intercept * Generators.of(self.case).on[:, unit]
+        first_segments = np.unique(unit, return_index=True)[1]
+        yield "generation", np.maximum.reduceat(by_segment, first_segments, axis=1)

@@ -16,7 +16,9 @@ from jccopf.elements.element import Element, Wrongs
 class Events(Element):
     """A row puts an element out, or derates it, over some periods or times."""
 
-    table, element, has_id = "events", "event", False
+    table = "events"
+    element = "event"
+    has_id = False
     columns = (
         Text("id", about="the element that it strikes"),
         Text("table", required=False, about="that element's table", unset="the one that has the id"),
@@ -36,11 +38,11 @@ class Events(Element):
     ordered = (("first_period", "last_period"),)
 
     @classmethod
-    def faults(cls, given: Any, settings: Mapping[str, Any]) -> Wrongs:
-        times = {"start": seconds_of(given.start), "end": seconds_of(given.end)}
+    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> Wrongs:
+        times = {"start": seconds_of(rows.start), "end": seconds_of(rows.end)}
         is_timed = ~np.isnan(list(times.values())).all(axis=0)
         for name in ("first_period", "last_period"):
-            periods = getattr(given, name)
+            periods = getattr(rows, name)
             yield np.nan_to_num(periods, posinf=0, neginf=0) % 1 > 0, name, "a period is a whole number."
             yield is_timed & ~np.isnan(periods), name, "an event has periods or times, not both."
         yield times["end"] <= times["start"], "end", "the end, when the element is back, must be after the start."

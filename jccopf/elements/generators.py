@@ -133,17 +133,18 @@ class Generators(Element):
     reserves: ClassVar[Mapping[str, str]] = {"reserve_up_mw": "up", "reserve_down_mw": "down"}
 
     @classmethod
-    def faults(cls, given: Any, settings: Mapping[str, Any]) -> Wrongs:
-        burns, buffered = is_named(given.gas_node), is_named(given.storage)
-        has_fuel = (np.abs([given.fuel_0, given.fuel_1, given.fuel_2]) > 0).any(0)
-        yield has_fuel & ~burns, "gas_node", "a unit with fuel coefficients needs a gas node to draw from."
-        yield buffered & ~burns, "storage", "only a unit with a gas_node has a storage."
+    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> Wrongs:
+        has_node = is_named(rows.gas_node)
+        has_storage = is_named(rows.storage)
+        has_fuel = (np.abs([rows.fuel_0, rows.fuel_1, rows.fuel_2]) > 0).any(0)
+        yield has_fuel & ~has_node, "gas_node", "a unit with fuel coefficients needs a gas node to draw from."
+        yield has_storage & ~has_node, "storage", "only a unit with a gas_node has a storage."
         if not settings.get("linepack_buffer"):
             cause = (
                 "a gas-fired unit with no storage cannot take a share of the errors. Let it draw on the pipes with "
                 "linepack_buffer = true in case.toml, give it a storage, or leave this blank."
             )
-            yield burns & ~buffered & (given.participation > 0), "participation", cause
+            yield has_node & ~has_storage & (rows.participation > 0), "participation", cause
 
     @cached_property
     def on(self) -> np.ndarray:
@@ -299,13 +300,15 @@ class Generators(Element):
         yield "bus", self.on * self.output_range[1]
 
     def build(self, model: ModelBuilder) -> None:
-        (least, most), (on, rise, fall) = self.output_range, model.running(self)
+        least, most = self.output_range
+        on, rise, fall = model.running(self)
         p = model.variable("p_mw")
         model.shares(where=most > least)
         more, less = model.moves(Generators, "reserve")
         up = model.reserve("reserve_up_mw", more)
         down = model.reserve("reserve_down_mw", less)
-        highest, lowest, start = p + up, p - down, filled(self.p_start_mw, 0)
+        highest, lowest = p + up, p - down
+        start = filled(self.p_start_mw, 0)
         model.limit("p_min_mw", lowest >= least * on)
         model.limit("p_max_mw", highest <= most * on)
         model.limit("ramp_up_mw", highest - lowest.before(start) <= rise, is_rare=True)
@@ -324,7 +327,7 @@ class Generators(Element):
         return {"fuel_t_per_h": self.fuel(found.p_mw)}
 
     def tidied(self, found: Found, margins: Arrays) -> Arrays:
-        """Where the swings are unknowns or margins may give way, a free reserve may have drifted past the need."""
+        """Cut each reserve back to its need, unless it is paid for. One that costs nothing may have drifted above it."""
         is_paid = {"up": self.reserve_up_cost < 0, "down": self.reserve_down_cost < 0}
         most = {side: np.where(is_paid[side], inf, np.maximum(margins[side], 0)) for side in is_paid}
         return {name: np.minimum(getattr(found, name), most[side]) for name, side in self.reserves.items()}
@@ -335,6 +338,10 @@ class Generators(Element):
         return ranges | {"ramp_up_mw": up + down_before, "ramp_down_mw": down + up_before}
 
     def causes(self, relaxed: Mapping[str, np.ndarray], margins: ChanceMargins) -> Iterator[str]:
+        yield from self._switches_out_of_reach(relaxed)
+        yield from self._reserves_wider_than_ramps(relaxed, margins)
+
+    def _switches_out_of_reach(self, relaxed: Mapping[str, np.ndarray]) -> Iterator[str]:
         starts, stops = self.switches(self.on)
         for side, switched, column, limit in zip(
             ("up", "down"), (starts, stops), ("start_max_mw", "stop_max_mw"), self.switch_limits, strict=True
@@ -346,6 +353,8 @@ class Generators(Element):
                     f"{self.ids[unit]} {switch} in period {period + 1}, which limits its output and upward reserve to "
                     f"{limit[period, unit]:.4g} MW. That is its {column}, by default {_MINIMUM_PLUS_RAMP}."
                 )
+
+    def _reserves_wider_than_ramps(self, relaxed: Mapping[str, np.ndarray], margins: ChanceMargins) -> Iterator[str]:
         swing = (margins.shares[self.table] * np.add(*margins.swings(self, "reserve")))[1:]
         ramp = np.add(*self.ramp_limits)[1:] / 2
         excess = np.where(relaxed["ramp_up_mw"] | relaxed["ramp_down_mw"], swing - ramp, -np.inf)
@@ -358,11 +367,14 @@ class Generators(Element):
             )
 
     def breaches(self, found: Found) -> Breaches:
-        (least, most), (rise, fall) = self.output_range, self.ramp_limits
-        up, down, start = found.reserve_up_mw, found.reserve_down_mw, filled(self.p_start_mw, 0)
+        least, most = self.output_range
+        rise, fall = self.ramp_limits
+        up, down = found.reserve_up_mw, found.reserve_down_mw
+        start = filled(self.p_start_mw, 0)
         highest, lowest = found.p_mw + up, found.p_mw - down
         yield "capacity", [highest - self.on * most, self.on * least - lowest, -up, -down]
-        lowest_before, highest_before = np.vstack([start, lowest[:-1]]), np.vstack([start, highest[:-1]])
+        lowest_before = np.vstack([start, lowest[:-1]])
+        highest_before = np.vstack([start, highest[:-1]])
         yield "ramp", [highest - lowest_before - rise, highest_before - lowest - fall]
         yield "fuel", [abs(found.fuel_t_per_h - self.fuel(found.p_mw))]
 
@@ -380,6 +392,6 @@ class Generators(Element):
         return self.share_constraints(found, exposure)
 
     def stock_prices(self, found: Found, multipliers: Multipliers) -> StockPrices:
-        """A unit that stands higher can reach higher, and less low."""
+        """A higher output eases the next period's ramp up, and tightens its ramp down."""
         up, down = (multipliers[self.table, f"ramp_{side}_mw"] for side in ("up", "down"))
         yield self.table, "p_mw", following(up - down + np.zeros(found.p_mw.shape), 0), self.p_max_mw - self.p_min_mw

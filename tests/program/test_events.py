@@ -14,7 +14,7 @@ from jccopf.case.events import in_periods, with_surprises
 from jccopf.chance.extremes import Quantiles
 from jccopf.elements import ELEMENTS
 from jccopf.elements.generators import Generators
-from jccopf.result.exact import broken_rules, worst_breaches
+from jccopf.result.exact import TOLERANCE, broken_rules, worst_breaches
 from jccopf.result.result import schedule_of
 
 UNITS = [{"id": name, "bus": "a", "p_max_mw": 100, "cost_1": cost} for name, cost in (("cheap", 10), ("dear", 50))]
@@ -207,7 +207,8 @@ def test_a_run_carries_the_stock_of_a_second_fuel():
     series = pd.DataFrame({"time": np.datetime64("2024-01-15T00") + np.arange(4), "day": 1.0})
     run = jccopf.roll(dual_fuel(1, 100), series)
     assert run.second_fuels.stock_t.tolist() == pytest.approx([24, 8, 0, 0], abs=1e-4)
-    assert run.periods.second_fuel_cost.tolist() == pytest.approx([0, 1600, 800, 0], abs=1e-2)
+    burnt = run.periods.second_fuel_cost / 100
+    assert burnt.tolist() == pytest.approx([0, 16, 8, 0], abs=TOLERANCE) and burnt.sum() <= 24 + 1e-6
 
 
 def dual_fuel_under_wind(stock, units=1, fuel_2=0.0, **more):
