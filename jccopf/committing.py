@@ -53,7 +53,8 @@ def _is_read_as_commitment(path: Path) -> bool:
 def write_commitment(case: Case, folder: StrPath) -> None:
     """Only a file that this function wrote, and that is unchanged, is replaced. Any other is renamed."""
     folder = case_folder(folder)
-    marker, temporary = folders.read_marker(folder), folder / temporary_name(folder / FILE)
+    marker = folders.read_marker(folder)
+    temporary = folder / temporary_name(folder / FILE)
     try:
         write_table(case.commitment.astype(int).reset_index(), temporary)
         checksum = folders.file_checksum(temporary)
@@ -79,7 +80,8 @@ class Commitment:
     """
 
     def __init__(self, name: str, summary: dict[str, Any], result: Result | None) -> None:
-        self._name, self.summary = name, summary
+        self._name = name
+        self.summary = summary
         self.result = result  # the dispatch under it; where none is feasible, that of the closest commitment
 
     @property
@@ -89,7 +91,7 @@ class Commitment:
 
     @property
     def cost(self) -> float | None:
-        """The dispatch's cost and that of the starts, in $; None unless it is solved."""
+        """The dispatch's cost and that of the starts and stops, in $; None unless it is solved."""
         return self.summary["cost"]
 
     @property
@@ -140,22 +142,22 @@ def commit_with(case: Case | StrPath, options: Options) -> Commitment:
     fleet = Fleet(case, options.keep)
     errors = errors_of(fleet.committed(fleet.available), options)
     search = Search(fleet, errors.extremes, options)
-    found = search.run()
+    outcome = search.run()
     summary = {
         "format": FORMAT,
-        "status": found.status,
-        **_totals(fleet, found),
+        "status": outcome.status,
+        **_totals(fleet, outcome),
         **{name: getattr(options, name) for name in ("epsilon", "epsilon_for", "guarantee")},
         "participation": options.participation,
-        "rounds": found.rounds,
+        "rounds": outcome.rounds,
         "seconds": errors.seconds | search.clock.stages,
     }
-    summary["notes"] = list(_notes(found, summary["gap"], options.gap, options.time_limit))
-    return Commitment(case.name, summary, _dispatch(found, errors, options))
+    summary["notes"] = list(_notes(outcome, summary["gap"], options.gap, options.time_limit))
+    return Commitment(case.name, summary, _dispatch(outcome, errors, options))
 
 
-def _totals(fleet: Fleet, found: SearchOutcome) -> dict[str, Any]:
-    if found.status != "solved" or (trial := found.trial) is None:
+def _totals(fleet: Fleet, outcome: SearchOutcome) -> dict[str, Any]:
+    if outcome.status != "solved" or (trial := outcome.trial) is None:
         return {"cost": None, "gap": None}
     running = trial.on.sum(axis=1)
     return {
@@ -166,33 +168,33 @@ def _totals(fleet: Fleet, found: SearchOutcome) -> dict[str, Any]:
         "generators": trial.on.shape[1],
         "least_on": int(running.min()),
         "most_on": int(running.max()),
-        "milp_bound": found.bound,
-        "gap": found.gap,
+        "milp_bound": outcome.bound,
+        "gap": outcome.gap,
     }
 
 
-def _dispatch(found: SearchOutcome, errors: Errors, options: Options) -> Result | None:
-    if found.trial is None:
+def _dispatch(outcome: SearchOutcome, errors: Errors, options: Options) -> Result | None:
+    if outcome.trial is None:
         return None
-    result = found.trial.result
+    result = outcome.trial.result
     result.mixture = errors.mixture
     result.summary = {"format": FORMAT, **result.summary, **options.for_summary(), **errors.details}
     return result
 
 
-def _notes(found: SearchOutcome, gap: float | None, wanted: float, time_limit: float | None) -> Iterator[str]:
-    if found.status == "solved":
+def _notes(outcome: SearchOutcome, gap: float | None, wanted: float, time_limit: float | None) -> Iterator[str]:
+    if outcome.status == "solved":
         if gap is not None and gap > wanted + 1e-5:
             yield f"The search ended before the gap was down to {100 * wanted:g}%: a cheaper commitment may exist."
         return
-    if found.status == "time_limit":
+    if outcome.status == "time_limit":
         yield f"The time limit of {time_limit:g} s passed first. Allow more time, or a wider gap."
-    elif found.status == "not_converged":
-        yield f"None of the commitments tried has a dispatch; at most {MOST_ROUNDS} are tried."
-    if found.trial is not None:
-        running = found.trial.on.sum(axis=1)
-        yield f"The {'closest' if found.status == 'infeasible' else 'last'} runs {_span(running)} units, and fails."
-        yield from found.trial.result.summary["notes"]
+    elif outcome.status == "not_converged":
+        yield f"The search reached its limit of work, or of {MOST_ROUNDS} rounds, before a commitment had a dispatch."
+    if outcome.trial is not None:
+        running = outcome.trial.on.sum(axis=1)
+        yield f"The {'closest' if outcome.status == 'infeasible' else 'last'} runs {_span(running)} units, and fails."
+        yield from outcome.trial.result.summary["notes"]
 
 
 def _span(counts: Iterable[float]) -> str:
@@ -205,7 +207,7 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         "units",
         f"{running} of {summary['generators']} run; {counted(summary['starts'], 'start')}",
     )
-    yield "cost", f"dispatch ${summary['dispatch_cost']:,.0f}, starts ${summary['start_cost']:,.0f}"
+    yield "cost", f"dispatch ${summary['dispatch_cost']:,.0f}, starts and stops ${summary['start_cost']:,.0f}"
     if summary["gap"] is not None:
         rounds = counted(summary["rounds"], "round")
         yield "gap", f"{summary['gap']:.2%} above the MILP's bound, after {rounds}"

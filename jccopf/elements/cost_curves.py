@@ -1,6 +1,6 @@
 """Piecewise-linear costs of generators, given as points.
 
-A convex curve is the highest of its segments, so its cost enters as an epigraph: cost ≥ slope·p + intercept·on for each.
+A convex curve is the highest of its segments, so it enters as its epigraph: cost ≥ slope·p + intercept·on for each.
 """
 
 from __future__ import annotations

@@ -327,7 +327,7 @@ class Generators(Element):
         return {"fuel_t_per_h": self.fuel(found.p_mw)}
 
     def tidied(self, found: Found, margins: Arrays) -> Arrays:
-        """Cut each reserve back to its need, unless it is paid for. One that costs nothing may have drifted above it."""
+        """Cut each reserve back to its need, unless it is paid for. One that is free may have drifted above it."""
         is_paid = {"up": self.reserve_up_cost < 0, "down": self.reserve_down_cost < 0}
         most = {side: np.where(is_paid[side], inf, np.maximum(margins[side], 0)) for side in is_paid}
         return {name: np.minimum(getattr(found, name), most[side]) for name, side in self.reserves.items()}

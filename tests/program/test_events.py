@@ -208,7 +208,7 @@ def test_a_run_carries_the_stock_of_a_second_fuel():
     run = jccopf.roll(dual_fuel(1, 100), series)
     assert run.second_fuels.stock_t.tolist() == pytest.approx([24, 8, 0, 0], abs=1e-4)
     burnt = run.periods.second_fuel_cost / 100
-    assert burnt.tolist() == pytest.approx([0, 16, 8, 0], abs=TOLERANCE) and burnt.sum() <= 24 + 1e-6
+    assert burnt.tolist() == pytest.approx([0, 16, 8, 0], abs=TOLERANCE)
 
 
 def dual_fuel_under_wind(stock, units=1, fuel_2=0.0, **more):

@@ -17,8 +17,9 @@ from jccopf.elements.generators import Generators
 from jccopf.errors import Fault, raise_faults, suggest
 
 MOST_UNIT_PERIODS = 200_000
-_HARDLY_ON = 1e-3
-# Past this, a unit that is on to within the solver's tolerance could shirk a share that matters.
+_HARDLY_ON = 1e-3  # a relaxed binary below this is the solver's noise
+# The largest factor by which shares may grow as units stop. Past it, a unit that is on to within the solver's
+# tolerance could avoid a share that matters.
 _MOST_LEVEL = 1e4
 
 
@@ -61,7 +62,9 @@ class Fleet:
         self.start_max, self.stop_max = units.switch_limits
         self.from_start = np.zeros(self.most.shape)  # the output before the first period, in that period's row
         self.from_start[0] = filled(units.p_start_mw, 0)
-        self.least_before, self.most_before = (np.vstack([self.from_start[0], end[:-1]]) for end in units.output_range)
+        self.least_before = np.vstack([self.from_start[0], self.least[:-1]])
+        self.most_before = np.vstack([self.from_start[0], self.most[:-1]])
+        # Where a ramp could bind at all. Elsewhere the MILP needs no row for it.
         self.rise_binds = np.maximum(self.most, 0) - self.least_before > self.rise
         self.rise_binds[0] &= self.was_on == 1
         self.fall_binds = np.maximum(self.most_before, 0) - self.least > self.fall
@@ -123,9 +126,8 @@ class Fleet:
         up_reach, down_reach = self.minimum_time_reach()
         until_wanted = _periods_since(is_wanted[::-1])[::-1]
         until_outage = _periods_since(~is_available[::-1])[::-1]
-        periods, unit = np.indices(part_on.shape)
-        next_outage = np.minimum(periods + until_outage, len(periods) - 1).astype(int)
-        may_start = until_outage >= up_reach[next_outage, unit]
+        next_outage = np.minimum(np.arange(len(part_on))[:, None] + until_outage, len(part_on) - 1).astype(int)
+        may_start = until_outage >= np.take_along_axis(up_reach, next_outage, axis=0)
         bridges_gap = until_wanted < np.minimum(self.least_down, until_outage)
 
         on = np.zeros(part_on.shape)
@@ -145,22 +147,26 @@ class Fleet:
         return self.rounded_up(self.available)
 
     def least_weight_on(self, margins: Margins) -> np.ndarray:
-        """A part of its whole weight that each uncertain island (periods x islands) cannot do without."""
-        short, surplus = np.maximum(margins.swings(self.units, "reserve"), 0)
-        exposure, least = margins.exposure, []
+        """A lower bound on the part of each uncertain island's weight that is on (periods x islands).
+
+        Its inverse is the big M of the shares. The units that are on must cover the load and the shortfall, and have
+        the range for both reserves. Each of those is a fractional knapsack.
+        """
+        shortfall, surplus = np.maximum(margins.swings(self.units, "reserve"), 0)
+        exposure = margins.exposure
+        capacity = np.maximum(self.most * self.available, 0)
+        bounds = []
         for members, island in zip(exposure.members(self.units).T > 0, exposure.uncertain_islands, strict=True):
             weight = margins.shares[self.units.table][:, members]
-            of_others = 1 - weight.sum(axis=1)  # they are always on, and may hold all the reserve
-            is_alone = of_others < 1e-9
-            wanted = self._left_to_generators(int(island)) + is_alone * short[:, members].max(axis=1, initial=0)
-            swing = is_alone * (not margins.curtails) * (short + surplus)[:, members].max(axis=1, initial=0)
-            needs = (
-                is_alone * np.where(weight > 0, weight, 1).min(axis=1, initial=1),
-                _lightest(weight, np.maximum(self.most * self.available, 0)[:, members], wanted),
-                _lightest(weight, (weight > 0) * (self.most - self.least)[:, members], swing),
-            )
-            least.append(of_others + np.maximum.reduce(needs))
-        return np.clip(np.transpose(least) * (1 - 1e-9), 1 / _MOST_LEVEL, 1)
+            other_weight = 1 - weight.sum(axis=1)  # of batteries, which are always on and may hold all the reserve
+            is_alone = other_weight < 1e-9
+            load = self._left_to_generators(int(island)) + is_alone * shortfall[:, members].max(axis=1, initial=0)
+            swing = is_alone * (not margins.curtails) * (shortfall + surplus)[:, members].max(axis=1, initial=0)
+            for_one_unit = is_alone * np.where(weight > 0, weight, 1).min(axis=1, initial=1)
+            for_load = _least_weight(weight, capacity[:, members], load)
+            for_range = _least_weight(weight, (weight > 0) * (self.most - self.least)[:, members], swing)
+            bounds.append(other_weight + np.maximum.reduce([for_one_unit, for_load, for_range]))
+        return np.clip(np.transpose(bounds) * (1 - 1e-9), 1 / _MOST_LEVEL, 1)
 
     def _left_to_generators(self, island: int) -> np.ndarray:
         """The island's load in each period, less the most that could come from elsewhere."""
@@ -182,9 +188,10 @@ def _periods_since(happens: np.ndarray) -> np.ndarray:
     return period - np.maximum.accumulate(np.where(happens, period, -np.inf))
 
 
-def _lightest(weight: np.ndarray, size: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def _least_weight(weight: np.ndarray, size: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The least weight, in each period, of parts of units whose sizes add up to what is wanted."""
     order = np.argsort(weight / np.maximum(size, 1e-12), axis=1)
-    weight, size = (np.take_along_axis(array, order, axis=1) for array in (weight, size))
+    weight = np.take_along_axis(weight, order, axis=1)
+    size = np.take_along_axis(size, order, axis=1)
     taken = np.clip(wanted[:, None] - (size.cumsum(axis=1) - size), 0, size)
     return (weight * taken / np.maximum(size, 1e-12)).sum(axis=1)
