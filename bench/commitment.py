@@ -16,7 +16,9 @@ def row(name: str) -> list[object]:
     """The best of five runs of each horizon, in turns."""
     day = cases.load(name).replace(history=None, holdout=None)
     runs = [jccopf.commit(case, mixture=case.mixture).summary for case in [day, cases.repeated(day, DAYS)] * 5]
-    short, long = (min(own, key=lambda summary: summary["seconds"]["cuts"]) for own in (runs[::2], runs[1::2]))
+    short, long = (
+        min(summaries, key=lambda summary: summary["seconds"]["cuts"]) for summaries in (runs[::2], runs[1::2])
+    )
     cuts = [summary["seconds"]["cuts"] for summary in (short, long)]
     wholes = [sum(summary["seconds"].values()) for summary in (short, long)]
     return [name, *cuts, *against(cuts[1] / cuts[0], at_most=12), *wholes, long["status"], long["gap"]]

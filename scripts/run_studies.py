@@ -13,12 +13,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from studies import STUDIES, WINDS
-from studies.folders import require_own, write_study
+from studies.folders import require_replaceable, write_study
 from studies.setting import LARGE, SMALL, Setting
 
 import jccopf
 
-BAD_INPUT, FAILED = 2, 3
+BAD_INPUT = 2
+FAILED = 3
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -53,7 +54,8 @@ def run_study(name: str, setting: Setting, folder: Path) -> float:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jccopf.JccopfWarning)
         outputs = importlib.import_module(f"studies.{name}").run(setting)
-    notes, seconds = list(dict.fromkeys(str(warning.message) for warning in caught)), time.process_time() - started
+    notes = list(dict.fromkeys(str(warning.message) for warning in caught))
+    seconds = time.process_time() - started
     facts = {"study": name, "wind": setting.wind, "real_data": setting.data is not None, "quick": setting.quick}
     facts |= {"seed": setting.seed, "version": jccopf.__version__, "cpu_seconds": round(seconds, 1), "warnings": notes}
     write_study(folder, outputs, facts)
@@ -66,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     folders = {(wind, name): arguments.out / wind / name for wind in winds for name in arguments.studies or STUDIES}
     try:
         for folder in folders.values():
-            require_own(folder)
+            require_replaceable(folder)
     except (jccopf.InputError, OSError) as error:
         print(error, file=sys.stderr)
         return BAD_INPUT

@@ -14,7 +14,10 @@ _GAS_PARTS = ("wells", "storage", "shed_gas")
 
 def run(setting: Setting) -> Outputs:
     # The cut line makes loads shed, which would drown the costs; without it, no line has a rate.
-    system, congested, rows, rates = setting.small, setting.congested, [], {}
+    system = setting.small
+    congested = setting.congested
+    rows = []
+    rates = {}
     for epsilon in EPSILONS:
         result = system.solve(epsilon)
         gas = sum(result.summary["costs"].get(part, 0) for part in _GAS_PARTS)

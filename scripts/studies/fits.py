@@ -20,13 +20,17 @@ DEFAULT = "default"
 
 
 def run(setting: Setting) -> Outputs:
-    system, case = setting.small, setting.small.case
+    system = setting.small
+    case = setting.small.case
     fitters = {name: partial(system.fit, count) for name, count in COMPONENTS.items()}
     if setting.wind == "history":  # the law has no forecasts for it to follow
         default = jccopf.ErrorModel(random_state=setting.seed)
         fitters[DEFAULT] = partial(default.fit, case.history, capacity=capacities(case))
 
-    rows, models, results, rates = [], {}, {}, {}
+    rows = []
+    models = {}
+    results = {}
+    rates = {}
     for name, fit in fitters.items():
         if not setting.quick:
             fit()  # compiles
@@ -64,8 +68,8 @@ def _other_laws(setting: Setting) -> pd.DataFrame:
         system = replace(setting, seed=seed).small
         horizon = system.case.history.select(slice(system.case.periods))
         for name, count in COMPONENTS.items():
-            found = reserve_rates(system.fit(count).predict(horizon), system.test)
-            rates[seed, name] = by_side(found, len(system.test))
+            shortfalls = reserve_rates(system.fit(count).predict(horizon), system.test)
+            rates[seed, name] = by_side(shortfalls, len(system.test))
     return stacked(rates, "seed", "fit")
 
 

@@ -15,7 +15,7 @@ from jccopf.files.folders import replacing_folder, require_writable_folder, user
 KIND = "study"
 
 
-def require_own(folder: Path) -> None:
+def require_replaceable(folder: Path) -> None:
     """Refuse a folder unless it is new, empty, or just as the runner left it."""
     require_writable_folder(folder, KIND)
     for path in users_files(folder):

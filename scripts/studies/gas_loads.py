@@ -19,9 +19,11 @@ _RESERVES = {"generators": ("reserve_up_mw", "MW"), "storages": ("reserve_discha
 
 def run(setting: Setting) -> Outputs:
     system = setting.small
-    wind, case = system.solve().mixture, with_storages(system.case)
+    wind = system.solve().mixture
+    case = with_storages(system.case)
     noise = np.random.default_rng(setting.seed).standard_normal((*system.test.shape[:2], len(case.gas_loads)))
-    results, rates = {}, {}
+    results = {}
+    rates = {}
     for spread in SPREADS:
         deviations = spread * case.gas_loads["flow_t_per_h"]
         results[spread] = solved(jccopf.solve(case, EPSILON, joined(wind, deviations), participation="optimal"))
@@ -44,7 +46,8 @@ def with_storages(case: jccopf.Case) -> jccopf.Case:
 
 def joined(wind: jccopf.Mixture, deviations: pd.Series) -> jccopf.Mixture:
     """The gas loads' errors are Gaussian, and independent of the wind and of each other."""
-    farms, more = len(wind.variables), (0, len(deviations))
+    farms = len(wind.variables)
+    more = (0, len(deviations))
     covariances = np.pad(wind.covariances, [(0, 0), (0, 0), more, more])
     covariances[..., farms:, farms:] = np.diag(deviations**2)
     means = np.pad(wind.means, [(0, 0), (0, 0), more])

@@ -12,7 +12,8 @@ from studies.setting import Setting, by_period
 
 
 def run(setting: Setting) -> Outputs:
-    system, case = setting.small, setting.small.case
+    system = setting.small
+    case = setting.small.case
     results = {"with": system.solve(), "without": system.solve(gas_network=False)}
     nodes = case.generators["gas_node"][case.generators["gas_node"] != ""]
     fuels = {name: by_period(result.generators, "fuel_t_per_h")[nodes.index] for name, result in results.items()}
@@ -39,7 +40,9 @@ def run(setting: Setting) -> Outputs:
 
 
 def _pressures(result: jccopf.Result, nodes: pd.Series) -> Figure:
-    pipes, limits, pressure = result.case.pipes, result.case.gas_nodes, by_period(result.gas_nodes, "pressure_bar")
+    pipes = result.case.pipes
+    limits = result.case.gas_nodes
+    pressure = by_period(result.gas_nodes, "pressure_bar")
     figure, grid = panels("Pressures on the pipe to each unit", 1, len(nodes), "period", "bar", sharey=True)
     for (unit, node), axes in zip(nodes.items(), grid.flat, strict=True):
         feeders = [*pipes["from_node"][pipes["to_node"] == node], *pipes["to_node"][pipes["from_node"] == node]]

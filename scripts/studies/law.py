@@ -5,8 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 REGIMES = 7
-_CENTRE_SPREAD, _FARTHEST, _WAVE, _SPREADS = 0.11, 0.25, 0.02, (0.015, 0.035)  # shares of a farm's capacity
-_SHARED, _MEMORY = 0.5, 0.8  # the correlation between farms, and between one period and the next
+# As parts of a farm's capacity:
+_CENTRE_SPREAD = 0.11  # the standard deviation of the regimes' centres
+_FARTHEST = 0.25  # the furthest that a centre lies from 0
+_WAVE = 0.02  # the amplitude of a regime's mean over the horizon
+_SPREADS = (0.015, 0.035)  # the range of the standard deviations within a regime
+# Correlations:
+_SHARED = 0.5  # between farms
+_MEMORY = 0.8  # between one period and the next
 
 
 def draw_trajectories(capacity: np.ndarray, periods: int, count: int, seed: int) -> np.ndarray:

@@ -44,7 +44,9 @@ def violation_rates(result: jccopf.Result, test: np.ndarray) -> pd.DataFrame:
     """The mean rate of the constraints that bind: of "all", of each kind, and of each side of the reserves."""
     tables = [jccopf.evaluate(result.case, result, test[batch]).constraints for batch in batches(len(test))]
     rates = np.array([table["rate"] for table in tables])
-    binds, kind, side = np.any([table["binding"] for table in tables], axis=0), tables[0]["kind"], tables[0]["side"]
+    binds = np.any([table["binding"] for table in tables], axis=0)
+    kind = tables[0]["kind"]
+    side = tables[0]["side"]
     groups = {"all": binds} | {name: binds & (kind == name) for name in KINDS}
     groups |= {f"reserve {way}": groups["reserve"] & (side == way) for way in ("up", "down")}
     rows = [
@@ -56,13 +58,13 @@ def violation_rates(result: jccopf.Result, test: np.ndarray) -> pd.DataFrame:
 
 
 def reserve_rates(mixture: jccopf.Mixture, test: np.ndarray) -> np.ndarray:
-    """How often the total error passes the upward and the downward reserve that a mixture asks for: 2 x batches."""
+    """How often the total error exceeds the upward and the downward reserve that a mixture asks for: 2 x batches."""
     total = np.ones((mixture.periods, 2, len(mixture.variables)))
     levels = np.array([EPSILON, 1 - EPSILON])
     low, high = linear_quantile(levels, total, mixture.weights, mixture.means, mixture.covariances).T
     errors = test.sum(axis=2)
-    passed = np.array([errors < np.minimum(low, 0), errors > np.maximum(high, 0)])
-    return np.column_stack([passed[:, batch].mean(axis=(1, 2)) for batch in batches(len(test))])
+    is_exceeded = np.array([errors < np.minimum(low, 0), errors > np.maximum(high, 0)])
+    return np.column_stack([is_exceeded[:, batch].mean(axis=(1, 2)) for batch in batches(len(test))])
 
 
 def by_side(rates: np.ndarray, trajectories: int) -> pd.DataFrame:

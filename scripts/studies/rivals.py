@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import pandas as pd
 
 import jccopf
@@ -14,11 +16,13 @@ SCENARIOS = 20
 
 def run(setting: Setting) -> Outputs:
     system = setting.small
-    results = {("robust", 1): jccopf.solve(system.case, uncertainty="robust")}
+    # The training set is the whole history, wherever in it the case's day lies.
+    solve = partial(jccopf.solve, system.case, later_history="borrow")
+    results = {("robust", 1): solve(uncertainty="robust")}
     # One draw of so few scenarios is luck, so there are several.
     for draw in range(1, setting.sizes.repeats + 1):
         seed = setting.seed + draw
-        results["scenario", draw] = jccopf.solve(system.case, uncertainty="scenario", scenarios=SCENARIOS, seed=seed)
+        results["scenario", draw] = solve(uncertainty="scenario", scenarios=SCENARIOS, seed=seed)
     results["chance", 1] = system.solve()
 
     rates = {key: violation_rates(result, system.test) for key, result in results.items() if result.status == "solved"}

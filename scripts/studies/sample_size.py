@@ -12,14 +12,17 @@ SHARES = (0.15, 0.25, 0.5)  # of 2,000 trajectories: 300, 500 and 1,000
 
 
 def run(setting: Setting) -> Outputs:
-    system, history = setting.congested, setting.congested.case.history
-    pool, rng, rates = trajectory_rows(system.case, history), np.random.default_rng(setting.seed), {}
+    system = setting.congested
+    history = setting.congested.case.history
+    pool = trajectory_rows(system.case, history)
+    rng = np.random.default_rng(setting.seed)
+    rates = {}
     for repeat in range(1, setting.sizes.repeats + 1):
         shuffled = rng.permutation(pool)
         for count in (round(share * len(pool)) for share in SHARES):
             model = system.fit(history=history.select(np.sort(shuffled[:count], axis=None)))
-            found = violation_rates(system.solve(error_model=model), system.test)
-            rates[count, repeat] = found.assign(components=model.n_components_)
+            of_model = violation_rates(system.solve(error_model=model), system.test)
+            rates[count, repeat] = of_model.assign(components=model.n_components_)
     runs = stacked(rates, "trajectories", "repeat")
     grouped = runs.groupby(["trajectories", "constraints"], sort=False)
     table = grouped.agg(

@@ -14,10 +14,11 @@ import jccopf
 from studies.law import draw_trajectories
 
 EPSILON = 0.05
-SMALL, LARGE = "pjm5-gas7", "ieee118-gas48"
+SMALL = "pjm5-gas7"
+LARGE = "ieee118-gas48"
 DPGMM = "DPGMM"
 _BY_PERIOD = ("profiles", "commitment")
-_CONGESTION = 0.9
+_CONGESTION = 0.9  # of the fullest line's peak flow: low enough to bind, and high enough to leave a dispatch
 
 
 class Sizes(NamedTuple):
@@ -79,14 +80,14 @@ class Setting:
 
     @cached_property
     def small_case(self) -> jccopf.Case:
-        return jccopf.read_case(self.data / "cases" / SMALL) if self.data else jccopf.demo_case()
+        return _as_in_the_paper(jccopf.read_case(self.data / "cases" / SMALL) if self.data else jccopf.demo_case())
 
     @cached_property
     def large_case(self) -> jccopf.Case:
         if self.data and not self.quick:
-            return jccopf.read_case(self.data / "cases" / LARGE)
+            return _as_in_the_paper(jccopf.read_case(self.data / "cases" / LARGE))
         buses, gas_nodes, farms = self.sizes.generated
-        return jccopf.generate_case(buses=buses, gas_nodes=gas_nodes, farms=farms)
+        return _as_in_the_paper(jccopf.generate_case(buses=buses, gas_nodes=gas_nodes, farms=farms))
 
     @cached_property
     def small(self) -> System:
@@ -107,7 +108,8 @@ class Setting:
         return self._system(self.large_case, "unconditional")
 
     def _system(self, case: jccopf.Case, kind: str) -> System:
-        sizes, farms = self.sizes, tuple(case.wind_farms.index)
+        sizes = self.sizes
+        farms = tuple(case.wind_farms.index)
         periods = min(sizes.periods, case.periods)
         if self.wind == "law":
             errors = draw_trajectories(capacities(case).to_numpy(), periods, sizes.training + sizes.test, self.seed)
@@ -121,6 +123,11 @@ class Setting:
         tables = {name: table.reset_index(drop=True) for name, table in kept.items()}
         case = case.replace(periods=periods, history=history, holdout=holdout, mixture=None, **tables)
         return System(case, holdout.errors[trajectory_rows(case, holdout)], kind, self.seed)
+
+
+def _as_in_the_paper(case: jccopf.Case) -> jccopf.Case:
+    """In the paper's model, a farm that spills keeps its whole error."""
+    return case.replace(curtailment="fixed")
 
 
 def capacities(case: jccopf.Case) -> pd.Series:

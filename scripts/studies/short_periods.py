@@ -13,7 +13,9 @@ from studies.law import draw_trajectories
 from studies.setting import Setting, System, capacities
 
 REAL_WIND = Path("data/rts-gmlc/timeseries_data_files/WIND/REAL_TIME_wind.csv")
-_REAL_MINUTES, _DATE_COLUMNS, _REPLAY_DAYS = 5, 4, 35
+_REAL_MINUTES = 5
+_DATE_COLUMNS = 4
+_REPLAY_DAYS = 35
 _START = np.datetime64("2020-01-01T00:00:00")
 _STRETCHES = 60  # of the year; every third is held out
 
@@ -23,7 +25,8 @@ def short_system(setting: Setting, case: jccopf.Case, minutes: int, kind: str) -
 
     Ramps are multiplied by as much as the periods are shorter. Else no unit could move between its two reserves.
     """
-    sizes, factor = setting.sizes, 60 * case.period_hours / minutes
+    sizes = setting.sizes
+    factor = 60 * case.period_hours / minutes
     make = _from_law if setting.wind == "law" else _by_persistence
     training, test, series = make(setting, case, minutes)
     ramps = factor * case.generators[["ramp_up_mw_per_h", "ramp_down_mw_per_h"]]
@@ -50,7 +53,8 @@ Parts = tuple[jccopf.History, np.ndarray, jccopf.History]  # training, test and 
 
 def _from_law(setting: Setting, case: jccopf.Case, minutes: int) -> Parts:
     """A forecast is issued in each period, and misses a slowly swaying wind by one trajectory of the law."""
-    sizes, capacity = setting.sizes, capacities(case).to_numpy()
+    sizes = setting.sizes
+    capacity = capacities(case).to_numpy()
     errors = draw_trajectories(capacity, sizes.periods, sizes.training + sizes.test + sizes.windows, setting.seed)
     training, test, run = np.split(errors, np.cumsum([sizes.training, sizes.test]))
 
@@ -65,7 +69,8 @@ def _from_law(setting: Setting, case: jccopf.Case, minutes: int) -> Parts:
 
 def _by_persistence(setting: Setting, case: jccopf.Case, minutes: int) -> Parts:
     """Training and test trajectories take turns through the record, in stretches of days. The run is at its end."""
-    sizes, wind = setting.sizes, _output(setting, case, minutes)
+    sizes = setting.sizes
+    wind = _output(setting, case, minutes)
     first_window = len(wind) - sizes.windows - sizes.periods
     stretches = np.array_split(np.arange(1, first_window), _STRETCHES)
     # A trajectory ends within its stretch, so that no actual is both learned and tested.
@@ -84,7 +89,8 @@ def _by_persistence(setting: Setting, case: jccopf.Case, minutes: int) -> Parts:
 
 def _history(case: jccopf.Case, wind: np.ndarray, issues: np.ndarray, periods: int, minutes: int) -> jccopf.History:
     """Each issue expects the last output to last. Rows are in order of issue, and then of time."""
-    issue, step = issues.repeat(periods), np.timedelta64(60 * minutes, "s")
+    issue = issues.repeat(periods)
+    step = np.timedelta64(60 * minutes, "s")
     row = issue + np.tile(np.arange(periods), len(issues))
     farms = tuple(case.wind_farms.index)
     return jccopf.History(farms, _START + step * row, wind[issue - 1], wind[row], _START + step * issue)
@@ -102,7 +108,8 @@ def _output(setting: Setting, case: jccopf.Case, minutes: int) -> np.ndarray:
     if not (setting.data / REAL_WIND).is_file():
         raise jccopf.InputError(f"{setting.data / REAL_WIND} is missing. It holds the wind of the rolling studies.")
     real = pd.read_csv(setting.data / REAL_WIND).to_numpy(float)[:, _DATE_COLUMNS:]
-    joined, recorded = minutes // _REAL_MINUTES, real.shape[1]
+    joined = minutes // _REAL_MINUTES
+    recorded = real.shape[1]
     shares = (real / real.max(axis=0))[: len(real) // joined * joined].reshape(-1, joined, recorded).mean(axis=1)
     # Farms past the recorded ones replay them some weeks later.
     lag = _REPLAY_DAYS * 1440 // minutes

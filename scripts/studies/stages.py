@@ -24,7 +24,8 @@ def run(setting: Setting) -> Outputs:
         for repeat in range(1, repeats + 1):
             started = time.process_time()
             result = system.solve(error_model=model, method=method)
-            summary, cpu = result.summary, time.process_time() - started
+            summary = result.summary
+            cpu = time.process_time() - started
             row = {"method": method, "repeat": repeat, "cost": result.cost, "rounds": summary["iterations"]}
             row |= {"cpu_seconds": cpu, "seconds": summary["solve_seconds"]}
             row |= {f"{stage}_seconds": seconds for stage, seconds in summary["seconds"].items()}

@@ -26,7 +26,9 @@ class Rolled(NamedTuple):
 
 def roll_fits(system: System, series: jccopf.History, rivals: dict[str, int], refit_every: int) -> Rolled:
     """Only the DPGMM's windows are dispatched. With fixed participation, a fit's reserves need no dispatch."""
-    case, rows, mixtures = system.case, [], []
+    case = system.case
+    rows = []
+    mixtures = []
     models = {name: system.fit(count) for name, count in rivals.items()}
     known = jccopf.read_history(pd.concat([case.history.to_frame(), series.to_frame()], ignore_index=True))
     shortfalls: dict[str, list[np.ndarray]] = {name: [] for name in (DPGMM, *rivals)}
@@ -42,11 +44,12 @@ def roll_fits(system: System, series: jccopf.History, rivals: dict[str, int], re
                 shortfalls[name].append(reserve_rates(mixture, system.test))
 
     count = len(system.test)
-    rates, means = {}, {}
-    for name, found in shortfalls.items():
-        both = np.mean(found, axis=1)
+    rates = {}
+    means = {}
+    for name, by_window in shortfalls.items():
+        both = np.mean(by_window, axis=1)
         rates[name] = pd.DataFrame({"window": n} | with_interval(rate, count) for n, rate in enumerate(both, 1))
-        means[name] = by_side(np.mean(found, axis=0), count)
+        means[name] = by_side(np.mean(by_window, axis=0), count)
     windows = pd.concat(rows, ignore_index=True)[_WINDOW_COLUMNS]
     return Rolled(windows, stacked(rates, "fit"), stacked(means, "fit"), mixtures)
 
