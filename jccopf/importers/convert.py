@@ -1,4 +1,4 @@
-"""An import, step by step."""
+"""An import, step by step: the grid, the gas network, the user's tables, the series, and the finished case."""
 
 from __future__ import annotations
 
@@ -21,18 +21,12 @@ from jccopf.case.write import file_names, write_case_files
 from jccopf.errors import InputError, JccopfWarning, require_choice
 from jccopf.files.folders import replacing_folder, require_writable_folder
 from jccopf.files.text import StrPath
-from jccopf.importers import networks, profiles, wind
+from jccopf.importers import gas_supply, networks, profiles, wind
 from jccopf.importers.draft import Draft, Notes
 from jccopf.importers.finish import bound_generators, finish
+from jccopf.importers.generator_tables import add_generator_tables
 from jccopf.importers.horizon import MOST_PERIODS, Wishes, set_horizon
-from jccopf.importers.links import (
-    add_buffers,
-    add_generator_data,
-    add_links,
-    price_gas,
-    review_gas_units,
-    use_line_pack,
-)
+from jccopf.importers.links import add_links
 from jccopf.importers.user_tables import TableSource
 from jccopf.timeseries.clock import Clock
 from jccopf.timeseries.format import SeriesFormat
@@ -40,10 +34,18 @@ from jccopf.timeseries.series import TimeSeries, read_series
 
 NOTES_FILE = "import-notes.txt"
 NAMES_SHOWN = 8
+# What each series that is given once must hold.
+_CONTENT_OF_SERIES = {
+    "history": "both",
+    "wind_forecast": "forecast",
+    "wind_actual": "actual",
+    "load": "load",
+    "load_profile": "factors",
+}
 
 
 @dataclass(frozen=True)
-class Request:
+class ImportRequest:
     """The arguments of `import_case`."""
 
     power: Any
@@ -67,6 +69,11 @@ class Request:
     series_format: SeriesFormat | None = None
     curtailment: str = Case.curtailment
     linepack_buffer: bool = False
+    must_take: TableSource | Sequence[TableSource] | None = None
+    leave_out: str | Sequence[str] | None = None
+
+
+Request = ImportRequest
 
 
 def import_case(
@@ -92,6 +99,8 @@ def import_case(
     series_format: SeriesFormat | None = None,
     curtailment: str = Case.curtailment,
     linepack_buffer: bool = False,
+    must_take: TableSource | Sequence[TableSource] | None = None,
+    leave_out: str | Sequence[str] | None = None,
 ) -> Case:
     """Make a case from other tools' files. One JccopfWarning lists all that was left out or assumed.
 
@@ -104,14 +113,18 @@ def import_case(
     - `history`: the farms' forecasts and actuals. Or give `wind_forecast` and `wind_actual`, with a column a farm.
     - `load` in MW, or `load_profile` in multipliers: a column for each load, bus or area, or one for all.
     - `availability`, one table or several: the most MW that generators can give, with a column for each.
+    - `must_take`: the same for generators that give all of it, and take no share of the errors.
 
     `series_format` says how to read series that do not say it themselves, and `curtailment` is the case's setting.
     `start`, `periods` and `period_hours` choose the horizon from the series. `linepack_buffer` lets gas-fired
     generators balance wind from the pipes; or `buffer_hours` gives them a storage of that many hours of fuel.
     `gas_price` prices the wells that have no price, in $/t. With `out`, the case is also written to that folder, with
     the notes in full.
+
+    A part of a source that changes its optimum, and that a case cannot hold, is refused. The refusal gives its name,
+    and `leave_out` takes the names of the parts to do without.
     """
-    case, notes = convert(Request(**locals()))
+    case, notes = convert(ImportRequest(**locals()))
     if notes:
         text = notes.as_text(NAMES_SHOWN)
         if text != notes.as_text():
@@ -120,7 +133,8 @@ def import_case(
     return case
 
 
-def convert(request: Request) -> tuple[Case, Notes]:
+def convert(request: ImportRequest) -> tuple[Case, Notes]:
+    """Make the case, and write it if the request has an `out`."""
     _check(request)
     draft = Draft(request.name or networks.name_of(request.power))
     # A number that overflows, or is divided by zero, is refused where it lands, under its element's name.
@@ -129,23 +143,22 @@ def convert(request: Request) -> tuple[Case, Notes]:
         if request.gas is not None:
             networks.add_gas_network(draft, request.gas)
         series = _read_series(draft, request)
-        for name in (name for name in series if name.startswith("availability")):
-            profiles.put_in_service(draft, series[name])
-        if request.generators is not None:
-            add_generator_data(draft, request.generators)
-        if request.links is not None:
-            add_links(draft, request.links)
+        for table in series.availability + series.must_take:
+            profiles.put_in_service(draft, table)
+        add_generator_tables(draft, _each(request.generators))
+        add_links(draft, _each(request.links))
+        gas_supply.remove_grid_fuel_costs(draft)
         _add_series(draft, request, series)
         bound_generators(draft)
         if request.linepack_buffer:
-            use_line_pack(draft)
+            gas_supply.use_line_pack(draft)
         if request.buffer_hours is not None:
-            add_buffers(draft, request.buffer_hours)
-        price_gas(draft, request.gas_price)
-        review_gas_units(draft)
+            gas_supply.add_buffers(draft, request.buffer_hours)
+        gas_supply.review_gas_units(draft)
         if draft.tables["wind_farms"] or draft.history is not None:
             wind.share_errors(draft)
-        case = finish(draft, request.curtailment)
+        gas_supply.price_gas(draft, request.gas_price)
+        case = finish(draft, request.curtailment, _each(request.leave_out))
     if request.out is not None:
         with replacing_folder(request.out, "case", reserved=file_names()) as staging:
             write_case_files(case, staging)
@@ -154,7 +167,14 @@ def convert(request: Request) -> tuple[Case, Notes]:
     return case, draft.notes
 
 
-def _check(request: Request) -> None:
+def _each(argument: Any) -> list[Any]:
+    """An argument that may be none, one or several, as a list."""
+    if argument is None:
+        return []
+    return list(argument) if isinstance(argument, list | tuple) else [argument]
+
+
+def _check(request: ImportRequest) -> None:
     for name, most in (("periods", MOST_PERIODS), ("period_hours", 8784), ("buffer_hours", 8784)):
         value = getattr(request, name)
         if value is not None and not (isinstance(value, Real) and 0 < float(value) <= most):
@@ -178,7 +198,7 @@ def _check(request: Request) -> None:
         require_writable_folder(request.out, "case")
 
 
-def _start(start: str | datetime | None, clocks: Iterable[Clock]) -> float | None:
+def _start_seconds(start: str | datetime | None, clocks: Iterable[Clock]) -> float | None:
     """With no zone of its own, it is on the clock that the series share. Beside offsets in their cells, it is UTC."""
     if start is None:
         return None
@@ -197,44 +217,90 @@ def _start(start: str | datetime | None, clocks: Iterable[Clock]) -> float | Non
     return local
 
 
-def _read_series(draft: Draft, request: Request) -> dict[str, TimeSeries]:
-    needs = {"history": "both", "wind_forecast": "forecast", "wind_actual": "actual"}
-    needs |= {"load": "load", "load_profile": "factors"}
-    given = {name: source for name in needs if (source := getattr(request, name)) is not None}
-    tables = request.availability
-    for place, table in enumerate(tables if isinstance(tables, list | tuple) else [] if tables is None else [tables]):
-        given[f"availability{place + 1 if place else ''}"] = table
-    sources = {name: (table_of(source, "both"), needs.get(name, "forecast")) for name, source in given.items()}
-    read = read_series(sources, request.series_format, undated=sources.keys() - {"history"})
-    for series in read.values():
+@dataclass(frozen=True)
+class _ImportedSeries:
+    """The series of a request, as read."""
+
+    history: TimeSeries | None
+    wind_forecast: TimeSeries | None
+    wind_actual: TimeSeries | None
+    load: TimeSeries | None
+    load_profile: TimeSeries | None
+    availability: list[TimeSeries]
+    must_take: list[TimeSeries]
+    clocks: list[Clock]  # of those that have dates
+
+
+def _read_series(draft: Draft, request: ImportRequest) -> _ImportedSeries:
+    """Read all the series together, since one may tell how the dates of another are written."""
+    arguments = {name: getattr(request, name) for name in _CONTENT_OF_SERIES}
+    sources = {
+        name: (table_of(source, "both"), _CONTENT_OF_SERIES[name])
+        for name, source in arguments.items()
+        if source is not None
+    }
+    labels: dict[str, list[str]] = {"availability": [], "must_take": []}
+    for argument, names in labels.items():
+        for number, source in enumerate(_each(getattr(request, argument)), 1):
+            names.append(argument if number == 1 else f"{argument}{number}")
+            sources[names[-1]] = table_of(source, "both"), "forecast"
+    by_label = read_series(sources, request.series_format, undated=sources.keys() - {"history"})
+    for series in by_label.values():
         draft.notes.assumed(f"{series.file} is read as {series.reading}")
-        for doubt in series.doubts:
-            draft.notes.check(f"{series.file}: {doubt.removesuffix('.')}")
-    return read
+        for warning in series.doubts:
+            draft.notes.check(f"{series.file}: {warning.removesuffix('.')}")
+    return _ImportedSeries(
+        history=by_label.get("history"),
+        wind_forecast=by_label.get("wind_forecast"),
+        wind_actual=by_label.get("wind_actual"),
+        load=by_label.get("load"),
+        load_profile=by_label.get("load_profile"),
+        availability=[by_label[label] for label in labels["availability"]],
+        must_take=[by_label[label] for label in labels["must_take"]],
+        clocks=[series.clock for series in by_label.values() if series.start is not None],
+    )
 
 
-def _add_series(draft: Draft, request: Request, read: dict[str, TimeSeries]) -> None:
-    zones = [zone for file, zone in (request.series_format or SeriesFormat()).pairs("zone") if not file]
-    clocks = [series.clock for series in read.values() if series.start is not None]
-    start = _start(request.start, [clock for clock in clocks if clock.name in zones] or clocks)
-    history, actual = read.pop("history", None), read.pop("wind_actual", None)
+def _add_series(draft: Draft, request: ImportRequest, series: _ImportedSeries) -> None:
+    """Set the horizon, and add the farms, their history, and the profiles of loads and generators."""
+    history = series.history
+    forecast = series.wind_forecast  # one that is apart from the history
     if history:
         history_of(history)  # its own faults come before any of the horizon
-    elif actual:
-        history = paired(read.pop("wind_forecast"), actual)
+    elif forecast and series.wind_actual:
+        history = paired(forecast, series.wind_actual)
+        forecast = None
+
+    zones = [zone for file, zone in (request.series_format or SeriesFormat()).pairs("zone") if not file]
+    start = _start_seconds(request.start, [clock for clock in series.clocks if clock.name in zones] or series.clocks)
     wishes = Wishes(start, request.periods and int(request.periods), request.period_hours)
-    set_horizon(draft, wishes, list(read.values()), history)
-    forecast, followed = read.pop("wind_forecast", history), list[profiles.Profile]()
-    for name in ("load", "load_profile"):
-        if name in read:
-            followed += profiles.add_demand(draft, read.pop(name), in_mw=name == "load")
-    if forecast:
-        wind.add_farms(draft, request.wind, forecast)
+    others = [table for table in (forecast, series.load, series.load_profile) if table]
+    set_horizon(draft, wishes, [*others, *series.availability, *series.must_take], history)
+
+    added: list[profiles.Profile] = []
+    if series.load:
+        added += profiles.add_demand(draft, series.load, in_mw=True)
+    if series.load_profile:
+        added += profiles.add_demand(draft, series.load_profile, in_mw=False)
+    if farms_forecast := forecast or history:
+        wind.add_farms(draft, request.wind, farms_forecast)
     if history:
         wind.add_history(draft, history)
     elif forecast:
         draft.notes.check("The farms have no history. Add a history.csv to the case, or solve it with --mixture")
-    for series in read.values():
-        followed += profiles.add_availability(draft, series)
-    profiles.keep_in_holdout(draft, followed)
+    for table in series.availability:
+        added += profiles.add_availability(draft, table)
+    for table in series.must_take:
+        added += _add_must_take(draft, table)
+    profiles.keep_in_holdout(draft, added)
     profiles.note_what_is_steady(draft)
+
+
+def _add_must_take(draft: Draft, table: TimeSeries) -> list[profiles.Profile]:
+    """Add the table as availabilities, and make its generators give all of theirs."""
+    added = list(profiles.add_availability(draft, table))
+    names = {profile.name for profile in added}
+    for unit in draft.tables["generators"].values():
+        if unit.get("availability_profile") in names:
+            unit["must_take"] = 1.0
+    return added

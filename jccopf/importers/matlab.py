@@ -12,7 +12,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from jccopf.importers.draft import excerpt, refuse
-from jccopf.importers.records import Cell, Document, Matrix, document_of
+from jccopf.importers.records import Cell, MatlabFile, Matrix
 
 _NUMBER = r"(?:[0-9]++(?:\.(?!\.\.|[*/^])[0-9]*+)?|\.[0-9]++)(?:[eEdD][-+]?[0-9]++)?"
 _STRING = r"""(?<![\w\])])'(?:[^']|'')*+'|"(?:[^"]|"")*+\""""
@@ -289,12 +289,30 @@ class _Reader:
         elif token.text in _FUNCTIONS and has_brackets:
             value = self.operand(False)
             value = self.result(_FUNCTIONS[token.text](self.array(value)), value)
+        elif token.text == "sparse" and has_brackets:
+            value = self.sparse()
         else:
             self.refuse_code()
         if self.ahead.text == "'" and not self.ahead.spaced:
             self.take()
             value = self.result(self.array(value).T)
         return value
+
+    def sparse(self) -> Matrix:
+        """The arguments of `sparse(...)`, which is how savecase writes a user's constraints and costs.
+
+        With one argument it is that table. Otherwise it may be huge, and no importer reads it: a word stands in for it.
+        """
+        self.take("(")
+        arguments = [self.expression()]
+        while self.ahead.text == ",":
+            self.take()
+            arguments.append(self.expression())
+        self.take(")")
+        if len(arguments) == 1:
+            return arguments[0]
+        is_all_zero = len(arguments) == 2  # just its size
+        return Matrix() if is_all_zero else Matrix([["sparse(...)"]], [self.last.line])
 
     def table(self, opening: _Token) -> Matrix:
         table, closer, row_is_open = Matrix(), _CLOSERS[opening.text], False
@@ -326,7 +344,7 @@ class _Reader:
         return value
 
 
-def parse_matlab(text: str, file: str) -> Document:
+def parse_matlab(text: str, file: str) -> MatlabFile:
     reader = _Reader(text, file)
     try:
         reader.read()
@@ -334,4 +352,4 @@ def parse_matlab(text: str, file: str) -> Document:
         reader.refuse_code()
     structs = [name.partition(".")[0] for name in reader.values if "." in name]
     struct = reader.struct if reader.struct in structs else next(iter(structs), None)
-    return document_of(file, reader.values, struct, reader.used)
+    return MatlabFile.of_struct(file, reader.values, struct, reader.used)

@@ -17,9 +17,10 @@ from jccopf.importers.matgas import add_matgas
 from jccopf.importers.matlab import parse_matlab
 from jccopf.importers.matpower import add_matpower
 from jccopf.importers.mpng import add_mpng
-from jccopf.importers.pandapower_net import add_pandapower, tables_of_json, tables_of_net
+from jccopf.importers.pandapower_net import add_pandapower
+from jccopf.importers.pandapower_tables import tables_of_json, tables_of_net
 from jccopf.importers.pypsa_network import add_pypsa, load_network
-from jccopf.importers.records import Document, Matrix, document_of
+from jccopf.importers.records import MatlabFile, Matrix
 
 _MAT_MARKS = (b"\x00\x01IM", b"\x01\x00MI")
 _MAT_SECONDS = 30
@@ -73,13 +74,13 @@ def _add_grid_file(draft: Draft, path: Path) -> None:
         add_matpower(draft, _document(data, path))
 
 
-def _document(data: bytes, path: Path) -> Document:
+def _document(data: bytes, path: Path) -> MatlabFile:
     if path.suffix.lower() == ".mat" or data.startswith(b"MATLAB "):
         return _mat_document(data, path.name)
     return parse_matlab(decode(data, path.name), path.name)
 
 
-def _mat_document(data: bytes, file: str) -> Document:
+def _mat_document(data: bytes, file: str) -> MatlabFile:
     if data[124:128] not in _MAT_MARKS:
         refuse(file, "this is not a .mat file of versions 5 to 7. Save it again with save('case.mat', 'mpc', '-v7').")
     command = [sys.executable, "-P", str(Path(__file__).with_name("matfile.py"))]
@@ -92,7 +93,7 @@ def _mat_document(data: bytes, file: str) -> Document:
     cases = [struct for struct, _, field in fields if field in ("bus", "junction", "node.info")]
     if len(cases) > 1:
         refuse(file, f"it holds several networks ({', '.join(cases)}). Save the one to import in a file of its own.")
-    return document_of(file, values, cases[0] if cases else None)
+    return MatlabFile.of_struct(file, values, cases[0] if cases else None)
 
 
 def add_gas_network(draft: Draft, source: StrPath) -> None:

@@ -84,7 +84,7 @@ def attempt(tmp_path_factory, texts, imported):
         sources[SOURCES.get(name, "power")] = path = folder / f"changed-{name}"
         path.write_bytes(data)
         try:
-            case, _ = imported(**sources)
+            case, _ = imported(**sources, gas_price=100)
         except jccopf.InputError as error:
             assert all(fault.cause for fault in error.faults) and len(str(error)) < 20_000
             return False

@@ -131,9 +131,68 @@ def test_each_angle_limit_holds_its_own_way(file, imported, texts, ends, x, angl
     assert jccopf.solve(imported(file("three.m", text=text))[0]).generators.p_mw.iloc[0] == pytest.approx(flow)
 
 
-def test_rate_c_is_the_limit_after_an_outage(file, imported):
-    case, _ = imported(file("three.m", ("80 0 0 1.25", "80 90 110 1.25")))
-    assert case.lines.loc["line2", ["limit_mw", "limit_emergency_mw"]].tolist() == [80, 110]
+def twin_lines(texts, ratings, angles="-360 360"):
+    """Two equal lines from gen1 to the town, where gen2 stands. Each carries 1000 MW for a radian."""
+    branch = f"10 30 0 0.05 0 {ratings} 0 0 1 {angles}"
+    return texts["three.m"] + f"mpc.branch = [{branch}; {branch}]; mpc.gen(2, 1) = 30; mpc.bus(2, 5) = 0;"
+
+
+@pytest.mark.parametrize(
+    ("ratings", "angles", "flow"),
+    [
+        ("80 90 110", "-360 360", 110),
+        ("80 0 50", "-360 360", 50),
+        ("0 0 95", "-360 360", 95),
+        ("80 0 0", "-360 360", 80),
+        ("0 0 95", "-30 30", 95),
+        ("60 0 130", "-5 5", 1000 * np.radians(5)),
+        ("60 0 100", "-1 30", 100),
+    ],
+)
+def test_rate_c_is_the_limit_after_an_outage(file, imported, texts, ratings, angles, flow):
+    case, _ = imported(file("three.m", text=twin_lines(texts, ratings, angles)))
+    assert jccopf.solve(case, line_outages=True).generators.p_mw.iloc[0] == pytest.approx(flow)
+
+
+@pytest.mark.parametrize("version", ["", "mpc.version = '1';"])
+@pytest.mark.parametrize("flows", ["-1 2 1 -2", "-1 2 1 -2 0 0"])
+def test_the_flows_of_a_solved_case_of_format_1_are_no_angle_limits(file, imported, texts, version, flows):
+    text = twin_lines(texts, "0 0 0", flows).replace("mpc.version = '2';", version)
+    assert imported(file("three.m", text=text))[0].lines.limit_mw.tolist() == [np.inf, np.inf]
+
+
+def test_a_users_constraints_and_costs_as_savecase_writes_them_are_named(file, imported, texts):
+    saved = "ijs = [1 5 2; 2 6 1];\nmpc.N = sparse(ijs(:, 1), ijs(:, 2), ijs(:, 3), 2, 1e9);\nmpc.H = sparse(2, 2);"
+    notes = imported(file("three.m", text=texts["three.m"] + saved))[1]
+    assert "may change the cost: N\n" in notes + "\n" and "slip" not in notes
+
+
+@pytest.mark.parametrize(("stop_cost", "cost"), [(150, 150 + 2000), (900, 2000 + 500)])
+def test_a_shutdown_cost_is_paid(file, imported, texts, stop_cost, cost):
+    # gen1 serves the town for $2,000, and gen2 costs $500 while it stays on.
+    text = twin_lines(texts, "0 0 0") + f"mpc.gencost = [2 0 0 2 20 -900; 2 0 {stop_cost} 2 90 500; 2 0 0 2 0 0];"
+    case, _ = imported(file("three.m", text=text), generators=pd.DataFrame({"id": ["gen1", "gen2"], "on_start": 1}))
+    assert jccopf.commit(case, gap=0).cost == pytest.approx(cost)
+
+
+def test_a_generator_that_a_series_puts_in_service_keeps_its_cost(file, imported):
+    grid = file("three.m", ("2   0 0 1  7   0", "2   0 0 2 25   0"))
+    case, _ = imported(grid, availability=pd.DataFrame({"gen3": [10.0]}))
+    # Each MW at the town spares gen2 two, of which gen1 makes one.
+    assert jccopf.solve(case).cost == pytest.approx(COST + 10 * (25 - 2 * 30 + 20))
+
+
+def test_the_cost_of_a_generator_out_of_service_is_a_fault_only_if_it_comes_in(file, imported):
+    grid = file("three.m", ("2   0 0 1  7   0  0", "2   0 0 3 -1   9  0"))
+    assert "gen3" not in imported(grid)[0].generators.index
+    with pytest.raises(jccopf.InputError, match="'gen3' has a negative square term"):
+        imported(grid, availability=pd.DataFrame({"gen3": [10.0]}))
+
+
+def test_a_must_take_generator_gives_all_that_is_available(file, imported):
+    grid = file("three.m", ("2   0 0 1  7   0", "2   0 0 2 500  0"))
+    output = jccopf.solve(imported(grid, must_take=pd.DataFrame({"gen3": [10.0, 35.0]}))[0]).generators
+    assert output.p_mw[output.id == "gen3"].tolist() == pytest.approx([10, 35])
 
 
 def test_a_storage_of_powermodels_gives_what_it_holds(file, imported):
@@ -158,8 +217,11 @@ def test_a_dc_line_relieves_the_congestion_at_its_losses(file, imported):
     assert jccopf.solve(imported(file("three.m", ("mpc.gencost =", line)))[0]).cost == pytest.approx(cost)
 
 
-def test_a_curve_that_is_not_convex_is_named(file, imported):
-    case, notes = imported(file("three.m", ("60 1800", "60 3000")))
+def test_a_curve_that_is_not_convex_is_refused_unless_its_envelope_is_asked_for(file, imported):
+    grid = file("three.m", ("60 1800", "60 3000"))
+    with pytest.raises(jccopf.InputError, match=r"not convex.*gen2.*--leave-out nonconvex_costs"):
+        imported(grid)
+    case, notes = imported(grid, leave_out="nonconvex_costs")
     assert "convex envelope: gen2" in notes and case.generators.cost_1["gen2"] == 40
 
 

@@ -25,7 +25,8 @@ def test_cost_is_pandapowers(imported, tmp_path, name):
 def test_flows_through_switches_and_transformers_are_pandapowers(imported, name):
     net = getattr(networks, name)()
     net.gen["controllable"] = False
-    flows = jccopf.solve(imported(net)[0]).lines.set_index("id").flow_mw
+    circuits = jccopf.solve(imported(net)[0]).lines
+    flows = circuits.flow_mw.groupby(circuits.id.str.partition("_")[0]).sum()
     pandapower.rundcpp(net)
     for table, column in (("line", "p_from_mw"), ("trafo", "p_hv_mw")):
         theirs = net[f"res_{table}"][column]
@@ -131,7 +132,41 @@ def test_a_table_of_taps_gives_pandapowers_flows(imported):
 def test_an_unknown_column_or_table_is_named(imported):
     net = networks.case5()
     net.line["outage_rate"] = [0.1, 0, 0, 0, 0, 0]
+    assert "outage_rate that are not read, and may change the cost: line0" in imported(net)[1]
     pandapower.create_asymmetric_load(net, 1, p_a_mw=3)
-    notes = imported(net)[1]
-    assert "outage_rate that are not read, and may change the cost: line0" in notes
-    assert "may change the cost: asymmetric_load0" in notes
+    with pytest.raises(jccopf.InputError, match="the table asymmetric_load: asymmetric_load0"):
+        imported(net)
+
+
+def corridor(kind, parallel):
+    """A cheap and a dear generator, with a branch of 60 MW a circuit between the cheap one and the load."""
+    net = pandapower.create_empty_network()
+    near, far = pandapower.create_buses(net, 2, 110)
+    rating = {"parallel": parallel, "max_loading_percent": 100}
+    if kind == "line":
+        pandapower.create_line_from_parameters(net, near, far, 20, 0, 0.4, 0, 60 / 110 / np.sqrt(3), **rating)
+    else:
+        pandapower.create_transformer_from_parameters(net, near, far, 60, 110, 110, 0, 12, 0, 0, **rating)
+    pandapower.create_load(net, far, 170)
+    pandapower.create_poly_cost(net, pandapower.create_ext_grid(net, near, min_p_mw=0, max_p_mw=300), "ext_grid", 10)
+    dear = pandapower.create_gen(net, far, 0, min_p_mw=0, max_p_mw=300, controllable=True)
+    pandapower.create_poly_cost(net, dear, "gen", 70)
+    return net
+
+
+@pytest.mark.parametrize("kind", ["line", "trafo"])
+def test_the_loss_of_one_circuit_costs_what_pandapower_finds_with_one_fewer(imported, kind):
+    case, _ = imported(corridor(kind, 3))
+    assert case.lines.index.tolist() == [f"{kind}0_{number}" for number in (1, 2, 3)]
+    pandapower.rundcopp(weakened := corridor(kind, 2))
+    assert jccopf.solve(case, line_outages=True).cost == pytest.approx(weakened.res_cost, rel=1e-5)
+
+
+def test_commitment_stops_nothing_that_is_not_controllable(imported):
+    net = corridor("line", 3)
+    fixed = pandapower.create_gen(net, 1, 30, min_p_mw=0, max_p_mw=50, controllable=False)
+    pandapower.create_poly_cost(net, fixed, "gen", 200)
+    pandapower.create_load(net, 1, 9, min_p_mw=8, max_p_mw=20, controllable=True)
+    case, _ = imported(net)
+    pandapower.rundcopp(net)
+    assert jccopf.commit(case, gap=0).cost == pytest.approx(net.res_cost, rel=1e-5)
