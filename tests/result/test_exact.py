@@ -47,7 +47,7 @@ def test_the_chance_rules_are_checked_at_epsilon(result):
 def test_a_halved_margin_is_never_called_solved(monkeypatch, kind):
     honest = Margins.extreme
     monkeypatch.setattr(Margins, "extreme", lambda *given: honest(*given) * (0.5 if given[2] == kind else 1))
-    result = solve_ready(short())
+    result = solve_ready(short().replace(curtailment="fixed"))  # else the margins are curves, not these numbers
     assert result.status == "not_converged"
     assert f"{kind} chance" in str(result)
 
