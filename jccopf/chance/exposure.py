@@ -121,10 +121,6 @@ class Exposure:
         arriving = self.own(kind) @ abs(self._whole_totals).mean(axis=0).T
         return np.where(members.any(axis=1, keepdims=True), members, arriving)
 
-    def island_errors(self, kind: Element, period: int, errors: np.ndarray) -> np.ndarray:
-        """The total error of each element's island."""
-        return errors @ self.totals[period].T @ self.members(kind).T
-
     def at_buses(self, shares: Mapping[str, np.ndarray]) -> np.ndarray:
         """Add up shares, given by table, at their buses (periods x buses)."""
         total = np.zeros((self._periods, self._bus_count))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from jccopf.elements.batteries import Batteries
 from jccopf.elements.connections import ShortPipes, Valves
 from jccopf.elements.cost_curves import CostCurves
@@ -11,6 +9,7 @@ from jccopf.elements.element import Element
 from jccopf.elements.events import Events
 from jccopf.elements.gas_nodes import GasNodes
 from jccopf.elements.generators import Generators
+from jccopf.elements.interfaces import CaseView
 from jccopf.elements.lines import Buses, Lines
 from jccopf.elements.links import Links
 from jccopf.elements.loads import GasLoads, Loads
@@ -22,9 +21,6 @@ from jccopf.elements.storages import Storages
 from jccopf.elements.wells import Wells
 from jccopf.elements.wind_farms import WindFarms
 
-if TYPE_CHECKING:
-    from jccopf.case.case import Case
-
 ELEMENTS: dict[str, type[Element]] = {
     kind.table: kind
     for kind in (
@@ -35,9 +31,9 @@ ELEMENTS: dict[str, type[Element]] = {
 }
 
 
-def elements_of(case: Case) -> list[Element]:
+def elements_of(case: CaseView) -> list[Element]:
     """The kinds that the case has any of."""
-    return [found for kind in ELEMENTS.values() if len(found := kind.of(case))]
+    return [elements for kind in ELEMENTS.values() if len(elements := kind.of(case))]
 
 
 def uncertain_tables() -> list[str]:
@@ -47,6 +43,7 @@ def uncertain_tables() -> list[str]:
 
 
 def result_columns() -> dict[str, tuple[str, ...]]:
+    """The columns of each table of a result."""
     return {table: kind.results for table, kind in ELEMENTS.items() if kind.results}
 
 
@@ -56,4 +53,5 @@ def chance_kinds() -> dict[str, str]:
 
 
 def cost_parts() -> list[str]:
+    """The names of the parts into which a result's cost is split."""
     return list(dict.fromkeys(part for kind in ELEMENTS.values() for part in kind.cost_parts))

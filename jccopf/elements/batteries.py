@@ -21,10 +21,8 @@ from jccopf.elements.element import (
     TIE_BREAK_PRICE,
     Arrays,
     Breaches,
-    Carried,
     Element,
     Found,
-    Moment,
     Multipliers,
     Named,
     Stock,
@@ -46,7 +44,6 @@ class Batteries(Element):
     reserve_up_mw, reserve_down_mw: the power held for more discharge, and for more charge. Their running sums,
         divided by `discharge_efficiency`, are kept free of the energy's range.
     participation: its share of its island's error.
-    actual_energy_mwh: under the real errors.
     """
 
     table = "batteries"
@@ -90,7 +87,6 @@ class Batteries(Element):
     reserves: ClassVar[Mapping[str, str]] = {"reserve_up_mw": "up", "reserve_down_mw": "down"}
     results = ("charge_mw", "discharge_mw", "energy_mwh", *reserves, "participation")
     cost_parts = ("batteries", "reserve")
-    actuals = ("actual_energy_mwh",)
     stocks = (Stock("energy_mwh", "energy_start_mwh", "energy_end_min_mwh", "energy_max_mwh", may_be_cyclic=True),)
 
     @property
@@ -245,24 +241,6 @@ class Batteries(Element):
     def chance_constraints(self, dispatch: Found, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
         if self.has_margins:
             yield from self.share_constraints(dispatch, exposure)
-
-    def carry_out(self, found: Found, moment: Moment) -> Carried:
-        """One with a share follows the errors as far as its power and its energy let it."""
-        period, energy, totals = moment.period, found.energy_mwh[moment.period], {}
-        if self.has_margins:
-            charge, discharge = found.charge_mw[period], found.discharge_mw[period]
-            error = found.participation[period] * moment.exposure.island_errors(self, period, moment.errors)
-            wanted, both = discharge - charge - error, np.minimum(charge, discharge)
-            idle = self._retention * moment.starts["energy_start_mwh"] + self._energy_gain(both, both)
-            most_in, most_out = (self.derated(name)[period] for name in self.capacities)
-            to_empty = (idle - self.energy_min_mwh) * self.discharge_efficiency / self.hours
-            to_full = (self.energy_max_mwh - idle) / self.charge_efficiency / self.hours
-            net = np.clip(wanted, -np.minimum(most_in, to_full), np.minimum(most_out, np.maximum(to_empty, 0)))
-            energy = idle + self._energy_gain(np.maximum(-net, 0), np.maximum(net, 0))
-            totals = {name: getattr(found, name)[period].sum() for name in self.reserves}
-            totals["unbalanced_mwh"] = self.hours * np.sum(wanted - net)
-        energy = np.clip(energy, 0, self.energy_max_mwh)
-        return Carried({"energy_start_mwh": energy}, {"actual_energy_mwh": energy}, totals)
 
     def reachable_targets(self) -> Arrays:
         most_gain = self._energy_gain(REACHABLE_PART * self.derated("charge_max_mw").sum(axis=0), 0)

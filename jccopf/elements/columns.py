@@ -42,11 +42,12 @@ Column = Number | Text
 
 
 def profile(name: str, of: str = "its size") -> Text:
-    """It names multipliers over the periods."""
+    """A column that names a profile, whose multipliers scale another column over the periods."""
     return Text(name, "profiles", required=False, about=f"multiplies {of}", unset="1")
 
 
-BUS, NODE = Text("bus", "buses", about="where it is"), Text("node", "gas_nodes", about="where it is")
+BUS = Text("bus", "buses", about="where it is")
+NODE = Text("node", "gas_nodes", about="where it is")
 BUS_ENDS = (Text("from_bus", "buses", about="where it starts"), Text("to_bus", "buses", about="where it ends"))
 NODE_ENDS = (Text("from_node", "gas_nodes", about="its inlet"), Text("to_node", "gas_nodes", about="its outlet"))
 STORAGE = Text("storage", "storages", required=False, about="covers its swings in gas", unset="none")
@@ -55,4 +56,5 @@ FLOW_MIN = Number(
     "flow_min_t_per_h", nan, about="the least flow while it is open; negative is from `to_node`", unset="no limit"
 )
 SWITCHABLE = Number("switchable", 0, is_flag=True, about="whether the dispatch opens or shuts it in each period")
-IN_KW, IN_KG = "kW rather than MW", "kg/h or m³/h rather than t/h"
+IN_KW = "kW rather than MW"
+IN_KG = "kg/h or m³/h rather than t/h"

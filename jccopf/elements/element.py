@@ -1,10 +1,13 @@
-"""What a kind of element tells the stages. Arrays are periods x elements, or over the elements alone."""
+"""The base class of every kind of element: what a kind tells each stage, from reading a case to checking a result.
+
+Arrays are periods x elements, or over the elements alone.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,20 +16,15 @@ from jccopf.elements.availability import availability
 from jccopf.elements.chance import SIGNS, ChanceConstraint
 from jccopf.elements.columns import Column, Text
 from jccopf.elements.grid import grid_of, positions
-
-if TYPE_CHECKING:
-    from jccopf.case.case import Case
-    from jccopf.chance.exposure import Exposure
-    from jccopf.chance.margins import Margins
-    from jccopf.program.builder import Builder
+from jccopf.elements.interfaces import CaseView, ChanceMargins, ErrorExposure, ModelBuilder
 
 Arrays = dict[str, np.ndarray]
 Schedule = dict[str, Arrays]  # table -> result column -> periods x elements
-Named = Iterable[tuple[str, np.ndarray]]
+Named = Iterable[tuple[str, np.ndarray]]  # arrays, each with the name of a column or of a part of the cost
 Breaches = Iterable[tuple[str, list[np.ndarray]]]  # a rule, and what must be at most 0 for it
 Multipliers = Mapping[tuple[str, str], np.ndarray]  # of a plan's rules, by table and name; 0 for one that it lacks
 StockPrices = Iterable[tuple[str, str, np.ndarray, np.ndarray]]  # a stock's table and column, its price, and its range
-Wrongs = Iterable[tuple[np.ndarray, str, str]]  # which rows, the column, and the cause
+Wrongs = Iterable[tuple[np.ndarray, str, str]]  # faults in a table: which rows, the column, and the cause
 
 # In $/MWh: the price that decides between dispatches of equal cost. It is no part of a result's cost. A larger one is
 # surer to outweigh the solver's tolerance; a smaller one moves the prices less.
@@ -39,48 +37,25 @@ class Found:
     """A dispatch as one kind sees it: its own result columns are attributes."""
 
     def __init__(self, schedule: Schedule, table: str) -> None:
-        self.schedule, self.table = schedule, table
+        self.schedule = schedule
+        self.table = table
 
     def __getattr__(self, column: str) -> np.ndarray:
         return self.schedule[self.table][column]
 
     def of(self, kind: type[Element]) -> Found:
+        """The same dispatch, as another kind sees it."""
         return Found(self.schedule, kind.table)
 
 
 class Stock(NamedTuple):
-    """A result column whose last value is the next window's `start`. Every window must end on the `target`."""
+    """A quantity that one window hands to the next, such as a storage's level. Each field names a column."""
 
-    column: str
-    start: str
-    target: str = ""
-    at_most: str = ""
+    column: str  # of the result
+    start: str  # of the case: the value before period 1, which is the last window's final one
+    target: str = ""  # of the case: the least value at the end of the horizon
+    at_most: str = ""  # of the case: the most that it can be
     may_be_cyclic: bool = False  # with no start given, the horizon ends as it began
-
-
-class Swing(NamedTuple):
-    """How far the fuel that units drew from the line pack took the gas network from its schedule, in one period."""
-
-    pressure_bar: np.ndarray | float = 0.0
-    supply_t_per_h: np.ndarray | float = 0.0
-    unbalanced_t: float = 0.0
-    has_collapsed: bool = False
-
-
-class Moment(NamedTuple):
-    """A period of a plan, counted from 0, under the errors that came true. `starts` are the kind's stocks before it."""
-
-    period: int
-    errors: np.ndarray
-    exposure: Exposure
-    starts: Arrays
-    swing: Swing = Swing()
-
-
-class Carried(NamedTuple):
-    starts: Arrays  # of the next period
-    actuals: Arrays  # further columns of a run's table
-    totals: dict[str, float]  # what it adds to columns of a run's periods
 
 
 class Element:
@@ -104,23 +79,24 @@ class Element:
     running_sums: ClassVar[tuple[tuple[str, str, str], ...]] = ()  # a result column, its start, and its hourly rate
     cost_parts: ClassVar[tuple[str, ...]] = ()
     stocks: ClassVar[tuple[Stock, ...]] = ()
-    actuals: ClassVar[tuple[str, ...]] = ()  # see `Carried`
     error_sign: ClassVar[float | None] = None  # if one may be uncertain: what a unit of its error injects at its bus
     chance_kind: ClassVar[str] = ""  # what its chance constraints are called
     reserves: ClassVar[Mapping[str, str]] = {}  # result columns that are the room of those, each with its side
 
-    def __init__(self, case: Case) -> None:
-        self.case, self.periods, self.hours = case, case.periods, case.period_hours
+    def __init__(self, case: CaseView) -> None:
+        self.case = case
+        self.periods = case.periods
+        self.hours = case.period_hours
         self.ids: pd.Index = getattr(case, self.table).index
         self._count = len(self.ids)
 
     @classmethod
-    def of(cls, case: Case) -> Self:
-        """Made once for each case, so that what follows from the columns is worked out once too."""
-        made = vars(case).setdefault("_elements", {})
-        if cls not in made:
-            made[cls] = cls(case)
-        return made[cls]
+    def of(cls, case: CaseView) -> Self:
+        """The case's elements of this kind. They are made once, so what follows from the columns is cached too."""
+        by_kind = vars(case).setdefault("_elements", {})
+        if cls not in by_kind:
+            by_kind[cls] = cls(case)
+        return by_kind[cls]
 
     def __len__(self) -> int:
         return self._count
@@ -137,13 +113,14 @@ class Element:
     def at(self, column: str) -> np.ndarray:
         """Where the names in a column stand in the table that it refers to; -1 for a blank."""
         if column not in self._places:
-            target = next(own.refers_to for own in self.columns if own.name == column and isinstance(own, Text))
-            known = self.case.profiles.columns if target == "profiles" else getattr(self.case, str(target)).index
+            target = next(text.refers_to for text in self.columns if text.name == column and isinstance(text, Text))
+            targets = self.case.profiles.columns if target == "profiles" else getattr(self.case, str(target)).index
             names = getattr(self, column)
-            self._places[column] = positions(names, known) if any(names) else np.full(len(names), -1)
+            self._places[column] = positions(names, targets) if any(names) else np.full(len(names), -1)
         return self._places[column]
 
     def islands(self, column: str = "bus") -> np.ndarray:
+        """The island of the bus that a column names."""
         return grid_of(self.case).island_of_bus[self.at(column)]
 
     def multipliers(self, column: str) -> np.ndarray:
@@ -162,69 +139,69 @@ class Element:
     # Reading
 
     @classmethod
-    def faults(cls, given: Any, settings: Mapping[str, Any]) -> Wrongs:
-        """What no single cell shows. `given` has each column as an attribute, with NaN or "" for a cell at fault."""
+    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> Wrongs:
+        """The faults that no single cell shows. `rows` has each column as an attribute; a bad cell is NaN or blank."""
         return ()
 
     def most_power(self) -> Named:
-        """The most that they could inject, by the column that names the bus."""
+        """The most power that the elements could inject, by the column that names the bus."""
         return ()
 
     def most_gas(self) -> Named:
-        """The same for gas, by the column that names the node."""
+        """The most gas that the elements could put in, by the column that names the node."""
         return ()
 
     # The program
 
-    def build(self, model: Builder) -> None:
+    def build(self, model: ModelBuilder) -> None:
         """Add the kind's variables, rows, costs and injections."""
 
-    def completed(self, found: Found) -> Arrays:
+    def completed(self, dispatch: Found) -> Arrays:
         """Result columns that follow exactly from the others."""
         return {}
 
-    def tidied(self, found: Found, margins: Arrays) -> Arrays:
-        """Result columns without what costs nothing and serves nothing. `margins` has what the errors ask, by side."""
+    def tidied(self, dispatch: Found, margins: Arrays) -> Arrays:
+        """Result columns with any free surplus removed, such as an unneeded reserve. `margins` has the need by side."""
         return {}
 
     def margins_of_limits(self, up: np.ndarray, down: np.ndarray) -> Arrays:
         """What the errors took from each limit of `build`. Where that is NaN, it is not worth listing as binding."""
         return {}
 
-    def causes(self, relaxed: Mapping[str, np.ndarray], margins: Margins) -> Iterable[str]:
+    def causes(self, relaxed: Mapping[str, np.ndarray], margins: ChanceMargins) -> Iterable[str]:
         """Sentences on why there is no dispatch, given which elements had to give way in each limit."""
         return ()
 
     # A result
 
-    def breaches(self, found: Found) -> Breaches:
-        """The exact rules, but for the balances and the chance constraints."""
+    def breaches(self, dispatch: Found) -> Breaches:
+        """How far the dispatch violates each of the kind's rules. Balances and chance constraints are checked apart."""
         return ()
 
-    def power(self, found: Found) -> Named:
-        """What they inject, by the column that names the bus."""
+    def power(self, dispatch: Found) -> Named:
+        """The power that the elements inject, by the column that names the bus."""
         return ()
 
-    def gas(self, found: Found) -> Named:
-        """What they put in, by the column that names the node."""
+    def gas(self, dispatch: Found) -> Named:
+        """The gas that the elements put in, by the column that names the node."""
         return ()
 
-    def costs(self, found: Found) -> Named:
-        """In $ for each hour, by part."""
+    def costs(self, dispatch: Found) -> Named:
+        """The costs in $ for each hour, by the name of their part."""
         return ()
 
     # The errors
 
     def expected(self) -> np.ndarray:
-        """The forecasts, where they may be uncertain."""
+        """The forecasts of a kind whose elements may be uncertain."""
         raise NotImplementedError
 
     def share_weights(self) -> np.ndarray | None:
-        """Their weights in answering their island's error. A kind that has any has the result column participation."""
+        """The elements' weights in answering their island's error. A kind with any has the result participation."""
         return None
 
     def may_respond(self) -> np.ndarray:
-        """Which could take a share, where the dispatch chooses them."""
+        """Which elements could take a share, where the dispatch chooses them."""
         return np.ones((self.periods, len(self)), bool)
 
     @property
@@ -232,30 +209,25 @@ class Element:
         """Whether this case gives it the chance constraints that its kind may have."""
         return bool(self.chance_kind)
 
-    def share_constraints(self, found: Found, exposure: Exposure) -> Iterator[ChanceConstraint]:
+    def share_constraints(self, dispatch: Found, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
         """For a kind with shares: each of its `reserves` covers its share of the island's shortfall, or surplus."""
         members = exposure.members(self)
 
         def move(totals: np.ndarray, periods: int | slice) -> np.ndarray:
-            return found.participation[periods] * (totals @ members.T)
+            return dispatch.participation[periods] * (totals @ members.T)
 
         for name, side in self.reserves.items():
-            sums, room = -SIGNS[side] * exposure.totals, getattr(found, name)
+            sums = -SIGNS[side] * exposure.totals
+            room = getattr(dispatch, name)
             yield ChanceConstraint(self.chance_kind, side, self.table, self.ids, sums, room, move, limit=name)
 
-    def chance_constraints(self, found: Found, exposure: Exposure) -> Iterator[ChanceConstraint]:
+    def chance_constraints(self, dispatch: Found, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
+        """The kind's limits that are to hold with a probability, with the room that the dispatch leaves each."""
         yield from ()
 
     # From one window to the next
 
-    def carry_out(self, found: Found, moment: Moment) -> Carried:
-        starts = {}
-        for stock in self.stocks:
-            most = getattr(self, stock.at_most) if stock.at_most else np.inf
-            starts[stock.start] = np.clip(getattr(found, stock.column)[moment.period], 0, most)
-        return Carried(starts, {}, {})
-
-    def stock_prices(self, found: Found, multipliers: Multipliers) -> StockPrices:
+    def stock_prices(self, dispatch: Found, multipliers: Multipliers) -> StockPrices:
         """What one more unit of a stock, left after each period, would save the rest of the plan."""
         return ()
 
@@ -264,37 +236,39 @@ class Element:
         return {}
 
 
-def arrays_of(case: Case, table: str) -> dict[str, Any]:
+def arrays_of(case: CaseView, table: str) -> dict[str, Any]:
     """A table's columns, taken out of pandas once."""
-    known = vars(case).setdefault("_arrays", {})
-    if table not in known:
+    cache = vars(case).setdefault("_arrays", {})
+    if table not in cache:
         frame = getattr(case, table)
         columns = zip(frame.columns.tolist(), frame.dtypes.tolist(), frame.to_numpy(object).T, strict=True)
-        known[table] = {
-            name: cells.astype(float) if of.kind in "fiub" else cells.tolist() for name, of, cells in columns
+        cache[table] = {
+            name: cells.astype(float) if dtype.kind in "fiub" else cells.tolist() for name, dtype, cells in columns
         }
-    return known[table]
+    return cache[table]
 
 
-def by_period(case: Case, table: str) -> np.ndarray:
+def by_period(case: CaseView, table: str) -> np.ndarray:
     """The profiles or the commitment over the horizon, with a last column of ones."""
-    known = vars(case).setdefault("_arrays", {})
-    if (table, case.periods) not in known:
+    cache = vars(case).setdefault("_arrays", {})
+    if (table, case.periods) not in cache:
         frame = getattr(case, table)
-        known[table, case.periods] = padded = np.ones((case.periods, frame.shape[1] + 1))
+        cache[table, case.periods] = padded = np.ones((case.periods, frame.shape[1] + 1))
         if frame.shape[1]:
             padded[:, :-1] = frame.to_numpy(float)[: case.periods]
-    return known[table, case.periods]
+    return cache[table, case.periods]
 
 
 def filled(values: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:
+    """The values, with the fallback in place of each NaN."""
     return np.where(np.isnan(values), fallback, values)
 
 
 def following(values: np.ndarray, last: np.ndarray | float) -> np.ndarray:
-    """Each period's successor."""
+    """Shift the values one period back, so that each period holds its successor's, and the last holds `last`."""
     return np.vstack([values[1:], np.broadcast_to(last, values.shape[1:])])
 
 
 def is_named(names: Iterable[str]) -> np.ndarray:
+    """Which cells of a text column are not blank."""
     return np.array([bool(name) for name in names], dtype=bool)

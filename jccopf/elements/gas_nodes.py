@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jccopf.elements.columns import Number
-from jccopf.elements.element import Arrays, Breaches, Carried, Element, Found, Moment, Stock, Wrongs, filled
+from jccopf.elements.element import Arrays, Breaches, Element, Found, Stock, Wrongs, filled
 from jccopf.elements.interfaces import ChanceMargins, ModelBuilder
 from jccopf.elements.linear import Linear
 
@@ -22,10 +22,11 @@ class GasNodes(Element):
 
     pressure_bar: absolute.
     price: in $/t: what one more tonne of firm demand would cost there.
-    actual_pressure_bar: after the fuel that units really drew.
     """
 
-    table, element, is_gas = "gas_nodes", "gas node", True
+    table = "gas_nodes"
+    element = "gas node"
+    is_gas = True
     columns = (
         Number("pressure_min_bar", at_least=0, about="the least pressure"),
         Number(
@@ -43,13 +44,14 @@ class GasNodes(Element):
         ),
     )
     ordered = (("pressure_min_bar", "pressure_max_bar"),)
-    results, is_always_written = ("pressure_bar", "price"), True
+    results = ("pressure_bar", "price")
+    is_always_written = True
     stocks = (Stock("pressure_bar", "pressure_start_bar", may_be_cyclic=True),)
-    chance_kind, actuals = "pressure", ("actual_pressure_bar",)
+    chance_kind = "pressure"
 
     @classmethod
-    def faults(cls, given: Any, settings: Mapping[str, Any]) -> Wrongs:
-        blank = np.isnan(given.pressure_start_bar)
+    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> Wrongs:
+        blank = np.isnan(rows.pressure_start_bar)
         yield blank & ~blank.all(), "pressure_start_bar", "a number is needed: it is given for all nodes or none."
 
     @property
@@ -57,7 +59,8 @@ class GasNodes(Element):
         return self.case.linepack_buffer
 
     def build(self, model: ModelBuilder) -> None:
-        if (margins := model.margins.pressures) is None:
+        margins = model.margins.pressures
+        if margins is None:
             pressure = model.variable("pressure_bar", at_least="pressure_min_bar", at_most="pressure_max_bar")
         else:
             pressure = margins.build(model, self)
@@ -69,13 +72,8 @@ class GasNodes(Element):
     def causes(self, relaxed: Mapping[str, np.ndarray], margins: ChanceMargins) -> Iterable[str]:
         return () if margins.pressures is None else margins.pressures.causes(self, relaxed)
 
-    def breaches(self, found: Found) -> Breaches:
-        yield "pressure", [self.pressure_min_bar - found.pressure_bar, found.pressure_bar - self.pressure_max_bar]
-
-    def carry_out(self, found: Found, moment: Moment) -> Carried:
-        pressure = np.maximum(found.pressure_bar[moment.period] + moment.swing.pressure_bar, 0)
-        totals = {"unbalanced_gas_t": moment.swing.unbalanced_t}
-        return Carried({"pressure_start_bar": pressure}, {"actual_pressure_bar": pressure}, totals)
+    def breaches(self, dispatch: Found) -> Breaches:
+        yield "pressure", [self.pressure_min_bar - dispatch.pressure_bar, dispatch.pressure_bar - self.pressure_max_bar]
 
 
 class Regulation(NamedTuple):

@@ -59,9 +59,6 @@ class ErrorExposure(Protocol):
     def members(self, kind: Element) -> np.ndarray:
         """1 where an element lies in an uncertain island (elements x those islands)."""
 
-    def island_errors(self, kind: Element, period: int, errors: np.ndarray) -> np.ndarray:
-        """The total error of each element's island."""
-
     def shares_at_buses(self, schedule: Schedule) -> np.ndarray:
         """The participation factors, added up by bus."""
 

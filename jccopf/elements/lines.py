@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from math import inf, nan
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +14,9 @@ from jccopf.elements.chance import SIDES, SIGNS, ChanceConstraint
 from jccopf.elements.columns import BUS_ENDS, Number, profile
 from jccopf.elements.element import Arrays, Element, Found, Wrongs, arrays_of, filled
 from jccopf.elements.grid import Topology, grid_of, positions
+from jccopf.elements.interfaces import ChanceMargins, ErrorExposure
+from jccopf.elements.wind_farms import WindFarms
 from jccopf.errors import Fault, InputError
-
-if TYPE_CHECKING:
-    from jccopf.chance.exposure import Exposure
-    from jccopf.chance.margins import Margins
 
 
 class Buses(Element):
@@ -29,8 +27,10 @@ class Buses(Element):
     price: in $/MWh: what one more MWh of firm demand would cost there.
     """
 
-    table, element = "buses", "bus"
-    results, is_always_written = ("price",), True
+    table = "buses"
+    element = "bus"
+    results = ("price",)
+    is_always_written = True
 
     def at(self, column: str) -> np.ndarray:
         return np.arange(len(self))
@@ -42,7 +42,8 @@ class Lines(Element):
     flow_mw: positive from `from_bus`.
     """
 
-    table, element = "lines", "line"
+    table = "lines"
+    element = "line"
     columns = (
         *BUS_ENDS,
         Number(
@@ -77,16 +78,23 @@ class Lines(Element):
             unset="`limit_emergency_mw`",
         ),
     )
-    results, is_always_written = ("flow_mw",), True
-    error_sign, chance_kind, capacities = 0.0, "line", ("limit_mw",)
+    results = ("flow_mw",)
+    is_always_written = True
+    error_sign = 0.0
+    chance_kind = "line"
+    capacities = ("limit_mw",)
 
     @classmethod
-    def faults(cls, given: Any, settings: Mapping[str, Any]) -> Wrongs:
-        is_even = np.isnan(given.limit_reverse_mw)
-        yield is_even & (given.limit_mw < 0), "limit_mw", "it is below 0, which it may be only with a limit_reverse_mw."
-        crossed = given.limit_mw + given.limit_reverse_mw < 0
+    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> Wrongs:
+        is_symmetric = np.isnan(rows.limit_reverse_mw)
+        yield (
+            is_symmetric & (rows.limit_mw < 0),
+            "limit_mw",
+            "it is below 0, which it may be only with a limit_reverse_mw.",
+        )
+        crossed = rows.limit_mw + rows.limit_reverse_mw < 0
         yield crossed, "limit_reverse_mw", "no flow keeps both this and limit_mw."
-        shifted_tie = (given.reactance == 0) & (abs(given.shift_deg) > 0)
+        shifted_tie = (rows.reactance == 0) & (abs(rows.shift_deg) > 0)
         yield shifted_tie, "shift_deg", "a line with no reactance may have no phase shift."
 
     @cached_property
@@ -96,12 +104,12 @@ class Lines(Element):
 
     @cached_property
     def emergency_limits(self) -> np.ndarray:
-        """The same, once another line is lost."""
+        """The limits once another line is lost (2 x periods x lines)."""
         stated = np.stack([self.limit_emergency_mw, filled(self.limit_emergency_reverse_mw, self.limit_emergency_mw)])
         return np.where(np.isnan(stated[:, None]), self.limits, self._rated(stated))
 
     def _rated(self, stated: np.ndarray) -> np.ndarray:
-        """A line that is out carries nothing, and so needs no limit."""
+        """Scale stated limits (sides x lines) to each period. A line that is out carries nothing, and has none."""
         is_limited = np.isfinite(stated[:, None]) & (self.availability > 0)
         part = self.multipliers("limit_profile") * self.availability
         return np.where(is_limited, np.where(is_limited, stated[:, None], 0) * part, np.inf)
@@ -113,14 +121,20 @@ class Lines(Element):
         return Topology(grid_of(self.case), is_out)
 
     def check_events(self) -> None:
-        """Also those that are surprises, or lie past the horizon, which a run would meet only halfway."""
+        """Refuse events that split an island.
+
+        That includes surprises and events past the horizon, which a run would otherwise meet only halfway through.
+        """
         events = arrays_of(self.case, "events")
         if self.table in events["table"]:
-            own = np.flatnonzero((np.array(events["table"]) == self.table) & (events["availability"] == 0))
-            (begins, ends), places = spans(self.case, events), positions(events["id"], self.ids)[own]
-            first, moments = np.floor(begins[own]), np.unique(np.floor(begins[own]))[:, None]
-            sets = {tuple(np.unique(places[now])) for now in (first <= moments) & (moments < ends[own])}
-            self._require_whole_islands(np.isin(np.arange(len(self)), out) for out in sorted(sets))
+            is_outage = (np.array(events["table"]) == self.table) & (events["availability"] == 0)
+            begins, ends = (times[is_outage] for times in spans(self.case, events))
+            lines = positions(events["id"], self.ids)[is_outage]
+            # The set of lines that are out grows only in a period in which an outage begins.
+            first_periods = np.floor(begins)
+            periods = np.unique(first_periods)[:, None]
+            sets_out = {tuple(np.unique(lines[is_now])) for is_now in (first_periods <= periods) & (periods < ends)}
+            self._require_whole_islands(np.isin(np.arange(len(self)), out) for out in sorted(sets_out))
 
     def _require_whole_islands(self, sets_out: Iterable[np.ndarray]) -> None:
         for is_out in sets_out:
@@ -135,25 +149,25 @@ class Lines(Element):
     def expected(self) -> np.ndarray:
         return np.nan_to_num(self.limits[0], posinf=0)
 
-    def exposure_of(self, exposure: Exposure, response: np.ndarray, lines: np.ndarray, side: str) -> np.ndarray:
+    def exposure_of(self, exposure: ErrorExposure, response: np.ndarray, lines: np.ndarray, side: str) -> np.ndarray:
         """What each error takes of some lines' room on one side, given their `Exposure.response`."""
         return SIGNS[side] * exposure.flows(response, lines) - exposure.own(self)[lines]
 
-    def chance_constraints(self, found: Found, exposure: Exposure) -> Iterator[ChanceConstraint]:
-        response = exposure.response(exposure.shares_at_buses(found.schedule))
+    def chance_constraints(self, dispatch: Found, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
+        response = exposure.response(exposure.shares_at_buses(dispatch.schedule))
         for side, limit, name in zip(SIDES, self.limits, ("limit_mw", "reverse_limit_mw"), strict=True):
-            taken, room = (
-                self.exposure_of(exposure, response, np.arange(len(self)), side),
-                limit - SIGNS[side] * found.flow_mw,
-            )
-            yield ChanceConstraint("line", side, self.table, self.ids, taken, room, limit=name)
+            sums = self.exposure_of(exposure, response, np.arange(len(self)), side)
+            room = limit - SIGNS[side] * dispatch.flow_mw
+            yield ChanceConstraint(self.chance_kind, side, self.table, self.ids, sums, room, limit=name)
 
-    def causes(self, relaxed: Mapping[str, np.ndarray], margins: Margins) -> Iterator[str]:
+    def causes(self, relaxed: Mapping[str, np.ndarray], margins: ChanceMargins) -> Iterator[str]:
         if "limit_emergency_mw" in relaxed:
-            ways = ["give these lines a higher limit_emergency_mw", "list only the outages to hold"]
-            if self.case.curtailment == "fixed" and margins.extremes.variables:
-                ways.append('set curtailment = "proportional" in case.toml, so that spill shrinks the errors')
-            yield f"Nothing is redispatched after the loss of a line. You may {', or '.join(ways)}."
+            yield (
+                "Nothing is redispatched after the loss of a line. You may give these lines a higher "
+                "limit_emergency_mw, or list only the outages to hold."
+            )
+        if any(np.any(gave_way) for gave_way in relaxed.values()):
+            yield from WindFarms.of(self.case).advice_on_curtailment()
 
     def margins_of_limits(self, up: np.ndarray, down: np.ndarray) -> Arrays:
         return {"limit_mw": up, "reverse_limit_mw": down}

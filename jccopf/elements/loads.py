@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from functools import cached_property
 from math import nan
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from jccopf.elements.columns import BUS, IN_KG, IN_KW, NODE, STORAGE, Number, profile
-from jccopf.elements.element import Breaches, Carried, Element, Found, Moment, Named, filled
-
-if TYPE_CHECKING:
-    from jccopf.elements.linear import Linear
-    from jccopf.program.builder import Builder
+from jccopf.elements.element import Breaches, Element, Found, Named, filled
+from jccopf.elements.interfaces import ModelBuilder
+from jccopf.elements.linear import Linear
 
 
 class Demands(Element):
@@ -28,23 +26,24 @@ class Demands(Element):
 
     @cached_property
     def sheddable(self) -> np.ndarray:
+        """The most that may be shed in each period."""
         return np.maximum(self.demand, 0) * ~np.isnan(self.shed_cost)
 
     def expected(self) -> np.ndarray:
         return self.demand
 
-    def _shed(self, model: Builder) -> Linear:
+    def _build_shed(self, model: ModelBuilder) -> Linear:
         shed = model.variable(self.results[0], at_least=0, at_most=self.sheddable, is_rare=not self.is_gas)
         model.pay_per_hour(filled(self.shed_cost, 0) * shed)
         return shed
 
-    def breaches(self, found: Found) -> Breaches:
-        shed = getattr(found, self.results[0])
+    def breaches(self, dispatch: Found) -> Breaches:
+        shed = getattr(dispatch, self.results[0])
         yield "gas shed" if self.is_gas else "shed and spill", [shed - self.sheddable]
         yield "negative shed", [-shed]
 
-    def costs(self, found: Found) -> Named:
-        yield self.cost_parts[0], filled(self.shed_cost, 0) * getattr(found, self.results[0])
+    def costs(self, dispatch: Found) -> Named:
+        yield self.cost_parts[0], filled(self.shed_cost, 0) * getattr(dispatch, self.results[0])
 
 
 class Loads(Demands):
@@ -53,26 +52,27 @@ class Loads(Demands):
     shed_mw: the demand that is not served.
     """
 
-    table, element, size = "loads", "load", "p_mw"
+    table = "loads"
+    element = "load"
+    size = "p_mw"
     columns = (
         BUS,
         Number("p_mw", doubts=((50_000, IN_KW),), about="its demand, which may be negative"),
         profile("profile", "`p_mw`"),
         Number("shed_cost", nan, about="$/MWh", unset="no shedding"),
     )
-    results, cost_parts, error_sign = ("shed_mw",), ("shed_power",), -1.0
+    results = ("shed_mw",)
+    cost_parts = ("shed_power",)
+    error_sign = -1.0
 
     def most_power(self) -> Named:
         yield "bus", self.sheddable - self.demand
 
-    def build(self, model: Builder) -> None:
-        model.inject_power("bus", self._shed(model) - self.demand)
+    def build(self, model: ModelBuilder) -> None:
+        model.inject_power("bus", self._build_shed(model) - self.demand)
 
-    def power(self, found: Found) -> Named:
-        yield "bus", found.shed_mw - self.demand
-
-    def carry_out(self, found: Found, moment: Moment) -> Carried:
-        return Carried({}, {}, {"demand_mw": self.demand[moment.period].sum()})
+    def power(self, dispatch: Found) -> Named:
+        yield "bus", dispatch.shed_mw - self.demand
 
 
 class GasLoads(Demands):
@@ -81,7 +81,10 @@ class GasLoads(Demands):
     shed_t_per_h: the demand that is not served.
     """
 
-    table, element, size, is_gas = "gas_loads", "gas load", "flow_t_per_h", True
+    table = "gas_loads"
+    element = "gas load"
+    size = "flow_t_per_h"
+    is_gas = True
     columns = (
         NODE,
         Number("flow_t_per_h", doubts=((10_000, IN_KG),), about="its demand"),
@@ -89,13 +92,15 @@ class GasLoads(Demands):
         Number("shed_cost", nan, about="$/t", unset="no shedding"),
         STORAGE,
     )
-    results, cost_parts, error_sign = ("shed_t_per_h",), ("shed_gas",), 0.0
+    results = ("shed_t_per_h",)
+    cost_parts = ("shed_gas",)
+    error_sign = 0.0
 
     def most_gas(self) -> Named:
         yield "node", self.sheddable - self.demand
 
-    def build(self, model: Builder) -> None:
-        model.inject_gas("node", self._shed(model) - self.demand)
+    def build(self, model: ModelBuilder) -> None:
+        model.inject_gas("node", self._build_shed(model) - self.demand)
 
-    def gas(self, found: Found) -> Named:
-        yield "node", found.shed_t_per_h - self.demand
+    def gas(self, dispatch: Found) -> Named:
+        yield "node", dispatch.shed_t_per_h - self.demand

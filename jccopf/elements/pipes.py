@@ -24,10 +24,8 @@ from scipy.special import exprel
 from jccopf.elements.columns import FLOW_MAX, FLOW_MIN, NODE_ENDS, Number
 from jccopf.elements.element import (
     Breaches,
-    Carried,
     Element,
     Found,
-    Moment,
     Multipliers,
     Named,
     StockPrices,
@@ -76,8 +74,8 @@ class Pipes(GasBranches):
     cost_parts = ("gas_transport",)
 
     @classmethod
-    def faults(cls, table: Any, settings: Mapping[str, Any]) -> Wrongs:
-        lacks_speed = (abs(table.climb_m) > 0) & np.isnan(table.sound_speed_m_per_s)
+    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> Wrongs:
+        lacks_speed = (abs(rows.climb_m) > 0) & np.isnan(rows.sound_speed_m_per_s)
         yield lacks_speed, "sound_speed_m_per_s", "a pipe with a climb_m needs it. It is about 370 for natural gas."
 
     @cached_property
@@ -228,10 +226,6 @@ class Pipes(GasBranches):
 
     def costs(self, dispatch: Found) -> Named:
         yield "gas_transport", self.cost * abs(dispatch.inflow_t_per_h + dispatch.outflow_t_per_h) / 2
-
-    def carry_out(self, found: Found, moment: Moment) -> Carried:
-        swung = self.linepack * np.add(*self.ends(np.zeros((1, len(self.case.gas_nodes))) + moment.swing.pressure_bar))
-        return Carried({}, {}, {"linepack_t": found.linepack_t[moment.period].sum() + swung.sum()})
 
     def stock_prices(self, dispatch: Found, multipliers: Multipliers) -> StockPrices:
         """Pack that is left comes out at both ends in the next period. It is held as the nodes' pressures."""

@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from jccopf.elements.columns import BUS, NODE, Number
 from jccopf.elements.element import Breaches, Element, Found, Named
-
-if TYPE_CHECKING:
-    from jccopf.program.builder import Builder
+from jccopf.elements.interfaces import ModelBuilder
 
 
 class PowerToGas(Element):
@@ -17,7 +13,8 @@ class PowerToGas(Element):
     p_mw: the power that it draws.
     """
 
-    table, element = "power_to_gas", "power-to-gas plant"
+    table = "power_to_gas"
+    element = "power-to-gas plant"
     columns = (
         BUS,
         NODE,
@@ -26,8 +23,10 @@ class PowerToGas(Element):
         Number("p_min_mw", 0, at_least=0, about="the least power that it draws"),
         Number("cost", 0, about="$ per MWh drawn"),
     )
-    ordered, capacities = (("p_min_mw", "p_max_mw"),), ("p_min_mw", "p_max_mw")
-    results, cost_parts = ("p_mw",), ("power_to_gas",)
+    ordered = (("p_min_mw", "p_max_mw"),)
+    capacities = ("p_min_mw", "p_max_mw")
+    results = ("p_mw",)
+    cost_parts = ("power_to_gas",)
 
     def most_power(self) -> Named:
         yield "bus", -self.derated("p_min_mw")
@@ -35,20 +34,20 @@ class PowerToGas(Element):
     def most_gas(self) -> Named:
         yield "node", self.gas_t_per_mwh * self.derated("p_max_mw")
 
-    def build(self, model: Builder) -> None:
+    def build(self, model: ModelBuilder) -> None:
         p = model.variable("p_mw", at_least="p_min_mw", at_most="p_max_mw")
         model.pay_per_hour(self.cost * p)
         model.inject_power("bus", -p)
         model.inject_gas("node", self.gas_t_per_mwh * p)
 
-    def breaches(self, found: Found) -> Breaches:
-        yield "power to gas", [self.derated("p_min_mw") - found.p_mw, found.p_mw - self.derated("p_max_mw")]
+    def breaches(self, dispatch: Found) -> Breaches:
+        yield "power to gas", [self.derated("p_min_mw") - dispatch.p_mw, dispatch.p_mw - self.derated("p_max_mw")]
 
-    def power(self, found: Found) -> Named:
-        yield "bus", -found.p_mw
+    def power(self, dispatch: Found) -> Named:
+        yield "bus", -dispatch.p_mw
 
-    def gas(self, found: Found) -> Named:
-        yield "node", self.gas_t_per_mwh * found.p_mw
+    def gas(self, dispatch: Found) -> Named:
+        yield "node", self.gas_t_per_mwh * dispatch.p_mw
 
-    def costs(self, found: Found) -> Named:
-        yield "power_to_gas", self.cost * found.p_mw
+    def costs(self, dispatch: Found) -> Named:
+        yield "power_to_gas", self.cost * dispatch.p_mw

@@ -191,8 +191,8 @@ class Compressors(Stations):
     )
 
     @classmethod
-    def faults(cls, table: Any, settings: Mapping[str, Any]) -> Wrongs:
-        yield table.fuel_fraction == 1, "fuel_fraction", "it would burn all of its gas; 3% is written 0.03."
+    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> Wrongs:
+        yield rows.fuel_fraction == 1, "fuel_fraction", "it would burn all of its gas; 3% is written 0.03."
 
     @property
     def burnt_fraction(self) -> np.ndarray:

@@ -29,10 +29,8 @@ from jccopf.elements.element import (
     REACHABLE_PART,
     Arrays,
     Breaches,
-    Carried,
     Element,
     Found,
-    Moment,
     Multipliers,
     Named,
     Stock,
@@ -57,7 +55,6 @@ class Storages(Element):
     net_charge_t_per_h: positive into the storage.
     level_t: after the period.
     reserve_charge_t_per_h, reserve_discharge_t_per_h: held for the errors.
-    actual_level_t: under the errors that came true.
     """
 
     table = "storages"
@@ -86,7 +83,6 @@ class Storages(Element):
     cost_parts = ("storage",)
     capacities = ("charge_max_t_per_h", "discharge_max_t_per_h")
     stocks = (Stock("level_t", "level_start_t", "level_end_min_t"),)
-    actuals = ("actual_level_t",)
     chance_kind = "storage"
     reserves: ClassVar[Mapping[str, str]] = {"reserve_charge_t_per_h": "up", "reserve_discharge_t_per_h": "down"}
 
@@ -319,18 +315,6 @@ class Storages(Element):
             )
 
     # From one window to the next
-
-    def carry_out(self, found: Found, moment: Moment) -> Carried:
-        """They follow the fuel and the gas loads as far as their rates and their room let them."""
-        units, output, period = Generators.of(self.case), found.of(Generators), moment.period
-        more_fuel = units.fuel(units.followed(output, moment)[1], period) - output.fuel_t_per_h[period]
-        drawn = self._summed_over_units(more_fuel) + self._gas_load_errors(moment.exposure) @ moment.errors
-        wanted, level = found.net_charge_t_per_h[period] - drawn, moment.starts["level_start_t"]
-        most_in, most_out = (self.derated(name)[period] for name in self.capacities)
-        rate = np.clip(wanted, -most_out, most_in)
-        reached = np.clip(level + self.hours * rate, self.level_min_t, self.level_max_t)
-        totals = {"unbalanced_gas_t": np.sum(reached - (level + self.hours * wanted)), "storage_t": reached.sum()}
-        return Carried({"level_start_t": reached}, {"actual_level_t": reached}, totals)
 
     def stock_prices(self, dispatch: Found, multipliers: Multipliers) -> StockPrices:
         """A further tonne helps the end target and every later lower bound, and hinders every later upper bound."""

@@ -2,34 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jccopf.elements.columns import BUS, IN_KW, Number
-from jccopf.elements.element import Breaches, Carried, Element, Found, Moment, Named, by_period
+from jccopf.elements.element import Breaches, Element, Found, Named, by_period
 from jccopf.elements.grid import positions
-
-if TYPE_CHECKING:
-    from jccopf.program.builder import Builder
+from jccopf.elements.interfaces import ModelBuilder
 
 
 class WindFarms(Element):
     """A farm or a PV plant. Each has its forecast in profiles.csv, and is a variable of the history or mixture.
 
     spill_mw: the part of the forecast that is not used.
-    scheduled_mw: the wind that was scheduled: what was planned for, less the spill.
     """
 
-    table, element = "wind_farms", "wind farm"
+    table = "wind_farms"
+    element = "wind farm"
     columns = (
         BUS,
         Number("capacity_mw", at_least=0, doubts=((30_000, IN_KW),), about="its size"),
         Number("spill_cost", 0, about="$ per MWh of the forecast that is not used"),
     )
-    results, is_always_written, cost_parts, error_sign = ("spill_mw",), True, ("spill",), 1.0
-    actuals = ("scheduled_mw",)
+    results = ("spill_mw",)
+    is_always_written = True
+    cost_parts = ("spill",)
+    error_sign = 1.0
 
     @cached_property
     def forecast(self) -> np.ndarray:
@@ -41,8 +41,16 @@ class WindFarms(Element):
         return self.case.curtailment == "proportional" and len(self) > 0
 
     def passed(self, spill: np.ndarray) -> np.ndarray:
-        """The part of its error that each farm then passes on."""
+        """The part of its error that each farm passes on under proportional curtailment; 1 with no forecast."""
         return 1 - spill / np.where(self.forecast > 0, self.forecast, np.inf)
+
+    def advice_on_curtailment(self) -> Iterator[str]:
+        """A sentence for a case whose lines have no room for the errors, if spill could shrink them and may not."""
+        if len(self) and not self.curtails_in_proportion:
+            yield (
+                'A spilled farm keeps its whole error here. Set curtailment = "proportional" in case.toml, so that '
+                "spill shrinks the errors."
+            )
 
     def expected(self) -> np.ndarray:
         return self.forecast
@@ -50,9 +58,9 @@ class WindFarms(Element):
     def most_power(self) -> Named:
         yield "bus", self.forecast
 
-    def build(self, model: Builder) -> None:
+    def build(self, model: ModelBuilder) -> None:
         if model.curtails:
-            # As a part, the unknown is well scaled for the margins too, however small the forecast.
+            # The unknown is the part that is passed on, which is well scaled however small the forecast is.
             passed = model.variable("passed", at_least=1.0 * (self.forecast <= 0), at_most=1.0)
             spill = model.output("spill_mw", self.forecast * (1 - passed))
         else:
@@ -60,14 +68,11 @@ class WindFarms(Element):
         model.pay_per_hour(self.spill_cost * spill)
         model.inject_power("bus", self.forecast - spill)
 
-    def breaches(self, found: Found) -> Breaches:
-        yield "shed and spill", [-found.spill_mw, found.spill_mw - self.forecast]
+    def breaches(self, dispatch: Found) -> Breaches:
+        yield "shed and spill", [-dispatch.spill_mw, dispatch.spill_mw - self.forecast]
 
-    def power(self, found: Found) -> Named:
-        yield "bus", self.forecast - found.spill_mw
+    def power(self, dispatch: Found) -> Named:
+        yield "bus", self.forecast - dispatch.spill_mw
 
-    def costs(self, found: Found) -> Named:
-        yield "spill", self.spill_cost * found.spill_mw
-
-    def carry_out(self, found: Found, moment: Moment) -> Carried:
-        return Carried({}, {"scheduled_mw": (self.forecast - found.spill_mw)[moment.period]}, {})
+    def costs(self, dispatch: Found) -> Named:
+        yield "spill", self.spill_cost * dispatch.spill_mw

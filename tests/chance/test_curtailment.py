@@ -133,14 +133,19 @@ def test_the_exact_check_scales_the_errors_by_the_spill_it_finds(spilled):
 
 
 @pytest.mark.filterwarnings("ignore::jccopf.JccopfWarning")
-def test_a_run_delivers_only_the_part_that_was_not_spilled():
+def test_a_run_judges_its_reserves_by_the_part_that_was_not_spilled():
     demo = jccopf.demo_case()
     run = jccopf.roll(dear(demo.replace(periods=3, history=None, holdout=None)), demo.holdout, 5)
     passed = 1 - wide(run, "wind_farms", "spill_mw") / wide(run, "variables", "planned")
     assert passed.min(axis=None) < 0.5
-    wind = (passed * wide(run, "variables", "actual")).sum(axis=1)
-    supply = wide(run, "generators", "actual_p_mw").sum(axis=1) + wind + run.periods["unbalanced_mwh"].to_numpy()
-    assert_allclose(supply, run.periods["demand_mw"], atol=2e-3)
+    errors = wide(run, "variables", "actual") - wide(run, "variables", "planned")
+    up, down = (wide(run, "generators", f"reserve_{side}_mw").sum(axis=1) + 1e-2 for side in ("up", "down"))
+
+    def breaks(total):
+        return ((total > down) | (-total > up)).tolist()
+
+    assert (run.periods["reserve_violations"] > 0).tolist() == breaks((passed * errors).sum(axis=1))
+    assert breaks((passed * errors).sum(axis=1)) != breaks(errors.sum(axis=1))
 
 
 @pytest.mark.filterwarnings("ignore::jccopf.JccopfWarning")
@@ -156,12 +161,6 @@ def test_a_reserve_rule_stays_whole():
     result = jccopf.solve(case, uncertainty="rule", reserve_rule="20MW")
     assert result.summary["spill_mwh"] > 100
     assert result.summary["mean_reserve_up_mw"] == pytest.approx(20)
-
-
-@pytest.mark.parametrize("options", [{"method": "ccp"}, {"certify": True}])
-def test_the_convex_methods_refuse_it(options):
-    with pytest.raises(jccopf.InputError, match="need fixed curtailment"):
-        solve_ready(dear(short()), **options)
 
 
 def test_the_known_cost(data_dir):

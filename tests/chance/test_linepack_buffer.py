@@ -77,7 +77,7 @@ def test_paths_are_the_replays_with_shut_compressors_and_collapses(result, monke
     for period in range(result.case.periods):
         fuel = rng.normal(size=(2, count)) * np.linspace(1, 45, count)
         theirs.step(period, fuel.T @ at_nodes)
-        ours = paths.step(period, fuel.astype("f")).pressure.T
+        ours = paths.step(period, fuel.astype("f")).T
         assert_allclose(ours, theirs.off, atol=3e-3)
     assert 3 < np.isnan(ours[:, 0]).sum() < count / 2
 
@@ -90,7 +90,7 @@ def test_ties_regulators_and_a_shut_pipe_lose_no_gas_and_keep_their_laws():
     result = solve_ready(case, uncertainty="deterministic")
     paths, node = buffer_of(result).paths(np.zeros((10, 1))), case.gas_nodes.index.get_indexer
     for period, scheduled in enumerate(schedule_of(result)["gas_nodes"]["pressure_bar"]):
-        off = paths.step(period, np.array([[2.0], [1.0]])).pressure[:, 0]
+        off = paths.step(period, np.array([[2.0], [1.0]]))[:, 0]
         pack = (off[node(case.pipes["from_node"])] + off[node(case.pipes["to_node"])]) @ case.pipes["linepack"]
         assert pack == pytest.approx(-3 * (period + 1), abs=1e-5)
         n5, n8, n9, n10 = node(["n5", "n8", "n9", "n10"])
@@ -196,7 +196,7 @@ def test_margins_that_are_too_narrow_never_pass_the_check(case, monkeypatch):
 
 
 @pytest.mark.parametrize("step", [1, 4])
-def test_a_run_takes_the_further_fuel_out_of_the_pipes(step):
+def test_a_run_accounts_for_the_further_fuel_in_the_line_pack(step):
     demo = jccopf.demo_case()
     case = piped(demo.replace(periods=4, history=None, holdout=None))
     case = edited(case, "compressors", "c23", fuel_fraction=0)
@@ -210,7 +210,6 @@ def test_a_run_takes_the_further_fuel_out_of_the_pipes(step):
     assert abs(fuel - wide(run, "generators", "fuel_t_per_h")).max(axis=None) > 1
     assert_allclose(np.diff(pack), gained[1:], atol=2e-3)
     assert_allclose(run.periods["linepack_t"], pack)
-    assert (supply != wide(run, "wells", "flow_t_per_h")).any(axis=None) == (step > 2)
 
 
 def test_a_commitment_keeps_the_pressures():
@@ -235,7 +234,6 @@ def test_what_cannot_work_is_refused(case):
         ({"linepack_buffer": "maybe"}, {}, "linepack_buffer is 'maybe'; it must be true or false"),
         ({"renomination_h": -1}, {}, "renomination_h is -1"),
         ({"pipes": case.pipes.assign(linepack=0)}, {}, "no pipe in pipes.csv has a linepack"),
-        ({}, {"method": "ccp"}, "ccp method cannot take linepack_buffer"),
         ({"linepack_buffer": False, "generators": case.generators.assign(participation=1)}, {}, "linepack_buffer = t"),
     ):
         with pytest.raises(jccopf.InputError, match=cause):

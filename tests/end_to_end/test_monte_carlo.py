@@ -39,6 +39,9 @@ def replay(result, folder):
         plan, lines, stores = (
             t[t.period == period].set_index("id") for t in (result.generators, result.lines, result.storages)
         )
+        if case.curtailment == "proportional":
+            for farm in result.wind_farms.query("period == @period").itertuples():
+                errors[farm.id] = errors[farm.id] * (1 - farm.spill_mw / case.profiles[farm.id][period])
         injection = np.zeros((len(grid.buses), SAMPLES))
         for table, sign in ((case.wind_farms, 1), (case.loads, -1)):
             for name, bus in table.bus.items():
@@ -93,8 +96,9 @@ def with_pv(case):
     ],
     ids=["wind", "wind at 1%", "optimal shares", "power load", "pv", "line ratings", "gas load"],
 )
-def test_binding_constraints_break_with_probability_epsilon(tmp_path, more, epsilon, participation):
-    case = curved(short(periods=2, first=18))
+@pytest.mark.parametrize("curtailment", ["proportional", "fixed"])
+def test_binding_constraints_break_with_probability_epsilon(tmp_path, more, epsilon, participation, curtailment):
+    case = curved(short(periods=2, first=18)).replace(curtailment=curtailment)
     case = with_pv(case) if "pv" in more else case
     spreads = {"wind1": 20, "wind2": 14} | more
     result = jccopf.solve(case, epsilon, skewed(spreads, list(spreads.values()), 2), participation=participation)
@@ -106,12 +110,12 @@ def test_binding_constraints_break_with_probability_epsilon(tmp_path, more, epsi
         assert result.storages.query("id == 's5'").reserve_discharge_t_per_h.min() > 1
 
 
-def test_a_storage_shared_by_a_unit_and_a_gas_load_is_sure_of_twice_epsilon(tmp_path):
-    case = edited(short(periods=2, first=18), "gas_loads", "e4", storage="s4")
+@pytest.mark.parametrize("participation", ["fixed", "optimal"])
+def test_a_storage_shared_by_a_unit_and_a_gas_load_keeps_their_sum(tmp_path, participation):
+    case = edited(curved(short(periods=2, first=18)), "gas_loads", "e4", storage="s4")
     spreads = {"wind1": 20, "wind2": 14, "e4": 2}
-    result = jccopf.solve(case, 0.05, skewed(spreads, list(spreads.values()), 2))
-    alone = jccopf.solve(case, 0.05, result.mixture.marginal(["wind1", "wind2"]))
-    assert replay(result, tmp_path / "case")["storage"][0].max() < 0.1
-    held, before = (r.storages.query("id == 's4'").reserve_discharge_t_per_h for r in (result, alone))
-    gas = draw(result.mixture, 0, np.random.default_rng(1))["e4"]
-    assert np.allclose(held - before, np.quantile(gas, 0.95), atol=0.05)
+    result = jccopf.solve(case, 0.05, skewed(spreads, list(spreads.values()), 2), participation=participation)
+    rates, binds = replay(result, tmp_path / "case")["storage"]
+    assert rates.max() < 0.05 + noise(0.05)
+    assert rates[binds > 0].min() > 0.05 - noise(0.05)
+    assert {"reserve_discharge_t_per_h", "reserve_charge_t_per_h"} <= set(result.binding.query("id == 's4'").limit)

@@ -50,7 +50,7 @@ def test_an_optimal_share_goes_as_far_as_the_energy_or_the_power(cell, shares):
 
 
 def test_reserves_that_add_up_past_the_energy_are_named_and_fail_the_check():
-    result = jccopf.solve(windy(periods=6))
+    result = jccopf.solve(windy(periods=6).replace(curtailment="fixed"))
     assert result.status == "infeasible"
     assert f"cell must set aside {6 * SWING / 2 / 0.8:.4g} MWh of its 100" in str(result)
     schedule = schedule_of(jccopf.solve(windy(charge_cost=1)))
@@ -59,13 +59,14 @@ def test_reserves_that_add_up_past_the_energy_are_named_and_fail_the_check():
         assert broken_rules(worst_breaches(case, schedule, Quantiles(case.mixture, 0.05))) == ["batteries"]
 
 
-def test_a_run_moves_the_energy_with_the_errors():
+def test_a_run_counts_the_errors_that_a_batterys_reserves_miss():
     series = pd.DataFrame({"time": np.datetime64("2024-01-15T00") + np.arange(4), "w_forecast": 70.0})
     series["w_actual"] = [30, 150, 70, 70]
     case = windy(charge_max_mw=15, charge_efficiency=0.9, charge_cost=1)
     run = jccopf.roll(case, series, 1, step=2)
-    assert run.batteries.actual_energy_mwh.tolist() == pytest.approx([37.5, 37.5 + 15 * 0.9], abs=1e-3)
-    assert run.periods.unbalanced_mwh.tolist() == pytest.approx([0, -5], abs=1e-3)
+    net = run.batteries.actual_discharge_mw - run.batteries.actual_charge_mw
+    wind = series.w_actual[:2] - run.wind_farms.actual_spill_mw
+    assert (run.generators.actual_p_mw + wind + net).tolist() == pytest.approx([150, 150], abs=1e-3)
     assert run.periods.battery_violations.tolist() == [1, 1]
     assert jccopf.roll(case, series, 2, settle="reserves").realised.status == "solved"
 

@@ -171,9 +171,12 @@ def test_a_run_resumes_and_records_what_an_outage_would_have_broken(tmp_path):
     assert len(broken) and run.rates["any"]["outage"].max() > 0
     period, _, _, name, excess = broken.iloc[0]
     (line, lost), grid = name.split(" after "), run.case.lines.drop(["l23"] * int(period > 4))
-    wind = wide(run, "variables", "actual") - wide(run, "wind_farms", "spill_mw")
+    passed = 1 - wide(run, "wind_farms", "spill_mw") / wide(run, "variables", "planned")
+    wind = passed * wide(run, "variables", "actual")
+    surplus = (wind - passed * wide(run, "variables", "planned")).sum(axis=1)
+    output = wide(run, "generators", "p_mw") - wide(run, "generators", "participation").mul(surplus, axis=0)
     parts = [
-        wide(run, "generators", "actual_p_mw").loc[period].groupby(case.generators["bus"]).sum(),
+        output.loc[period].groupby(case.generators["bus"]).sum(),
         wind.loc[period].groupby(case.wind_farms["bus"]).sum(),
         (wide(run, "loads", "shed_mw").loc[period] - case.loads["p_mw"] * case.profiles["power"].iloc[period - 1])
         .groupby(case.loads["bus"])

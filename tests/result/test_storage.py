@@ -28,7 +28,7 @@ def test_a_result_reads_back_to_the_last_digit(result, tmp_path):
 
 
 def test_an_infeasible_result_reads_back_with_its_cause(tmp_path):
-    result = solve_ready(edited(short(), "lines", "l23", limit_mw=1))
+    result = solve_ready(edited(short(), "lines", "l23", limit_mw=1).replace(curtailment="fixed"))
     result.write(tmp_path / "out")
     again = jccopf.read_result(tmp_path / "out")
     assert (again.status, again.cost, str(again)) == ("infeasible", None, str(result))
