@@ -28,9 +28,10 @@ from jccopf.importers.generator_tables import add_generator_tables
 from jccopf.importers.horizon import MOST_PERIODS, Wishes, set_horizon
 from jccopf.importers.links import add_links
 from jccopf.importers.user_tables import TableSource
-from jccopf.timeseries.clock import Clock
+from jccopf.timeseries.clock import LocalClock
 from jccopf.timeseries.format import SeriesFormat
-from jccopf.timeseries.series import TimeSeries, read_series
+from jccopf.timeseries.reading import read_series
+from jccopf.timeseries.series import TimeSeries
 
 NOTES_FILE = "import-notes.txt"
 NAMES_SHOWN = 8
@@ -198,7 +199,7 @@ def _check(request: ImportRequest) -> None:
         require_writable_folder(request.out, "case")
 
 
-def _start_seconds(start: str | datetime | None, clocks: Iterable[Clock]) -> float | None:
+def _start_seconds(start: str | datetime | None, clocks: Iterable[LocalClock]) -> float | None:
     """With no zone of its own, it is on the clock that the series share. Beside offsets in their cells, it is UTC."""
     if start is None:
         return None
@@ -228,7 +229,7 @@ class _ImportedSeries:
     load_profile: TimeSeries | None
     availability: list[TimeSeries]
     must_take: list[TimeSeries]
-    clocks: list[Clock]  # of those that have dates
+    clocks: list[LocalClock]  # of those that have dates
 
 
 def _read_series(draft: Draft, request: ImportRequest) -> _ImportedSeries:
