@@ -27,8 +27,11 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from reference import casefile, ipopt_baseline
 from run_windows import window_case
 
-WINDOWS, LONG, SPREAD = 100, 1000, 2
-PAPERS, DEFAULT = "unconditional", "conditional"
+WINDOWS = 100
+LONG = 1000  # the windows of the long run
+SPREAD = 2  # the script tries so many components on each side of N, as the online track does
+PAPERS = "unconditional"
+DEFAULT = "conditional"
 # The least speed-up, and how many of the windows the script is timed on.
 TARGETS = {"pjm5-gas7": (10, 10), "ieee118-gas48": (5, 4)}
 
@@ -57,7 +60,8 @@ def compile_seconds(case: jccopf.Case, error_model: str) -> float:
 
 def scripted_window(run: jccopf.Run, window: int) -> tuple[float, float, float]:
     """The seconds of scikit-learn and of IPOPT on one of the run's windows, and the cost. It is given the run's N."""
-    case, centre = run.case, int(run.windows["dirichlet_components"][window - 1])
+    case = run.case
+    centre = int(run.windows["dirichlet_components"][window - 1])
     errors = np.vstack([case.history.errors, case.holdout.errors[: window - 1]])
     counts = range(max(centre - SPREAD, 1), centre + SPREAD + 1)
     fits, fitting = timed(lambda: [GaussianMixture(count, random_state=0).fit(errors) for count in counts])
@@ -67,13 +71,14 @@ def scripted_window(run: jccopf.Run, window: int) -> tuple[float, float, float]:
     with tempfile.TemporaryDirectory() as folder:
         window_case(run, case.holdout, window).replace(mixture=mixture).write(folder)
         plain = casefile.Case(folder)
-        given = casefile.Mixture(Path(folder) / "mixture.json", plain.wind_farms.id, plain.periods)
-    summary = ipopt_baseline.solve(plain, given, 0.05)[1]
+        plain_mixture = casefile.Mixture(Path(folder) / "mixture.json", plain.wind_farms.id, plain.periods)
+    summary = ipopt_baseline.solve(plain, plain_mixture, 0.05)[1]
     return fitting + choosing, summary["total_seconds"], summary["cost"] if summary["status"] == "solved" else np.nan
 
 
 def speeds(parts: list[str]) -> None:
-    versus_script, versus_paper = [], []
+    versus_script = []
+    versus_paper = []
     for name, (target, sampled) in TARGETS.items():
         case = load(name)
         compiling = compile_seconds(case, PAPERS)
@@ -84,10 +89,8 @@ def speeds(parts: list[str]) -> None:
                 if not versus_script:
                     scripted_window(run, 1)  # loads the libraries
                 fits, solves, costs = np.array([scripted_window(run, window) for window in chosen]).T
-            theirs, gap = (
-                fits.mean() + solves.mean(),
-                np.nanmean(run.windows["cost"].to_numpy()[chosen - 1] / costs - 1),
-            )
+            theirs = fits.mean() + solves.mean()
+            gap = np.nanmean(run.windows["cost"].to_numpy()[chosen - 1] / costs - 1)
             later = run.windows["seconds"][2:].mean()
             row = [case.name, fits.mean(), solves.mean(), seconds / WINDOWS, later, compiling, f"{gap:+.2%}"]
             versus_script.append([*row, *against(theirs * WINDOWS / seconds, at_least=target)])
@@ -104,7 +107,9 @@ def speeds(parts: list[str]) -> None:
 
 
 def long_run() -> None:
-    case, sizes, stop = load("pjm5-gas7"), [], threading.Event()
+    case = load("pjm5-gas7")
+    sizes = []
+    stop = threading.Event()
     compile_seconds(case, DEFAULT)
 
     def watch() -> None:
@@ -115,7 +120,8 @@ def long_run() -> None:
     started = time.perf_counter()
     run, total = rolled(case, LONG, history_periods=4000)
     stop.set()
-    seconds, (at, size) = run.windows["seconds"].to_numpy(), np.array(sizes).T
+    seconds = run.windows["seconds"].to_numpy()
+    at, size = np.array(sizes).T
     early = size[at <= started + total * seconds[:WINDOWS].sum() / seconds.sum()].max()
     pairs = {
         "seconds a window, after the first fit": (seconds[2:WINDOWS].mean(), seconds[2:].mean()),

@@ -16,6 +16,8 @@ Documented = TypeVar("Documented", bound=Callable[..., Any])
 
 
 class Check(NamedTuple):
+    """The values that an option may take."""
+
     kind: Any  # what a value is turned into once it has passed. For int and float it must be such a number already
     passes: Callable[[Any], bool]
     wanted: str  # ends the sentence "it must be …"
@@ -39,6 +41,8 @@ def whole(least: int, most: float = math.inf) -> Check:
 
 
 class Option(NamedTuple):
+    """One option's declaration, from which its keyword, its flag and its check are made."""
+
     default: Any
     help: str
     check: Check | None = None
@@ -46,8 +50,8 @@ class Option(NamedTuple):
     choices: tuple[str, ...] = ()
     flag: Mapping[str, Any] | None = MappingProxyType({})  # more keywords for argparse; None for no flag
     may_be_none: bool = False  # as it also may where None is the default
-    may_change: bool = False  # when a run resumes
-    in_summary: bool = False  # of a result
+    may_change: bool = False  # whether a run may resume with another value
+    in_summary: bool = False  # whether a result's summary holds it
 
     @property
     def kind(self) -> Any:
@@ -66,6 +70,7 @@ class Option(NamedTuple):
         return None
 
     def typed(self, value: Any) -> Any:
+        """Convert a value that has passed to the option's own type."""
         is_plain = self.kind in (bool, int, float, str) or inspect.isfunction(self.kind)
         return self.kind(value) if is_plain and (value is not None or self.kind is bool) else value
 
@@ -80,10 +85,10 @@ class Declared:
     """A dataclass whose fields are options. One cannot be made with a bad value."""
 
     def __post_init__(self) -> None:
-        given = [(name, declared, getattr(self, name)) for name, declared in self.declarations().items()]
-        _refuse(declared.fault(name, value) for name, declared, value in given)
-        for name, declared, value in given:
-            object.__setattr__(self, name, declared.typed(value))
+        declarations = self.declarations()
+        _refuse(declared.fault(name, getattr(self, name)) for name, declared in declarations.items())
+        for name, declared in declarations.items():
+            object.__setattr__(self, name, declared.typed(getattr(self, name)))
         _refuse(self._conflicts())
 
     def _conflicts(self) -> Iterator[str]:
@@ -92,8 +97,9 @@ class Declared:
 
     @classmethod
     def declarations(cls, job: str | None = None) -> dict[str, Option]:
-        found = {field.name: field.metadata["option"] for field in dataclasses.fields(cls)}
-        return {name: declared for name, declared in found.items() if job is None or job in declared.jobs}
+        """Each option by its name: all of them, or those that a job takes."""
+        options = {field.name: field.metadata["option"] for field in dataclasses.fields(cls)}
+        return {name: declared for name, declared in options.items() if job is None or job in declared.jobs}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,13 +111,16 @@ class JobOptions(Declared):
 
         def stored(value: Any) -> Any:
             if isinstance(value, Declared):
-                return {name: own for name, own in vars(value).items() if own != getattr(type(value), name)} or None
+                return {
+                    name: member for name, member in vars(value).items() if member != getattr(type(value), name)
+                } or None
             return True if callable(value) else value
 
         return {name: stored(getattr(self, name)) for name in self.declarations(job)}
 
     @classmethod
     def given_to(cls, job: str, **keywords: Any) -> Self:
+        """The options from a job's keywords. One that the job does not take is a TypeError."""
         known = cls.declarations(job)
         for name in keywords.keys() - known.keys():
             raise TypeError(f"{job}() got an unexpected keyword argument {name!r}.{suggest(name, known)}")
@@ -130,16 +139,16 @@ class JobOptions(Declared):
 
     @classmethod
     def as_keywords(cls, job: str) -> Callable[[Documented], Documented]:
-        """Also spell out a function's `**options` in its signature."""
+        """Add the job's options to a function's docstring, and spell out its `**options` in its signature."""
 
         def decorate(function: Documented) -> Documented:
-            signature, declared = inspect.signature(function), cls.declarations(job)
+            signature = inspect.signature(function)
             types = {field.name: field.type for field in dataclasses.fields(cls)}
             keywords = [
                 inspect.Parameter(
                     name, inspect.Parameter.KEYWORD_ONLY, default=getattr(cls, name), annotation=types[name]
                 )
-                for name in declared
+                for name in cls.declarations(job)
                 if name not in signature.parameters
             ]
             named = list(signature.parameters.values())[:-1]

@@ -20,18 +20,22 @@ if TYPE_CHECKING:
     from jccopf.mixture import Mixture
     from jccopf.uncertainty.model import ErrorModel
 
-LEAST_EPSILON, LEAST_JOINT_EPSILON = 1e-12, 1e-3
-LEAST_HISTORY = 10
+LEAST_EPSILON = 1e-12
+LEAST_JOINT_EPSILON = 1e-3  # a smaller one would need too many samples to check
+LEAST_HISTORY = 10  # periods
 MOST_SCENARIOS = 100_000
 MOST_WINDOWS = 10_000_000
 UNCERTAINTIES = ("chance", "robust", "scenario", "deterministic", "rule")
-LOST_LOAD_COST, LOST_GAS_COST = 10_000.0, 40_000.0
+LOST_LOAD_COST = 10_000.0  # $/MWh
+LOST_GAS_COST = 40_000.0  # $/t
 MOST_LOST_GAS_COST = 10_000_000
 CCP_SOLVERS = ("gurobi", "scip", "clarabel")
 
+# The jobs that take an option.
 EVERY_JOB = ("solve", "commit", "roll", "sweep")
 DISPATCHES = ("solve", "roll", "sweep")
-ROLL, COMMIT = ("roll",), ("commit", "roll")
+ROLL = ("roll",)
+COMMIT = ("commit", "roll")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,8 +82,8 @@ class CcpSettings(Declared):
             yield f"free_rounds says when directions are held, so it is of no use with {self.directions} ones."
 
 
-def _ids(given: str | Iterable[object]) -> tuple[str, ...]:
-    return (given,) if isinstance(given, str) else tuple(map(str, given))
+def _ids(names: str | Iterable[object]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(map(str, names))
 
 
 EPSILON = Check(
@@ -89,23 +93,29 @@ EPSILON = Check(
 )
 
 
-def _by_kind(given: Any) -> dict[str, float]:
-    """From a mapping, or from texts such as line=0.01. Empty where it is neither."""
+def _epsilon_by_kind(value: Any) -> dict[str, float]:
+    """Read a mapping, or texts such as line=0.01. The answer is empty if the value is neither, or repeats a kind."""
     try:
-        if not isinstance(given, Mapping):
-            pairs = [part.split("=") for text in _ids(given) for part in text.split(",")]
-            given = dict(pairs) if len(dict(pairs)) == len(pairs) else {}
-        return {
-            kind.strip().lower().replace("ies", "y").removesuffix("s"): float(epsilon)
-            for kind, epsilon in given.items()
-        }
+        if not isinstance(value, Mapping):
+            pairs = [part.split("=") for text in _ids(value) for part in text.split(",")]
+            value = dict(pairs) if len(dict(pairs)) == len(pairs) else {}
+        return {_singular(kind.strip().lower()): float(epsilon) for kind, epsilon in value.items()}
     except (AttributeError, TypeError, ValueError):
         return {}
 
 
+def _singular(word: str) -> str:
+    return word.replace("ies", "y").removesuffix("s")
+
+
+def _is_epsilon_by_kind(value: Any) -> bool:
+    by_kind = _epsilon_by_kind(value)
+    return bool(by_kind) and all(map(EPSILON.passes, by_kind.values()))
+
+
 EPSILON_FOR = Check(
-    _by_kind,
-    lambda given: bool(found := _by_kind(given)) and all(map(EPSILON.passes, found.values())),
+    _epsilon_by_kind,
+    _is_epsilon_by_kind,
     "kinds of limit, each once and with an ε above 0 and at most 0.5, such as line=0.01 or {'line': 0.01}",
 )
 
@@ -114,8 +124,8 @@ def rule_terms(rule: str) -> dict[str, float]:
     """The numbers of a rule such as 100MW+3%load, by unit. Empty where it is no rule."""
     units = {"mw": "MW", "%load": "%load", "%wind": "%wind"}
     terms = "".join(rule.lower().split()).split("+")
-    found = [re.fullmatch(rf"(\d{{1,6}}(?:\.\d*)?)({'|'.join(units)})", term) for term in terms]
-    numbers = {units[term[2]]: float(term[1]) for term in found if term}
+    matches = [re.fullmatch(rf"(\d{{1,6}}(?:\.\d*)?)({'|'.join(units)})", term) for term in terms]
+    numbers = {units[match[2]]: float(match[1]) for match in matches if match}
     return {unit: numbers[unit] for unit in units.values() if unit in numbers} if len(numbers) == len(terms) else {}
 
 
@@ -226,7 +236,7 @@ class Options(JobOptions):
     ccp: CcpSettings | None = option(
         None,
         "the settings of the ccp method",
-        Check(CcpSettings, lambda given: isinstance(given, CcpSettings), "a jccopf.CcpSettings"),
+        Check(CcpSettings, lambda value: isinstance(value, CcpSettings), "a jccopf.CcpSettings"),
         ("solve", "roll"),
     )
     certify: bool = option(

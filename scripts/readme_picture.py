@@ -25,7 +25,8 @@ def image_of(figure: Figure) -> Image.Image:
 
 def demo() -> Image.Image:
     result = jccopf.solve(jccopf.demo_case())
-    rows, gap = [[image_of(jccopf.plot(result, name)) for name in row] for row in PLOTS], 24
+    rows = [[image_of(jccopf.plot(result, name)) for name in row] for row in PLOTS]
+    gap = 24
     width, height = (side + gap for side in rows[0][0].size)
     picture = Image.new("RGB", (width * len(rows[0]) + gap, height * len(rows) + gap), "white")
     for down, row in enumerate(rows):
@@ -36,7 +37,9 @@ def demo() -> Image.Image:
 
 def policies(folder: str) -> Image.Image:
     rows = jccopf.read_comparison(folder).table.query("status == 'solved'").sort_values("realised_cost")[::-1]
-    names, total, lost = rows["policy"], rows["realised_cost"] / 1e6, rows["lost_load_cost"] / 1e6
+    names = rows["policy"]
+    total = rows["realised_cost"] / 1e6
+    lost = rows["lost_load_cost"] / 1e6
     with own_look():
         figure = Figure((9, 0.9 + 0.27 * len(rows)), layout="constrained")
         cost, short = figure.subplots(1, 2, sharey=True, width_ratios=(2, 1))

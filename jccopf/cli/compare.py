@@ -46,9 +46,9 @@ def run(arguments: argparse.Namespace) -> int:
     for name in vars(arguments).keys() & {"policies", "epsilon", "reserve_rule"}:
         options[name] = [value for values in getattr(arguments, name) for value in values]
     where = {"workers": arguments.workers, "scheduler": arguments.scheduler}
-    done = compare(case, series, arguments.windows, arguments.out, **where, **options)
+    comparison = compare(case, series, arguments.windows, arguments.out, **where, **options)
 
     from jccopf.report.page import write_report
 
-    show(arguments, done.summary, f"{done}\nWritten to {arguments.out}; open {write_report(arguments.out)}")
-    return DONE if done.summary["status"] == "solved" else NOT_SOLVED
+    show(arguments, comparison.summary, f"{comparison}\nWritten to {arguments.out}; open {write_report(arguments.out)}")
+    return DONE if comparison.summary["status"] == "solved" else NOT_SOLVED

@@ -19,19 +19,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_series_flags(parser, "--series")
 
 
-def add_inputs(parser: argparse.ArgumentParser, out: str) -> None:
+def add_inputs(parser: argparse.ArgumentParser, out_help: str) -> None:
+    """Add the arguments that roll and compare share."""
     add = parser.add_argument
     add("case", type=Path, metavar="CASE", help="a case folder")
     add("--series", type=Path, metavar="FILE", required=True, help="as a history; may hold profiles and commitment")
     add("--windows", type=int, metavar="N", help="how many (default: all that the series holds)")
-    add("--out", type=Path, metavar="DIR", required=True, help=out)
+    add("--out", type=Path, metavar="DIR", required=True, help=out_help)
     add("--start", metavar="TIME", help="of the first window; the series before it is learned from")
     add("--persistence", action="store_true", help="forecast by the last actual, as for a series with no forecasts")
     add("--components", type=int, metavar="N", help="a fixed number, in place of the Dirichlet process")
 
 
 def inputs(arguments: argparse.Namespace) -> tuple[Any, Any, dict[str, Any]]:
-    """The case, the series and the keywords."""
+    """The case, the series and the keywords that the arguments stand for."""
     from jccopf.case.read import read_case
     from jccopf.rolling.series import read_series
 
@@ -43,16 +44,16 @@ def inputs(arguments: argparse.Namespace) -> tuple[Any, Any, dict[str, Any]]:
         if (kind := options.get("error_model") or DEFAULT_KIND) not in KINDS:
             raise InputError(f"--components goes with a kind of error model: one of {', '.join(KINDS)}.")
         options["error_model"] = ErrorModel(kind, arguments.components, random_state=options.get("seed", Options.seed))
-    case, series = arguments.case, arguments.series
-    if told := series_format(arguments):
-        series = read_series(case := read_case(case), series, series_format=told)
-    return case, series, options
+    if (stated_format := series_format(arguments)) is None:
+        return arguments.case, arguments.series, options
+    case = read_case(arguments.case)
+    return case, read_series(case, arguments.series, series_format=stated_format), options
 
 
 def run(arguments: argparse.Namespace) -> int:
     from jccopf.rolling.run import roll
 
     case, series, options = inputs(arguments)
-    done = roll(case, series, arguments.windows, arguments.out, foresight=arguments.foresight, **options)
-    show(arguments, done.summary, f"{done}\nWritten to {arguments.out}")
-    return DONE if done.summary["status"] == "solved" else NOT_SOLVED
+    rolled = roll(case, series, arguments.windows, arguments.out, foresight=arguments.foresight, **options)
+    show(arguments, rolled.summary, f"{rolled}\nWritten to {arguments.out}")
+    return DONE if rolled.summary["status"] == "solved" else NOT_SOLVED

@@ -35,7 +35,7 @@ class Operation:
     case: Case
     periods: np.ndarray
     schedule: Schedule
-    asked: Schedule | None  # a run keeps no margins
+    asked: Schedule | None  # the margins that the errors ask for; a run keeps none
     demand: np.ndarray
     wind: np.ndarray
     output_range: np.ndarray  # 2 x periods x generators
@@ -61,12 +61,12 @@ class Operation:
         return [table for table, columns in self.schedule.items() if "participation" in columns]
 
     def layers(self, what: str) -> Iterator[tuple[str, np.ndarray, str]]:
-        """The "power" or "gas" that each further kind of element supplies, by its own account."""
+        """The "power" or "gas" that each further kind of element supplies: its label, its total, and no colour."""
         case = self.case
         if not self.is_plan:  # a run's windows are gone, so its case stands in for them
             rows = (self.periods - 1) % len(case.profiles)
             case = evolve(case, periods=len(rows), profiles=case.profiles.iloc[rows], events=case.events[:0])
-        for kind in (own for kind in with_panels() if len(own := kind.of(case))):
+        for kind in filter(len, (element_type.of(case) for element_type in with_panels())):
             parts = [amount.sum(axis=1) for _, amount in getattr(kind, what)(Found(self.schedule, kind.table))]
             yield kind.table.replace("_", " "), sum(parts, np.zeros(len(self.periods))), ""
 
@@ -85,7 +85,8 @@ class Operation:
 
         A line with no limit has a loading of 0.
         """
-        (least, most), flow = self.flow_range, self.schedule["lines"]["flow_mw"]
+        least, most = self.flow_range
+        flow = self.schedule["lines"]["flow_mw"]
         limit = self.case.lines["limit_mw"].to_numpy(float)
         limit = np.where(limit > 0, limit, np.inf)
         return np.where(most >= -least, flow, -flow) / limit, np.maximum(most, -least) / limit
@@ -100,14 +101,16 @@ class Operation:
     @cached_property
     def pressure_reach(self) -> tuple[np.ndarray, np.ndarray]:
         """Each pressure less its margin, and with it. There is one where line pack is the buffer."""
-        pressure, margins = self.schedule["gas_nodes"]["pressure_bar"], (self.asked or {}).get("gas_nodes", {})
+        pressure = self.schedule["gas_nodes"]["pressure_bar"]
+        margins = (self.asked or {}).get("gas_nodes", {})
         return pressure - margins.get("down", 0), pressure + margins.get("up", 0)
 
 
 def _planned(result: Result) -> Operation | None:
     if result.status != "solved":
         return None
-    case, schedule = result.case, schedule_of(result)
+    case = result.case
+    schedule = schedule_of(result)
     return Operation(
         case,
         periods=np.arange(1, case.periods + 1),
@@ -121,25 +124,27 @@ def _planned(result: Result) -> Operation | None:
 
 
 def _carried_out(run: Run) -> Operation | None:
-    """The periods for which there was a plan to carry out."""
-    case, rows = run.case, run.periods.dropna(subset="carried_cost")
+    """The run's periods. One that an earlier release had no plan for is left out."""
+    case = run.case
+    rows = run.periods.dropna(subset="carried_cost")
     if rows.empty:
         return None
     periods = pd.Index(rows["period"].to_numpy(int))
 
     def arrays(table: str) -> dict[str, np.ndarray]:
-        frame, ids = getattr(run, table), getattr(case, table).index
+        frame = getattr(run, table)
+        ids = getattr(case, table).index
         frame = frame.fillna(dict.fromkeys(frame.columns[frame.isna().all()], 0))  # an earlier release lacked them
         numbered = frame.assign(period=periods.get_indexer(frame["period"]) + 1)
         return arrays_of(numbered, f"{table}.csv", ids, len(periods), run_tables()[table][2:])
 
-    schedule, farms = {table: arrays(table) for table in result_columns()}, run.variables
-    wind = farms[farms["id"].isin(case.wind_farms.index)].groupby("period")["planned"].sum()
+    farms = run.variables[run.variables["id"].isin(case.wind_farms.index)]
+    wind = farms.groupby("period")["planned"].sum()
     ends = np.array([case.generators[f"p_{end}_mw"].to_numpy(float) for end in ("min", "max")])
     return Operation(
         case,
         periods=periods.to_numpy(),
-        schedule=schedule,
+        schedule={table: arrays(table) for table in result_columns()},
         asked=None,
         demand=rows["demand_mw"].to_numpy(float),
         wind=wind.reindex(periods, fill_value=0).to_numpy(float),
@@ -151,12 +156,12 @@ def _carried_out(run: Run) -> Operation | None:
 class Subject:
     """What a report is about."""
 
-    def __init__(self, given: Result | Run | StrPath) -> None:
-        if not isinstance(given, Result | Run):
-            given = read_run(given) if (as_path(given) / "windows.csv").is_file() else read_result(given)
-        self.source: Result | Run = given
-        if isinstance(given, Result):
-            raise_faults(_column_faults(given), "The result")
+    def __init__(self, source: Result | Run | StrPath) -> None:
+        if not isinstance(source, Result | Run):
+            source = read_run(source) if (as_path(source) / "windows.csv").is_file() else read_result(source)
+        self.source: Result | Run = source
+        if isinstance(source, Result):
+            raise_faults(_column_faults(source), "The result")
 
     @cached_property
     def operation(self) -> Operation | None:

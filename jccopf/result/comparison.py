@@ -13,6 +13,7 @@ planned_wind_mw, actual_wind_mw: of all farms.
 from __future__ import annotations
 
 import itertools
+import textwrap
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
+from tabulate import tabulate
 
 from jccopf.elements import chance_kinds
 from jccopf.errors import Fault, counted, raise_faults
@@ -30,14 +32,16 @@ from jccopf.files.text import StrPath, as_path, file_error, missing
 from jccopf.result.run import Run
 
 KIND = "comparison"
-LEVEL, LEAST_BLOCKS, _RESAMPLES = 0.95, 3, 4000
+LEVEL = 0.95
+LEAST_BLOCKS = 3
+_RESAMPLES = 4000  # More would steady the ends of an interval, which now wander by about 2% of its width.
 MEASURES = ("realised_cost", "unserved_mwh", "shed_gas_t", "spill_mwh")
 COLUMNS = {
     "policy": "its name, and that of its run's folder",
     "realised_cost": "in $, of the dispatch, reserves, starts and stocks",
     "dispatch_cost": "of the settled periods, lost load included",
     "reserve_cost": "of the reserves that were booked",
-    "starts_cost": "of starting units",
+    "starts_cost": "of starting and stopping units",
     "stocks_cost": "the value that the stocks lost",
     "lost_load_cost": "the part of `dispatch_cost` that is the price of `unserved_mwh`",
     "unserved_mwh": "the load that was lost",
@@ -61,31 +65,32 @@ TABLES = {
 _TEXT = ("policy", "against", "measure", "status", "message")
 
 
-class Outcome(NamedTuple):
+class PolicyOutcome(NamedTuple):
     """What a comparison needs of one run."""
 
-    row: dict[str, Any]
-    periods: pd.DataFrame | None
+    row: dict[str, Any]  # of comparison.csv
+    periods: pd.DataFrame | None  # None if the run stopped
 
 
-def outcome_of(run: Run) -> Outcome:
-    summary, periods = run.summary, run.periods
+def outcome_of(run: Run) -> PolicyOutcome:
+    summary = run.summary
+    periods = run.periods
     if summary["status"] != "solved":  # its totals are of fewer periods, and would flatter it
-        return Outcome({"status": "stopped", "message": summary["stopped"], "periods": len(periods)}, None)
+        return PolicyOutcome({"status": "stopped", "message": summary["stopped"], "periods": len(periods)}, None)
     row = {name: summary[name] for name in COLUMNS if name in summary}
     row |= {f"{part}_cost": cost for part, cost in summary["realised_costs"].items()}
     row["lost_load_cost"] = run.realised.summary["costs"]["shed_power"]
-    broken = periods[[f"{kind}_violations" for kind in chance_kinds()]].dropna(how="all") > 0
-    row |= {"violation_rate": broken.any(axis=1).mean()}
-    row |= {f"{kind}_rate": broken[f"{kind}_violations"].mean() for kind in chance_kinds()}
+    is_broken = periods[[f"{kind}_violations" for kind in chance_kinds()]].dropna(how="all") > 0
+    row["violation_rate"] = is_broken.any(axis=1).mean()
+    row |= {f"{kind}_rate": is_broken[f"{kind}_violations"].mean() for kind in chance_kinds()}
     farms = run.variables[run.variables["id"].isin(run.case.wind_farms.index)]
     wind = farms.groupby("period")[["planned", "actual"]].sum(min_count=1).reindex(periods["period"])
     wind_columns = {f"{name}_wind_mw": column.to_numpy(float) for name, column in wind.items()}
-    return Outcome(row, periods[["time", *_BY_PERIOD]].assign(**wind_columns))
+    return PolicyOutcome(row, periods[["time", *_BY_PERIOD]].assign(**wind_columns))
 
 
 def block_length(periods: int, period_hours: float) -> int:
-    """Whole days, so that each block holds every hour alike: the cube root of the days that there are."""
+    """The periods in a block of the bootstrap: the cube root of the days, in whole days so that every hour counts alike."""
     day = max(round(24 / period_hours), 1)
     return day * max(int(np.cbrt(periods / day) + 1e-9), 1)
 
@@ -93,14 +98,20 @@ def block_length(periods: int, period_hours: float) -> int:
 def total_intervals(values: np.ndarray, block: int, seed: int) -> np.ndarray:
     """The low and the high end (2 x n) for the totals of n series (periods x n), by a circular block bootstrap.
 
-    Percentiles of few blocks are too close together, so they are moved apart as Student's t is from the normal.
+    Each resample sums k blocks that start at random periods, and is scaled to the whole length. The percentiles of few
+    blocks lie too close together, so their distances from the total grow by t(k − 1)/z · √(k/(k − 1)), where t and z
+    are the quantiles of Student's and the normal distribution.
     """
-    periods, total = len(values), values.sum(axis=0)
-    if (blocks := periods // block) < LEAST_BLOCKS:
+    periods = len(values)
+    total = values.sum(axis=0)
+    blocks = periods // block
+    if blocks < LEAST_BLOCKS:
         return np.full((2, *total.shape), np.nan)
-    running = np.cumsum(np.vstack([np.zeros_like(values[:1]), values, values[: block - 1]]), axis=0)
-    sums, rng = running[block:] - running[:-block], np.random.default_rng(seed)
-    resampled = sum(sums[rng.integers(periods, size=_RESAMPLES)] for _ in range(blocks)) * periods / (blocks * block)
+    running_sums = np.cumsum(np.vstack([np.zeros_like(values[:1]), values, values[: block - 1]]), axis=0)
+    block_sums = running_sums[block:] - running_sums[:-block]
+    rng = np.random.default_rng(seed)
+    resampled = sum(block_sums[rng.integers(periods, size=_RESAMPLES)] for _ in range(blocks))
+    resampled = resampled * periods / (blocks * block)
     top = (1 + LEVEL) / 2
     widening = stdtrit(blocks - 1, top) / ndtri(top) * np.sqrt(blocks / (blocks - 1))
     return total + widening * (np.quantile(resampled, [1 - top, top], axis=0) - total)
@@ -118,59 +129,95 @@ class Comparison:
 
     def __init__(self, summary: dict[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
         self.summary = summary
-        self.table, self.differences, self.periods = (tables[name] for name in TABLES)
+        self.table = tables["comparison"]
+        self.differences = tables["differences"]
+        self.periods = tables["periods"]
 
     def __repr__(self) -> str:
         return f"<Comparison of {', '.join(self.table['policy'])} on {self.summary['case']!r}>"
 
     def __str__(self) -> str:
-        summary, (best, rows) = self.summary, against_cheapest(self)
-        lines = [["policy", "realised cost", f"over {best} (95%)", "lost MWh", "hours", "reserve MW", "broke"]]
-        for row in rows.itertuples():
-            ends = "" if np.isnan(row.low) else f" ({row.low:+,.0f} to {row.high:+,.0f})"
-            over = "" if row.policy == best else f"{row.difference:+,.0f}{ends}"
-            lost = [f"{row.unserved_mwh:,.1f}", f"{row.lost_load_hours:g}"]
-            rest = [f"{row.mean_reserve_up_mw:,.0f}", f"{row.violation_rate:.1%}".replace("nan%", "")]
-            lines.append([row.policy, f"${row.realised_cost:,.0f}", over, *lost, *rest])
-        first, *others = (max(map(len, column)) for column in zip(*lines, strict=True))
-        table = ["  ".join(["", name.ljust(first), *map(str.rjust, cells, others)]) for name, *cells in lines]
-        head = f"{summary['case']}: {counted(summary['periods'], 'period')}, settled within the {summary['settle']}."
-        return "\n".join([head, *table * bool(len(rows)), *summary["notes"]])
+        summary = self.summary
+        cheapest, rows = against_cheapest(self)
+        headers = ["policy", "realised cost", f"over {cheapest} (95%)", "lost MWh", "hours", "reserve MW", "broke"]
+        cells = [
+            [
+                row.policy,
+                f"${row.realised_cost:,.0f}",
+                "" if row.policy == cheapest else _with_interval(row.difference, row.low, row.high),
+                f"{row.unserved_mwh:,.1f}",
+                f"{row.lost_load_hours:g}",
+                f"{row.mean_reserve_up_mw:,.0f}",
+                "" if np.isnan(row.violation_rate) else f"{row.violation_rate:.1%}",
+            ]
+            for row in rows.itertuples()
+        ]
+        lines = [f"{summary['case']}: {counted(summary['periods'], 'period')}, settled within the {summary['settle']}."]
+        if cells:
+            alignment = ["left", *["right"] * (len(headers) - 1)]
+            table = tabulate(cells, headers, "plain", disable_numparse=True, colalign=alignment)
+            lines.append(textwrap.indent(table, "  "))
+        return "\n".join([*lines, *summary["notes"]])
+
+
+def _with_interval(difference: float, low: float, high: float) -> str:
+    return f"{difference:+,.0f}" + ("" if np.isnan(low) else f" ({low:+,.0f} to {high:+,.0f})")
 
 
 def against_cheapest(comparison: Comparison) -> tuple[str, pd.DataFrame]:
-    """The cheapest policy that could really be followed; and the settled rows, with their difference in cost to it."""
-    rows, found = comparison.table.query("status == 'solved'"), comparison.differences
+    """The cheapest policy that could really be followed, and the settled rows with their difference in cost to it."""
+    rows = comparison.table.query("status == 'solved'")
     ranked = rows.sort_values("realised_cost", kind="stable")["policy"].tolist()
-    best = next((name for name in ranked if name != "perfect"), "perfect")
-    found = found[(found["against"] == best) & (found["measure"] == "realised_cost")]
-    ends = found.set_index("policy")[["difference", "low", "high"]].astype(float)
-    return best, rows.join(ends, on="policy")
+    cheapest = next((name for name in ranked if name != "perfect"), "perfect")
+    differences = comparison.differences
+    in_cost = differences[(differences["against"] == cheapest) & (differences["measure"] == "realised_cost")]
+    return cheapest, rows.join(in_cost.set_index("policy")[["difference", "low", "high"]].astype(float), on="policy")
 
 
-def compared(outcomes: Mapping[str, Outcome], facts: dict[str, Any], seed: int) -> Comparison:
+def compared(outcomes: Mapping[str, PolicyOutcome], facts: dict[str, Any], seed: int) -> Comparison:
+    """Set the outcomes of some policies side by side. `facts` go into the summary."""
     rows = [{"policy": name, "message": ""} | outcome.row for name, outcome in outcomes.items()]
-    names, rates = list(COLUMNS), [f"{kind}_rate" for kind in chance_kinds()]
-    table = pd.DataFrame(rows, columns=[*names[:-4], *rates, *names[-4:]])
-    whole = {name: outcome.periods for name, outcome in outcomes.items() if outcome.periods is not None}
-    count = max(map(len, whole.values()), default=0)
-    block, differences = block_length(count, facts["period_hours"]), []
-    for one, other in itertools.permutations(whole, 2):
-        gaps = whole[one][list(MEASURES)].to_numpy(float) - whole[other][list(MEASURES)].to_numpy(float)
-        found = zip(MEASURES, gaps.sum(axis=0), *total_intervals(gaps, block, seed), strict=True)
-        differences += [(one, other, *row) for row in found]
+    columns = list(COLUMNS)
+    after_rate = columns.index("violation_rate") + 1
+    columns[after_rate:after_rate] = [f"{kind}_rate" for kind in chance_kinds()]
+    table = pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(("given_up_windows", "periods"), "Int64"))
+
+    finished = {name: outcome.periods for name, outcome in outcomes.items() if outcome.periods is not None}
+    period_count = max(map(len, finished.values()), default=0)
+    block = block_length(period_count, facts["period_hours"])
     notes = [f"{row['policy']} has no figures, as it stopped. {row['message']}" for row in rows if row["message"]]
-    if len(whole) > 1 and count // block < LEAST_BLOCKS:
+    if len(finished) > 1 and period_count // block < LEAST_BLOCKS:
         notes.append(f"Intervals need {LEAST_BLOCKS} days or more, so these differences may be luck.")
-    periods = [frame.assign(policy=name) for name, frame in whole.items()] or [pd.DataFrame()]
+
+    periods = [frame.assign(policy=name) for name, frame in finished.items()] or [pd.DataFrame()]
     tables = {
-        "comparison": table.astype(dict.fromkeys(("given_up_windows", "periods"), "Int64")),
-        "differences": pd.DataFrame(differences, columns=TABLES["differences"]),
+        "comparison": table,
+        "differences": _differences(finished, block, seed),
         "periods": pd.concat(periods, ignore_index=True).reindex(columns=TABLES["periods"]),
     }
-    summary = {"format": FORMAT, "kind": KIND, **facts, "periods": count, "block_periods": block, "notes": notes}
-    summary |= {"status": "solved" if len(whole) == len(rows) else "stopped", "policies": rows}
-    return Comparison(summary | {"rows": {name: len(frame) for name, frame in tables.items()}}, tables)
+    summary = {
+        "format": FORMAT,
+        "kind": KIND,
+        **facts,
+        "periods": period_count,
+        "block_periods": block,
+        "notes": notes,
+        "status": "solved" if len(finished) == len(rows) else "stopped",
+        "policies": rows,
+        "rows": {name: len(frame) for name, frame in tables.items()},
+    }
+    return Comparison(summary, tables)
+
+
+def _differences(periods: Mapping[str, pd.DataFrame], block: int, seed: int) -> pd.DataFrame:
+    """For each ordered pair of policies and each measure, the difference of the totals and its interval."""
+    measures = {policy: frame[list(MEASURES)].to_numpy(float) for policy, frame in periods.items()}
+    rows = []
+    for policy, against in itertools.permutations(measures, 2):
+        by_period = measures[policy] - measures[against]
+        low, high = total_intervals(by_period, block, seed)
+        rows += [(policy, against, *row) for row in zip(MEASURES, by_period.sum(axis=0), low, high, strict=True)]
+    return pd.DataFrame(rows, columns=TABLES["differences"])
 
 
 def write_comparison(comparison: Comparison, folder: Path) -> None:
@@ -186,13 +233,17 @@ def read_comparison(folder: StrPath) -> Comparison:
         raise missing(folder, "folder")
     if folder_kind(folder) != KIND or not (folder / "summary.json").is_file():
         raise file_error(str(folder), "this is not a finished comparison; `jccopf compare` makes one, or goes on.")
-    summary, tables = read_json(folder / "summary.json"), {}
-    for name, columns in TABLES.items():
-        frame = tables[name] = read_own_table(path := folder / f"{name}.csv", _TEXT)
-        raise_faults(Fault(path.name, None, c, "this column is missing.") for c in columns if c not in frame)
-        if len(frame) < summary["rows"][name]:
-            raise cut_short(path)
-        numbers = frame.dropna(axis=1, how="all").columns.intersection(columns).difference([*_TEXT, "time"])
-        wrong = (column for column in numbers if frame[column].dtype.kind not in "iuf")
-        raise_faults(Fault(path.name, None, column, "it must hold only numbers.") for column in wrong)
+    summary = read_json(folder / "summary.json")
+    tables = {name: _read_table(folder / f"{name}.csv", TABLES[name], summary["rows"][name]) for name in TABLES}
     return Comparison(summary, tables)
+
+
+def _read_table(path: Path, columns: tuple[str, ...], row_count: int) -> pd.DataFrame:
+    frame = read_own_table(path, _TEXT)
+    raise_faults(Fault(path.name, None, name, "this column is missing.") for name in columns if name not in frame)
+    if len(frame) < row_count:
+        raise cut_short(path)
+    numeric = frame.dropna(axis=1, how="all").columns.intersection(columns).difference([*_TEXT, "time"])
+    wrong = (name for name in numeric if frame[name].dtype.kind not in "iuf")
+    raise_faults(Fault(path.name, None, name, "it must hold only numbers.") for name in wrong)
+    return frame

@@ -23,6 +23,7 @@ notes: sentences for the reader.
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -202,13 +203,17 @@ class Run:
     @cached_property
     def rates(self) -> pd.DataFrame:
         """By kind and side, the share of the measured periods in which `any` limit broke, and the `worst` one did."""
-        measured, broken = self.periods["line_violations"].count() or np.nan, self.violations
-        rows, settings = {}, self._facts["settings"]
-        for kind in (*chance_kinds(), *[OUTAGE] * bool(settings.get("line_outages") or settings.get("outages"))):
-            for side in SIDES:
-                own = broken[(broken["kind"] == kind) & (broken["side"] == side)]
-                worst = own["id"].value_counts().to_numpy().max(initial=0)
-                rows[kind, side] = {"any": own["period"].nunique() / measured, "worst": worst / measured}
+        measured = self.periods["line_violations"].count() or np.nan
+        settings = self._facts["settings"]
+        kinds = list(chance_kinds())
+        if settings.get("line_outages") or settings.get("outages"):
+            kinds.append(OUTAGE)
+        violations = self.violations
+        rows = {}
+        for kind, side in itertools.product(kinds, SIDES):
+            broken = violations[(violations["kind"] == kind) & (violations["side"] == side)]
+            worst = broken["id"].value_counts().to_numpy().max(initial=0)
+            rows[kind, side] = {"any": broken["period"].nunique() / measured, "worst": worst / measured}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["kind", "side"])
 
     @cached_property
@@ -327,6 +332,7 @@ def read_run(folder: StrPath) -> Run:
 
 
 def stored_run(case: Case, facts: dict[str, Any], folder: Path) -> Run:
+    """The run whose tables lie in a folder. Only the windows that `facts` count are read."""
     written = read_archive(folder / STATE, STATE_FORMAT)["tables"] if (folder / STATE).exists() else {}
     for table, (size, _) in written.items():
         if not (path := folder / f"{table}.csv").exists():
@@ -334,17 +340,18 @@ def stored_run(case: Case, facts: dict[str, Any], folder: Path) -> Run:
         if path.stat().st_size < size:
             raise cut_short(path)
 
-    def load(table: str) -> pd.DataFrame | None:
+    def load_table(table: str) -> pd.DataFrame | None:
         if not (path := folder / f"{table}.csv").exists() and table not in ("windows", "periods"):
             return None
         size, checksum = written.get(table, (0, None))
-        is_as_written, columns = file_checksum(path, size) == checksum if size else False, run_tables()[table]
+        is_as_written = size > 0 and file_checksum(path, size) == checksum
+        columns = run_tables()[table]
         # A run that is going on, or was killed, may have written rows past its last whole window.
         frame = read_own_table(path, TEXT, size if is_as_written else None)
         if is_as_written or facts["format"] < RECORD_FORMAT:  # then a column that it lacks came with a later release
             frame = frame.reindex(columns=list(dict.fromkeys([*frame.columns, *columns])))
-        raise_faults(Fault(path.name, None, c, "this column is missing.") for c in columns if c not in frame)
-        counter = columns[0]
+        raise_faults(Fault(path.name, None, name, "this column is missing.") for name in columns if name not in frame)
+        counter = columns[0]  # window, or period
         frame = frame[frame[counter] <= facts[f"{counter}s"]]
         if table == f"{counter}s" and len(frame) < facts[table]:
             raise cut_short(path)
@@ -358,4 +365,4 @@ def stored_run(case: Case, facts: dict[str, Any], folder: Path) -> Run:
             raise file_error(str(folder / REALISED), "it is written when the run ends. Roll on to finish the run.")
         return result
 
-    return Run(case, facts, load, load_realised)
+    return Run(case, facts, load_table, load_realised)

@@ -39,24 +39,26 @@ def require_current_run(path: Path) -> None:
 
 
 class RunFolder:
-    """`facts` are those that were last saved, and empty in a new run."""
+    """Appends a run's windows to its folder. `facts` are those that were last saved, and empty in a new run."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._stored = path, Document()
+        self.path = path
+        self._stored = Document()
         if (path / STATE).exists():
             self._stored = read_archive(path / STATE, STATE_FORMAT)
         elif (path / "summary.json").exists():
             raise file_error(str(path), f"its {STATE} is missing, {_CANNOT_GO_ON}")
         self.facts: Document = self._stored.get("facts", {})
-        self._written: dict[str, list[int]] = self._stored.get("tables", {})  # bytes, checksum
+        self._written: dict[str, list[int]] = self._stored.get("tables", {})  # the size and checksum of each
         self._headers: dict[str, list[str]] = {}
 
     def restore(self, stepper: Stepper) -> None:
+        """Put the stored state into a new stepper."""
         stepper.state = _state_from(self._stored, stepper.state.standing.stocks)
         stepper.tracks.restore(self._stored["learning"], str(self.path / STATE))
 
     def open(self, case: Case) -> None:
-        """Cut off whatever a killed run wrote past its last state."""
+        """Get ready to append: cut off whatever a killed run wrote past its last state, or write a new run's case."""
         for name, (size, checksum) in self._written.items():
             path = self.path / f"{name}.csv"
             if not path.is_file() or file_checksum(path, size) != checksum:
@@ -73,11 +75,13 @@ class RunFolder:
             write_case_files(case, self.path / "case")
 
     def append(self, tables: dict[str, pd.DataFrame], stepper: Stepper, facts: dict[str, Any]) -> None:
+        """Append the rows of some windows, and then store the state that counts them."""
         for name, frame in tables.items():
             size, checksum = self._written.get(name, (0, 0))
             # A table keeps the columns that it was begun with, perhaps by an earlier release.
             frame = frame.reindex(columns=self._headers.setdefault(name, list(frame.columns)))
-            append_bytes(self.path / f"{name}.csv", data := table_bytes(with_whole_counts(frame), header=not size))
+            data = table_bytes(with_whole_counts(frame), header=not size)
+            append_bytes(self.path / f"{name}.csv", data)
             self._written[name] = [size + len(data), zlib.crc32(data, checksum)]
         stored = {"format": STATE_FORMAT.number, "facts": facts, "tables": self._written}
         write_archive(stored | _stored_state(stepper.state) | {"learning": stepper.tracks.state()}, self.path / STATE)

@@ -1,4 +1,4 @@
-"""The tables of some finished windows."""
+"""Turn the records of finished windows into the tables of a run."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from jccopf.result.run import TEXT, Run, run_tables
 from jccopf.rolling.realised import realised_result
 from jccopf.rolling.stepper import Stepper, WindowRecord
 
-# Whole numbers. Some may be blank, and are written with no decimal point all the same.
+# The endings of the columns that hold whole numbers.
 _COUNTS = ("window", "period", "held_periods", "iterations", "components", "history_rows", "_violations", "units_on")
 
 
 def tables_of(case: Case, variables: Sequence[str], windows: Sequence[WindowRecord]) -> dict[str, pd.DataFrame]:
-    """With the types that they have once written and read. A table with no rows is left out."""
+    """The windows' tables, with the types that they have once written and read. One with no rows is left out."""
     layout = run_tables()
     periods = [period for window in windows for period in window.periods]
     rows_by_table = {
@@ -76,5 +76,6 @@ def _column(name: str, values: list[Any]) -> Any:
 
 
 def with_whole_counts(frame: pd.DataFrame) -> pd.DataFrame:
+    """Give the counts that have blanks a type that is written with no decimal point."""
     counts = [name for name, kind in frame.dtypes.items() if name.endswith(_COUNTS) and kind.kind == "f"]
     return frame.astype(dict.fromkeys(counts, "Int64")) if counts else frame

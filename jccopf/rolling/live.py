@@ -6,7 +6,7 @@ import pickle
 import warnings
 from collections import deque
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -19,17 +19,22 @@ from jccopf.options import Options
 from jccopf.pipeline import case_for
 from jccopf.result.result import Result
 from jccopf.rolling.ledger import run_of, tables_of
-from jccopf.rolling.past import JoinedHistory, Record, learnable
-from jccopf.rolling.series import read_series
+from jccopf.rolling.past import JoinedHistory, LearningRecord, learnable
+from jccopf.rolling.series import matched_to_errors, read_series
 from jccopf.rolling.stepper import Decision, Stepper
-from jccopf.rolling.timeline import Outlook, Timeline, dated, moment, period_seconds, seconds, spelt
+from jccopf.rolling.timeline import Outlook, SeriesTimeline, dated, moment, period_seconds, seconds, spelt
 from jccopf.rolling.tracks import Tracks
-from jccopf.rolling.windows import matched
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from jccopf.uncertainty.model import ErrorModel
+
+
+class _ReadSeries(NamedTuple):
+    content: bytes | None  # of the History that it was read from; None for any other source
+    series: History
+    timeline: SeriesTimeline
 
 
 @Options.documenting("roll")
@@ -42,25 +47,28 @@ class Roller:
     def __init__(self, case: Case | StrPath, **options: Any) -> None:
         self._options = Options.given_to("roll", **options)
         self._case = case_for(case, self._options)
-        self._tracks, self._step = Tracks(self._case, self._options), period_seconds(self._case)
-        self._parts: tuple[Stepper, Record] | None = None
+        self._tracks = Tracks(self._case, self._options)
+        self._step = period_seconds(self._case)
+        # These two are made by the first plan, whose forecasts say what the variables are.
+        self._stepper: Stepper | None = None
+        self._record: LearningRecord | None = None
         self._decision: Decision | None = None
-        self._end: int | None = None
-        self._read_before: deque[tuple[bytes | None, History, Timeline]] = deque(maxlen=2)
-        self._awaited: dict[int, dict[int, np.ndarray]] = {}  # forecasts with no actual yet, by time and by issue
+        self._end: int | None = None  # of the last period that was carried out
+        self._recently_read: deque[_ReadSeries] = deque(maxlen=2)
+        self._awaiting_actuals: dict[int, dict[int, np.ndarray]] = {}  # forecasts, by time and by issue
         self._settled: list[dict[str, pd.DataFrame]] = []
 
     @property
     def error_model(self) -> ErrorModel | None:
-        """As the last window used it."""
+        """The model as the last window used it."""
         return self._tracks.model
 
     @property
     def realised(self) -> Result:
         """All the periods so far as they really went, as one result."""
-        if self._parts is None or not self._settled:
+        if self._stepper is None or not self._settled:
             raise InputError("No period is settled yet: that takes plan and carry_out.")
-        return run_of(self._case, {}, self._settled, self._parts[0]).realised
+        return run_of(self._case, {}, self._settled, self._stepper).realised
 
     def plan(self, forecasts: HistorySource, start: Any = None) -> Result:
         """Dispatch the next window. Planning it again before `carry_out` takes the place of the last plan.
@@ -68,43 +76,44 @@ class Roller:
         forecasts: laid out as a series, of any length. No actual from the window's start on is read.
         start: by default, the first time of the forecasts that is not carried out yet.
         """
-        given, timeline = self._read(forecasts, "the forecasts")
-        ahead = timeline.starts if self._end is None else timeline.starts[timeline.starts >= self._end]
-        if start is None and not len(ahead):
-            after = "" if self._end is None else f" from {spelt(self._end)} on"
-            raise file_error(given.source, f"no period{after} has a whole forecast that was issued by its start.")
-        time = int(ahead[0]) if start is None else moment("start", start)
+        _, series, timeline = self._read(forecasts, "the forecasts")
+        time = self._next_start(series, timeline) if start is None else moment("start", start)
         if self._end is not None and time < self._end:
             raise InputError(f"start is {spelt(time)}, but the periods up to {spelt(self._end)} are carried out.")
         outlook = timeline.outlook(time)
         if outlook.held:
             message = "Some periods of a window have no forecast of their own, and keep the one before."
             warnings.warn(message, JccopfWarning, stacklevel=2)
-        stepper, record = self._parts = self._parts or self._begin(given, time)
-        if record.has_leads and outlook.issued is None:
+        if self._stepper is None or self._record is None:
+            self._record = self._first_record(series, time)
+            self._stepper = Stepper(self._case, series.variables, self._tracks, self._options)
+        if self._record.has_leads and outlook.issued is None:
             outlook = outlook._replace(issued=np.full_like(outlook.time, time))
-        self._decision = stepper.decide(outlook, record.before(time))
+        self._decision = self._stepper.decide(outlook, self._record.before(time))
         return self._decision.result
 
     def carry_out(self, actuals: HistorySource | None) -> dict[str, pd.DataFrame]:
-        """Move on by `step` periods. Gives this window's rows of the tables of a run, such as "windows".
+        """Settle the next `step` periods. Gives this window's rows of the tables of a run, such as "windows".
 
         actuals: laid out as a series, of any length. A period with none, or None, is taken to go as planned.
         With on_failure="stop", a window that is not solved raises `NotSolvedError`, and is not carried out.
         """
-        if self._decision is None or self._parts is None:
+        if self._decision is None or self._stepper is None or self._record is None:
             raise InputError("There is no window to carry out: call plan first.")
-        decision, (stepper, record), count = self._decision, self._parts, self._options.step
-        start, values = int(decision.outlook.time[0]), np.full((count, len(stepper.variables)), np.nan)
+        outlook = self._decision.outlook
+        variables = self._stepper.variables
+        start = int(outlook.time[0])
+        values = np.full((self._options.step, len(variables)), np.nan)
         if actuals is not None:
-            given, timeline = self._read(actuals, "the actuals")
-            values = timeline.actuals(start, count)
-            if start not in seconds(given.time):
-                raise file_error(given.source, f"it has no row for {spelt(start)}, where the window starts.")
-        done = stepper.carry_out(decision, values)
-        self._decision, self._end = None, start + count * self._step
-        self._remember(decision.outlook, values, stepper.variables, record)
-        tables = tables_of(self._case, stepper.variables, [done])
+            _, series, timeline = self._read(actuals, "the actuals")
+            if start not in seconds(series.time):
+                raise file_error(series.source, f"it has no row for {spelt(start)}, where the window starts.")
+            values = timeline.actuals(start, len(values))
+        window = self._stepper.carry_out(self._decision, values)
+        self._decision = None
+        self._end = start + len(values) * self._step
+        self._remember(outlook, values, variables, self._record)
+        tables = tables_of(self._case, variables, [window])
         self._settled.append({name: table.copy() for name, table in tables.items()})
         return tables
 
@@ -118,42 +127,53 @@ class Roller:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _read(self, source: HistorySource, label: str) -> tuple[History, Timeline]:
-        """A loop mostly hands over one history again and again. It is read anew only where its bytes have changed."""
+    def _read(self, source: HistorySource, label: str) -> _ReadSeries:
+        """Read a series. A loop mostly hands over the same History again, which is read anew only if it has changed."""
         content = pickle.dumps(source) if isinstance(source, History) else None
-        for known, given, timeline in self._read_before:
-            if content is not None and content == known:
-                return given, timeline
-        variables = self._tracks.variables if self._parts is None else self._parts[0].variables
-        given = matched(self._case, read_series(self._case, source, label), variables, self._options)
-        self._read_before.append((content, given, Timeline(self._case, given)))
-        return self._read_before[-1][1:]
+        for read in self._recently_read:
+            if content is not None and content == read.content:
+                return read
+        variables = self._tracks.variables if self._stepper is None else self._stepper.variables
+        series = matched_to_errors(self._case, read_series(self._case, source, label), variables, self._options)
+        self._recently_read.append(_ReadSeries(content, series, SeriesTimeline(self._case, series)))
+        return self._recently_read[-1]
 
-    def _begin(self, given: History, start: int) -> tuple[Stepper, Record]:
-        options, history = self._options, self._case.history if self._tracks.learns else None
-        is_past = seconds(given.time) < start
-        given = replace(given, actual=np.where(is_past[:, None], given.actual, np.nan))
-        if history is not None and history.issued is not None and given.issued is None and not is_past.any():
-            given = replace(given, issued=dated(np.full(len(given), start)))
-        joined = JoinedHistory(history, given, start, self._step, options.later_history)
+    def _next_start(self, series: History, timeline: SeriesTimeline) -> int:
+        starts = timeline.starts if self._end is None else timeline.starts[timeline.starts >= self._end]
+        if not len(starts):
+            after = "" if self._end is None else f" from {spelt(self._end)} on"
+            raise file_error(series.source, f"no period{after} has a whole forecast that was issued by its start.")
+        return int(starts[0])
+
+    def _first_record(self, series: History, start: int) -> LearningRecord:
+        """What the first window learns from: the case's history, and the rows of the series before the start."""
+        history = self._case.history if self._tracks.learns else None
+        is_past = seconds(series.time) < start
+        series = replace(series, actual=np.where(is_past[:, None], series.actual, np.nan))
+        if history is not None and history.issued is not None and series.issued is None and not is_past.any():
+            series = replace(series, issued=dated(np.full(len(series), start)))
+        joined = JoinedHistory(history, series, start, self._step, self._options.later_history)
         if self._tracks.learns:
             joined.require_past()
         for note in joined.notes:
             warnings.warn(note, JccopfWarning, stacklevel=3)
-        stepper = Stepper(self._case, given.variables, self._tracks, options)
-        return stepper, Record(joined.rows, options.history_periods, options.half_life)
+        return LearningRecord(joined.rows, self._options.history_periods, self._options.half_life)
 
-    def _remember(self, outlook: Outlook, actuals: np.ndarray, variables: tuple[str, ...], record: Record) -> None:
-        """Each forecast that a window was planned on is learned from once its actual is known."""
+    def _remember(
+        self, outlook: Outlook, actuals: np.ndarray, variables: tuple[str, ...], record: LearningRecord
+    ) -> None:
+        """Keep each forecast that a window was planned on, and add it to the record once its actual is known."""
         issues = outlook.issued if record.has_leads and outlook.issued is not None else np.zeros_like(outlook.time)
         for time, issue, forecast in zip(outlook.time.tolist(), issues.tolist(), outlook.forecast, strict=True):
-            self._awaited.setdefault(time, {})[issue] = forecast
+            self._awaiting_actuals.setdefault(time, {})[issue] = forecast
         rows = [
             (time, issue, forecast, actual)
             for time, actual in zip(outlook.time.tolist(), actuals, strict=False)
-            for issue, forecast in sorted(self._awaited[time].items())
+            for issue, forecast in sorted(self._awaiting_actuals[time].items())
         ]
-        self._awaited = {time: issued for time, issued in self._awaited.items() if time > rows[-1][0]}
-        time, issued, forecast, actual = map(np.array, zip(*rows, strict=True))
-        known = History(variables, dated(time), forecast, actual, dated(issued) if record.has_leads else None)
+        times, issued, forecasts, measured = map(np.array, zip(*rows, strict=True))
+        self._awaiting_actuals = {
+            time: by_issue for time, by_issue in self._awaiting_actuals.items() if time > times[-1]
+        }
+        known = History(variables, dated(times), forecasts, measured, dated(issued) if record.has_leads else None)
         record.add(learnable(known, self._step))

@@ -10,14 +10,14 @@ from jccopf.options import Options
 
 
 class Policy(NamedTuple):
-    keywords: Mapping[str, Any]
-    own: tuple[str, ...] = ()  # the options that no other policy is given
-    varies: str | None = None  # the one of them that may have several values, for a run each
+    keywords: Mapping[str, Any]  # of `roll`, which the policy sets itself
+    exclusive_options: tuple[str, ...] = ()  # the user's options that no other policy is given
+    varied_option: str | None = None  # the one of those that may have several values, for a run each
 
 
 POLICIES = {
-    "chance": Policy({}, ("epsilon", "epsilon_for", "guarantee", "error_model"), varies="epsilon"),
-    "rule": Policy({"uncertainty": "rule"}, ("reserve_rule",), varies="reserve_rule"),
+    "chance": Policy({}, ("epsilon", "epsilon_for", "guarantee", "error_model"), varied_option="epsilon"),
+    "rule": Policy({"uncertainty": "rule"}, ("reserve_rule",), varied_option="reserve_rule"),
     "deterministic": Policy({"uncertainty": "deterministic"}),
     "perfect": Policy({"uncertainty": "deterministic", "foresight": True}),
     "robust": Policy({"uncertainty": "robust"}),
@@ -27,34 +27,47 @@ POLICIES = {
 
 def policy_runs(policies: str | Iterable[str], options: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """The keywords of each run, by its name. Every option is checked."""
-    chosen = dict.fromkeys(str(name).lower() for name in _listed("policies", policies))
+    chosen = list(dict.fromkeys(str(name).lower() for name in _as_list("policies", policies)))
     for name in chosen:
         require_choice("A policy", name, POLICIES)
-    for keyword in options.keys() & {keyword for policy in POLICIES.values() for keyword in policy.keywords}:
-        raise InputError(f"Each policy sets {keyword} itself. Choose among the policies: {', '.join(POLICIES)}.")
-    owners = {option: name for name, policy in POLICIES.items() for option in policy.own}
+    policy_of_option = {option: name for name, policy in POLICIES.items() for option in policy.exclusive_options}
     for option, value in options.items():
-        if value is not None and option in owners and owners[option] not in chosen:
-            raise InputError(f"{option} is for the policy {owners[option]}, which is not among those compared.")
+        if any(option in policy.keywords for policy in POLICIES.values()):
+            raise InputError(f"Each policy sets {option} itself. Choose among the policies: {', '.join(POLICIES)}.")
+        if value is not None and (owner := policy_of_option.get(option)) and owner not in chosen:
+            raise InputError(f"{option} is for the policy {owner}, which is not among those compared.")
+
     runs: dict[str, dict[str, Any]] = {}
     for name in chosen:
-        policy = POLICIES[name]
-        given = {option: value for option, value in options.items() if owners.get(option, name) == name}
-        variants = [given]
-        if policy.varies is not None and policy.varies in given:
-            variants = [given | {policy.varies: value} for value in _listed(policy.varies, given[policy.varies])]
-        named = {}
-        for variant in variants:
-            declared = {key: value for key, value in policy.keywords.items() if key in Options.declarations()}
-            checked = Options.given_to("roll", **variant, **declared)
-            named[f"{name}-{getattr(checked, policy.varies or 'uncertainty')}"] = variant | dict(policy.keywords)
-        runs |= named if len(named) > 1 else {name: named.popitem()[1]}
+        runs |= _runs_of(
+            name, {key: value for key, value in options.items() if policy_of_option.get(key, name) == name}
+        )
     return runs
 
 
-def _listed(name: str, given: Any) -> list[Any]:
-    """One value, a list of them, or a text with commas between them."""
-    values = [part.strip() for part in given.split(",")] if isinstance(given, str) else given
-    if not (values := list(values) if isinstance(values, Iterable) else [values]):
+def options_of(keywords: Mapping[str, Any]) -> Options:
+    """The options among a run's keywords, checked."""
+    return Options.given_to("roll", **{name: value for name, value in keywords.items() if name != "foresight"})
+
+
+def _runs_of(name: str, options: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """One run under the policy's name, or several, such as chance-0.05 and chance-0.01."""
+    policy = POLICIES[name]
+    keywords = options | dict(policy.keywords)
+    varied = policy.varied_option
+    if varied is None or varied not in options:
+        options_of(keywords)
+        return {name: keywords}
+    variants = [keywords | {varied: value} for value in _as_list(varied, options[varied])]
+    runs = {f"{name}-{getattr(options_of(variant), varied)}": variant for variant in variants}
+    return runs if len(runs) > 1 else {name: variants[-1]}
+
+
+def _as_list(name: str, value: Any) -> list[Any]:
+    """Read one value, a list of them, or a text with commas between them."""
+    if isinstance(value, str):
+        return [part.strip() for part in value.split(",")]
+    values = list(value) if isinstance(value, Iterable) else [value]
+    if not values:
         raise InputError(f"{name} is an empty list.")
     return values

@@ -31,7 +31,7 @@ from jccopf.result.summary import totals
 from jccopf.rolling.settling import Settler
 from jccopf.rolling.stocks import Stocks
 from jccopf.rolling.timeline import seconds
-from jccopf.rolling.window_case import Conditions
+from jccopf.rolling.window_case import WindowConditions
 
 # For an imbalance at a bus or a gas node: the table of the element that stands for it, and that table's columns for
 # the place, the least and the most supply, the price, and the result.
@@ -92,7 +92,7 @@ def _case_as_it_went(run: Run, settler: Settler) -> Case:
     states = zip(run.case.generators.index, _by_period(run, run.generators, "actual_on").T, strict=True)
     commitment = {unit: on for unit, on in states if not on.all()}
     settler.cases.begin_at(int(times[0]))
-    case = settler.cases.case(Conditions(times, np.zeros(0), profiles, commitment))
+    case = settler.cases.case(WindowConditions(times, np.zeros(0), profiles, commitment))
     return evolve(case, events=in_periods(case, times))
 
 

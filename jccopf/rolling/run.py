@@ -7,6 +7,7 @@ import logging
 import time
 import warnings
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -34,8 +35,10 @@ from jccopf.rolling.windows import SeriesWindows
 
 _log = logging.getLogger(__name__)
 
-_SAVE_EVERY_SECONDS = 1.0
-_WORK_PER_SAVE = 40  # so that saving takes a small share of the time, however large the case
+# A run is saved after this many times the duration of the last save, within these bounds. Saving more often would slow
+# a large case, and saving less often would lose more work to a kill. The answer does not depend on it.
+_WORK_PER_SAVE = 40
+_SECONDS_BETWEEN_SAVES = (1.0, 5.0)
 
 
 def roll(
@@ -59,42 +62,49 @@ def roll(
     foresight: plan on the actuals and know every surprise, as only a study can. Needs uncertainty="deterministic".
     options: the keywords of `Roller`.
     """
-    chosen = Options.given_to("roll", **options)
-    if foresight and chosen.uncertainty != "deterministic":
+    checked = Options.given_to("roll", **options)
+    if foresight and checked.uncertainty != "deterministic":
         raise InputError("With foresight there are no errors to plan for: set uncertainty to deterministic.")
     if out is not None:
         require_writable_folder(out, KIND)
         require_current_run(as_path(out))
-    case = with_surprises(case_for(case, chosen)) if foresight else case_for(case, chosen)
-    tracks = Tracks(case, chosen)
-    series_windows = SeriesWindows(case, series, tracks, chosen, start, persistence, foresight)
-    job = _Job(
-        case,
-        series_windows,
-        Stepper(case, series_windows.series.variables, tracks, chosen),
-        series_windows.windows(windows),
-    )
+    case = case_for(case, checked)
+    if foresight:
+        case = with_surprises(case)
+    tracks = Tracks(case, checked)
+    series_windows = SeriesWindows(case, series, tracks, checked, start, persistence, foresight)
+    stepper = Stepper(case, series_windows.series.variables, tracks, checked)
+    job = _RollingJob(case, series_windows, stepper, series_windows.windows(windows))
     with contextlib.closing(tracks.offline), muted_progress("dispatch"):
         if out is None:
-            return job.in_memory()
+            return job.run_in_memory()
         with growing_folder(out, KIND) as path:
-            return job.into(RunFolder(path))
+            return job.run_into(RunFolder(path))
 
 
-class _Job:
+class _RollingJob:
+    """Takes a stepper through the windows of a series, and gathers what it records."""
+
     def __init__(self, case: Case, series_windows: SeriesWindows, stepper: Stepper, windows: np.ndarray) -> None:
-        self._case, self._series_windows, self._stepper, self._windows = case, series_windows, stepper, windows
-        self._settings, self._case_digest = _settings(series_windows, stepper), digest(evolve(case, holdout=None))
-        self._notes, self._end = list(series_windows.notes_on(windows)), series_windows.first
+        self._case = case
+        self._series_windows = series_windows
+        self._stepper = stepper
+        self._windows_asked = len(windows)
+        self._settings = _settings(series_windows, stepper)
+        self._case_digest = digest(evolve(case, holdout=None))
+        self._notes = list(series_windows.notes_on(windows))
+        self._end = series_windows.first  # of the last period that was carried out
         self._stopped: str | None = None  # why the run ended early
 
-    def in_memory(self) -> Run:
+    def run_in_memory(self) -> Run:
         batches = list(self._batches())
         return run_of(self._case, self._facts(), batches, self._stepper)
 
-    def into(self, folder: RunFolder) -> Run:
+    def run_into(self, folder: RunFolder) -> Run:
+        """Go on from what the folder holds, if anything."""
         if folder.facts:
-            raise_faults((Fault(str(folder.path), None, None, c) for c in self._changes(folder.facts)), "The run")
+            causes = self._obstacles_to_resuming(folder.facts)
+            raise_faults((Fault(str(folder.path), None, None, cause) for cause in causes), "The run")
             folder.restore(self._stepper)
             self._end = folder.facts["end"]
             _log.info("%s holds %d windows already", folder.path, self._stepper.state.windows)
@@ -108,7 +118,7 @@ class _Job:
         folder.write_summary(run.summary)
         return run
 
-    def _changes(self, stored: dict[str, Any]) -> Iterator[str]:
+    def _obstacles_to_resuming(self, stored: dict[str, Any]) -> Iterator[str]:
         advice = "Give the same to go on with it, or use a new folder."
         if stored["digests"]["case"] != self._case_digest:
             yield f"it holds a run of another case, or of this one before it was changed. {advice}"
@@ -125,9 +135,9 @@ class _Job:
             "format": RECORD_FORMAT,
             "kind": KIND,
             "windows": state.windows,
-            "windows_asked": max(len(self._windows), state.windows),
+            "windows_asked": max(self._windows_asked, state.windows),
             "periods": state.periods,
-            "finished": state.windows >= len(self._windows),
+            "finished": state.windows >= self._windows_asked,
             "stopped": self._stopped,
             "lost_load_cost": self._stepper.settler.lost.power,
             "lost_gas_cost": self._stepper.settler.lost.gas,
@@ -140,54 +150,65 @@ class _Job:
         }
 
     def _batches(self) -> Iterator[dict[str, pd.DataFrame]]:
-        """The tables of the windows that were done since the last batch, about once a second."""
-        series_windows, stepper, done, due = self._series_windows, self._stepper, list[WindowRecord](), 0.0
+        """Carry out the windows that are left. Gives the tables of those done since the last batch, every few seconds."""
         for note in self._notes:
             warnings.warn(note, JccopfWarning, stacklevel=5)
-        left = len(self._windows) - stepper.state.windows
-        for _, (start, count) in zip(
-            range(left), series_windows.timeline.windows(self._end, stepper.options.step), strict=False
-        ):
-            decision = stepper.decide(series_windows.outlook(start), series_windows.record.before(start))
+        stepper = self._stepper
+        windows = self._series_windows.timeline.windows(self._end, stepper.options.step)
+        unsaved: list[WindowRecord] = []
+        save_at = 0.0
+        for start, count in islice(windows, max(self._windows_asked - stepper.state.windows, 0)):
             try:
-                done.append(stepper.carry_out(decision, series_windows.timeline.actuals(start, count)))
+                unsaved.append(self._carry_out(start, count))
             except NotSolvedError as error:
                 if not stepper.state.windows:
                     raise
                 self._stopped = str(error)
-                yield tables_of(self._case, stepper.variables, done)
+                yield tables_of(self._case, stepper.variables, unsaved)
                 return
-            self._end, row = start + count * period_seconds(self._case), done[-1].row
-            if row["status"] != "solved":
-                _log.warning("Window %(window)d is %(status)s; carried out: %(action)s. %(cause)s", row)
-            if row["window"] == len(self._windows) or time.perf_counter() >= due:
-                _log.info("Window %d of %d, at %s", row["window"], len(self._windows), spelt(start))
-                started = time.perf_counter()
-                yield tables_of(self._case, stepper.variables, done)
-                done, now = [], time.perf_counter()
-                due = now + max(_SAVE_EVERY_SECONDS, min(_WORK_PER_SAVE * (now - started), 5 * _SAVE_EVERY_SECONDS))
+            if stepper.state.windows == self._windows_asked or time.perf_counter() >= save_at:
+                _log.info("Window %d of %d, at %s", stepper.state.windows, self._windows_asked, spelt(start))
+                save_started = time.perf_counter()
+                yield tables_of(self._case, stepper.variables, unsaved)
+                unsaved = []
+                now = time.perf_counter()
+                save_at = now + np.clip(_WORK_PER_SAVE * (now - save_started), *_SECONDS_BETWEEN_SAVES)
+
+    def _carry_out(self, start: int, count: int) -> WindowRecord:
+        """Plan the window that starts then, and settle its first `count` periods."""
+        series_windows = self._series_windows
+        decision = self._stepper.decide(series_windows.outlook(start), series_windows.record.before(start))
+        window = self._stepper.carry_out(decision, series_windows.timeline.actuals(start, count))
+        self._end = start + count * period_seconds(self._case)
+        if window.row["status"] != "solved":
+            _log.warning("Window %(window)d is %(status)s; carried out: %(action)s. %(cause)s", window.row)
+        return window
 
 
 def _settings(series_windows: SeriesWindows, stepper: Stepper) -> dict[str, Any]:
     """All that a run must keep to when it resumes."""
-    tracks, model = stepper.tracks, stepper.tracks.model
+    tracks = stepper.tracks
+    model = tracks.model
     settings = stepper.options.as_plain("roll")
-    settings["mixture"] = None if tracks.given is None else digest(tracks.given)
+    settings["mixture"] = None if tracks.fixed_mixture is None else digest(tracks.fixed_mixture)
     settings["error_model"] = None if model is None else model.get_params()
     if model is not None and not tracks.learns:
-        facts = model.variables_, model.n_samples_, model.n_components_, model.effective_samples_
-        settings["error_model"]["fitted"] = digest(*facts)
+        fit = (model.variables_, model.n_samples_, model.n_components_, model.effective_samples_)
+        settings["error_model"]["fitted"] = digest(*fit)
     settings["foresight"] = series_windows.foresight
-    return plain(settings | {"start": spelt(series_windows.first), "persistence": series_windows.persistence})
+    settings["start"] = spelt(series_windows.first)
+    settings["persistence"] = series_windows.persistence
+    return plain(settings)
 
 
-def _changed_settings(stored: dict[str, Any], given: dict[str, Any]) -> Iterator[tuple[str, Any, Any]]:
-    """A setting that the stored run did not know of was at its default."""
-    declared, stored = Options.declarations(), plain(Options().as_plain("roll")) | {"foresight": False} | stored
-    if stored["error_model"] and given["error_model"]:
+def _changed_settings(stored: dict[str, Any], current: dict[str, Any]) -> Iterator[tuple[str, Any, Any]]:
+    """Each setting that differs and may not, with both values. One that the stored run lacks was at its default."""
+    stored = plain(Options().as_plain("roll")) | stored
+    if stored["error_model"] and current["error_model"]:
         from jccopf.uncertainty.model import ErrorModel
 
         stored["error_model"] = plain(ErrorModel().get_params()) | stored["error_model"]
-    for name, value in given.items():
-        if stored[name] != value and not (name in declared and declared[name].may_change):
+    may_change = {name for name, option in Options.declarations().items() if option.may_change}
+    for name, value in current.items():
+        if stored[name] != value and name not in may_change:
             yield name, stored[name], value

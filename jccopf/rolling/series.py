@@ -17,19 +17,27 @@ from jccopf.case.uncertain import named_as_in, uncertainty_faults
 from jccopf.elements import uncertain_tables
 from jccopf.errors import Fault, InputError, JccopfWarning, raise_faults, suggest
 from jccopf.files.names import respell
+from jccopf.options import Options
 from jccopf.rolling.timeline import period_seconds, seconds, spelt
 from jccopf.timeseries.clock import may_come_twice
 from jccopf.timeseries.format import SeriesFormat
 from jccopf.timeseries.stamps import HOUR
 
-_METER_TOLERANCE = 0.05  # of a farm's capacity
+# How far outside 0 and its capacity a farm's output may lie, as a part of that capacity. More would let codes for a
+# missing value pass as errors of the wind, and less would drop a farm's own consumption at rest.
+_METER_TOLERANCE = 0.05
+# If more than this share of a column is impossible, its unit is wrong, and blanking those rows would hide that.
+_MOST_IMPOSSIBLE = 0.1
 _MOST_FAULTS = 20
 
 
 def read_series(
     case: Case, source: HistorySource, label: str = "the series", series_format: SeriesFormat | None = None
 ) -> History:
-    """Unique rows in order of time and then of issue. `others` holds only profiles and commitment of the case."""
+    """Read a series into unique rows, in order of time and then of issue.
+
+    Its `others` hold only the profiles and the commitment of the case.
+    """
     ids = [name for table in uncertain_tables() for name in getattr(case, table).index]
     hours = period_seconds(case) / HOUR
     series = as_history(source, "any", label, series_format=series_format, period_hours=hours, actuals_of=ids)
@@ -47,14 +55,27 @@ def read_series(
     return _without_impossible_outputs(case, series)
 
 
-def commitment_faults(case: Case, series: History, given_shares: bool) -> list[Fault]:
-    """The series may switch off every unit that could answer the errors."""
+def matched_to_errors(case: Case, series: History, variables: tuple[str, ...] | None, options: Options) -> History:
+    """Check that the case can carry the series' errors, and put its variables in the order of `variables`."""
+    given_shares = not options.chooses_shares
+    raise_faults(uncertainty_faults(case, series.variables, series.source, given_shares=given_shares), series.source)
+    raise_faults(_commitment_faults(case, series, given_shares), series.source)
+    if variables is None:
+        return series
+    cause = "is uncertain here, but not in the history, mixture or model that the errors come from."
+    extra = (name for name in series.variables if name not in variables)
+    raise_faults(Fault(series.source, None, None, f"{name!r} {cause}") for name in extra)
+    return series.marginal(variables)
+
+
+def _commitment_faults(case: Case, series: History, given_shares: bool) -> list[Fault]:
+    """Find the periods in which the series switches off every unit that could answer the errors."""
     units = [] if series.others is None else [name for name in series.others if name in case.generators.index]
     if series.others is None or not units:
         return []
-    table = series.others[units].fillna(1)
-    whole = evolve(case, periods=len(table), commitment=table, profiles=pd.DataFrame())
-    faults = uncertainty_faults(whole, series.variables, series.source, given_shares=given_shares)
+    commitment = series.others[units].fillna(1)
+    over_series = evolve(case, periods=len(commitment), commitment=commitment, profiles=pd.DataFrame())
+    faults = uncertainty_faults(over_series, series.variables, series.source, given_shares=given_shares)
     return [Fault(series.source, None, None, fault.cause) for fault in faults]
 
 
@@ -64,12 +85,15 @@ def _faults(series: History, wrong: np.ndarray, column: str | None, cause: str) 
 
 
 def _with_known_columns(case: Case, series: History) -> History:
+    """Keep the further columns that name a profile or a generator. A near miss is a fault, and any other a warning."""
     if series.others is None:
         return series
-    profiles, units = set(case.profiles.columns) - set(case.wind_farms.index), set(case.generators.index)
+    profiles = set(case.profiles.columns) - set(case.wind_farms.index)
+    units = set(case.generators.index)
     known = sorted(profiles | units)
     others = series.others.set_axis(respell(map(str, series.others.columns), known), axis=1)
-    causes, unread = dict.fromkeys(others.columns[others.columns.duplicated()], "it is given twice."), []
+    causes = dict.fromkeys(others.columns[others.columns.duplicated()], "it is given twice.")
+    unread = []
     for name in others.columns:
         if name in profiles and name in units:
             causes[name] = "this is both a profile and a generator. Rename the profile."
@@ -85,6 +109,7 @@ def _with_known_columns(case: Case, series: History) -> History:
 
 
 def _without_repeats(series: History) -> History:
+    """Keep the first of the sorted rows that share a time and an issue."""
     same = np.logical_and.reduce([keys[1:] == keys[:-1] for keys in (series.time, series.issued) if keys is not None])
     if not same.any():
         return series
@@ -104,7 +129,8 @@ def _without_repeats(series: History) -> History:
 
 
 def _timing_faults(case: Case, series: History) -> Iterator[Fault]:
-    step, time = period_seconds(case), seconds(series.time)
+    step = period_seconds(case)
+    time = seconds(series.time)
     gaps, counts = np.unique(np.diff(np.unique(time)), return_counts=True)
     if len(gaps) and step not in gaps[counts >= counts.max() / 2]:
         usual = gaps[counts.argmax()] / 60
@@ -128,6 +154,7 @@ def _value_faults(case: Case, series: History) -> Iterator[Fault]:
 
 
 def _without_impossible_outputs(case: Case, series: History) -> History:
+    """Blank the forecasts and actuals that no farm of that capacity could give."""
     capacity = case.wind_farms["capacity_mw"].reindex(list(series.variables)).to_numpy(float)
     sides = {}
     for side in ("forecast", "actual"):
@@ -138,7 +165,7 @@ def _without_impossible_outputs(case: Case, series: History) -> History:
             column = wrong.any(axis=0).argmax()
             cause = f"{values[wrong[:, column].argmax(), column]:g} is outside of what the farm can give."
             first = next(_faults(series, wrong[:, column], f"{series.variables[column]}_{side}", cause))
-            if wrong[:, column].mean() > 0.1 and wrong.sum() > 1:
+            if wrong[:, column].mean() > _MOST_IMPOSSIBLE and wrong.sum() > 1:
                 raise InputError(f"{first} So are {wrong.sum() - 1:,} more. Is it in MW, and is capacity_mw right?")
             warnings.warn(f"{first} Such {side}s, {wrong.sum():,} in all, count as blank.", JccopfWarning, 2)
     return replace(series, forecast=sides["forecast"], actual=sides["actual"])

@@ -21,7 +21,7 @@ from jccopf.result.schedule import cost_by_period
 from jccopf.rolling.planned import PeriodRecord, PlanRecorder
 from jccopf.rolling.stocks import Stocks
 from jccopf.rolling.valuation import StockAccount
-from jccopf.rolling.window_case import Conditions, Plan, WindowCases
+from jccopf.rolling.window_case import WindowCases, WindowConditions, WindowPlan
 
 # By default, a tonne of firm gas is worth this many times the lost load that the best unit could serve with it. That
 # covers the load, and the penalty for a unit's falling below its ramp. More would only strain the solver.
@@ -80,7 +80,7 @@ class Settler:
             arrays_of(self.cases.base, table)
 
     def settle(
-        self, plan: Plan, actuals: np.ndarray, standing: Standing, first_number: int
+        self, plan: WindowPlan, actuals: np.ndarray, standing: Standing, first_number: int
     ) -> tuple[list[PeriodRecord], Standing]:
         """Settle a plan's first periods, one for each row of actuals. The first is the run's `first_number`."""
         units = Generators.of(plan.case)
@@ -112,7 +112,7 @@ class Settler:
             standing = Standing(stocks.after(settled.case, settled.schedule), account, opening, booking.values)
         return records, standing
 
-    def _case(self, conditions: Conditions, stocks: Stocks) -> Case:
+    def _case(self, conditions: WindowConditions, stocks: Stocks) -> Case:
         """The one-period case, from the stocks as they stand. Their value takes the place of their end targets."""
         stocks = stocks.without_targets()
         columns = {table: starts for table in ELEMENTS if (starts := stocks.of_table(table))}
@@ -120,8 +120,8 @@ class Settler:
         return self._last_case
 
     def _with_down_times(
-        self, conditions: Conditions, units: Generators, is_interrupted: np.ndarray, stocks: Stocks
-    ) -> Conditions:
+        self, conditions: WindowConditions, units: Generators, is_interrupted: np.ndarray, stocks: Stocks
+    ) -> WindowConditions:
         """A unit that went off against the plan waits out its minimum down time."""
         is_waiting = is_interrupted & (stocks["generators.state_start_h"] < units.min_down_h - 1e-9)
         waiting = [unit for unit in units.ids[is_waiting] if unit not in self.options.keep]
@@ -147,7 +147,7 @@ class Settler:
             [np.where(lowest > own_range[0], lowest, -np.inf), np.where(highest < own_range[1], highest, np.inf)]
         )
 
-    def _booking(self, plan: Plan, period: int, corridor: np.ndarray, standing: Standing) -> Booking:
+    def _booking(self, plan: WindowPlan, period: int, corridor: np.ndarray, standing: Standing) -> Booking:
         units = Generators.of(plan.case)
         lowest, highest = corridor[:, period]
         if plan.values is None:
@@ -184,7 +184,7 @@ class Settler:
         return PeriodRecord(row, record.tables, [], [])
 
 
-def _enter_dispatch(record: PeriodRecord, settled: Settled, conditions: Conditions) -> None:
+def _enter_dispatch(record: PeriodRecord, settled: Settled, conditions: WindowConditions) -> None:
     case, schedule, breaches = settled
     for kind in (kind for kind in elements_of(case) if kind.results):
         record.tables[kind.table] |= {f"actual_{name}": schedule[kind.table][name][0] for name in settled_columns(kind)}

@@ -31,7 +31,7 @@ from jccopf.rolling.settling import Settler, Standing, with_lost_costs
 from jccopf.rolling.stocks import Stocks
 from jccopf.rolling.timeline import Outlook, dated
 from jccopf.rolling.tracks import Tracks
-from jccopf.rolling.window_case import Conditions, Plan, WindowCases
+from jccopf.rolling.window_case import WindowCases, WindowConditions, WindowPlan
 
 # The actions of windows.csv: which plan guided the settling.
 OWN_PLAN = "own plan"
@@ -56,7 +56,7 @@ class Decision(NamedTuple):
 
     result: Result  # of its own dispatch, solved or not
     outlook: Outlook
-    plan: Plan
+    plan: WindowPlan
     row: dict[str, Any]  # of windows.csv
     relaxations: pd.DataFrame | None  # what it lacked, and what its plan gave up
 
@@ -113,7 +113,7 @@ class Stepper:
             row["cause"] = "; ".join(" ".join(result.summary["notes"]).split("\n  ")).replace(":;", ":")
             row["action"], case, relaxed = self._relaxed(case, extremes)
             if relaxed is None:
-                plan = Plan(case, conditions)
+                plan = WindowPlan(case, conditions)
                 relaxations = result.relaxations
                 row["given_up_share"] = 1.0
             else:
@@ -158,7 +158,7 @@ class Stepper:
     def _first_time(self, outlook: Outlook) -> int:
         return int(outlook.time[0]) if self.state.first_time is None else self.state.first_time
 
-    def _errors(self, outlook: Outlook, past: Past) -> tuple[Conditions, Extremes, dict[str, Any]]:
+    def _errors(self, outlook: Outlook, past: Past) -> tuple[WindowConditions, Extremes, dict[str, Any]]:
         """What the window is planned for, how far the errors about that are taken to go, and facts for its row."""
         options, case, window = self.options, self._cases.base, self.state.windows + 1
         first = self._first_time(outlook)
@@ -209,6 +209,6 @@ class Stepper:
             return BROKEN_LIMITS, case, relaxed
         return NO_PLAN, case, None
 
-    def _plan(self, case: Case, conditions: Conditions, schedule: Schedule, point: Point | None) -> Plan:
+    def _plan(self, case: Case, conditions: WindowConditions, schedule: Schedule, point: Point | None) -> WindowPlan:
         values = None if point is None else stock_values(case, schedule, point, self.settler.lost)
-        return Plan(case, conditions, schedule, values, point)
+        return WindowPlan(case, conditions, schedule, values, point)

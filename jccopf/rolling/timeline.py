@@ -1,4 +1,4 @@
-"""Times as whole seconds since 1970; where a series' windows start, and what each may see of it."""
+"""Where the windows of a series start, and what each may see of it. Times are whole seconds since 1970."""
 
 from __future__ import annotations
 
@@ -14,23 +14,26 @@ from jccopf.elements.availability import period_seconds as period_seconds
 from jccopf.errors import InputError
 from jccopf.files.text import file_error
 
-_DAY = 86_400
+_SECONDS_PER_DAY = 86_400
 
 
 def seconds(times: np.ndarray) -> np.ndarray:
+    """Convert datetimes to seconds since 1970."""
     return np.asarray(times, "datetime64[s]").view(np.int64)
 
 
 def dated(times: Any) -> np.ndarray:
+    """Convert seconds since 1970 to datetimes."""
     return np.asarray(times, np.int64).view("datetime64[s]")
 
 
 def spelt(time: int) -> str:
+    """Write a time in ISO format, without its seconds if they are 0."""
     return str(np.datetime64(int(time), "s")).removesuffix(":00")
 
 
 def moment(name: str, value: Any) -> int:
-    """A time that the user gives. One with a zone is taken to UTC, as in a history."""
+    """Read the time that the user gave for the option `name`. One with a zone is taken to UTC, as in a history."""
     try:
         stamp = pd.NaT if isinstance(value, int | float) else pd.to_datetime(value, format="ISO8601", utc=True)
         return int(stamp.timestamp())
@@ -38,18 +41,18 @@ def moment(name: str, value: Any) -> int:
         raise InputError(f"{name} is {value!r}; it must be a time such as 2020-07-15T06:00.") from None
 
 
-def repeated_rows(case: Case, length: int, first: int, time: int) -> np.ndarray:
-    """The rows, of a table of `length` periods that repeats, for the window at `time` of a run that began at `first`.
+def repeated_rows(case: Case, length: int, run_start: int, window_start: int) -> np.ndarray:
+    """The rows that a window takes from a table of `length` periods, which repeats.
 
-    The run begins at its own time where the table covers it; else at its time of day where the table holds whole
-    days; and else at period 1.
+    A run enters the table at its own time if the table covers that, else at its time of day if the table holds whole
+    days, and else at period 1.
     """
-    step, offset = period_seconds(case), 0
-    if case.start is not None:
-        offset = first - moment("start", case.start)
-        if not 0 <= offset < length * step:
-            offset = 0 if length * step % _DAY else offset % _DAY
-    return ((offset + time - first) // step + np.arange(case.periods)) % length
+    step = period_seconds(case)
+    entry = 0 if case.start is None else run_start - moment("start", case.start)
+    if not 0 <= entry < length * step:
+        holds_whole_days = length * step % _SECONDS_PER_DAY == 0
+        entry = entry % _SECONDS_PER_DAY if holds_whole_days else 0
+    return ((entry + window_start - run_start) // step + np.arange(case.periods)) % length
 
 
 class Outlook(NamedTuple):
@@ -59,37 +62,51 @@ class Outlook(NamedTuple):
     issued: np.ndarray | None
     forecast: np.ndarray  # periods x variables
     columns: dict[str, np.ndarray]  # profiles and commitment
-    held: int  # the periods with no forecast of their own, which keep the one before
+    held: int  # the number of periods with no forecast of their own, which keep the one before
 
 
-class Timeline:
-    """Of a series as `read_series` gives it."""
+class SeriesTimeline:
+    """The forecasts and actuals of a series, as `read_series` gives it, looked up by time.
+
+    starts: the times at which a window can start, because a whole forecast was issued by then.
+    measured: the times that have all their actuals.
+    """
 
     def __init__(self, case: Case, series: History) -> None:
-        self._step, self._periods, self._source = period_seconds(case), case.periods, series.source
-        usable = series.select(np.isfinite(series.forecast).all(axis=1))
-        self._time, self._forecast = seconds(usable.time), usable.forecast
-        self._issued = None if usable.issued is None else seconds(usable.issued)
-        self._others = pd.DataFrame() if usable.others is None else usable.others
-        self._other_values = self._others.to_numpy(float)
+        self._step = period_seconds(case)
+        self._periods = case.periods
+        self._source = series.source
+
+        forecasts = series.select(np.isfinite(series.forecast).all(axis=1))
+        self._time = seconds(forecasts.time)
+        self._forecast = forecasts.forecast
+        self._issued = None if forecasts.issued is None else seconds(forecasts.issued)
+        others = pd.DataFrame() if forecasts.others is None else forecasts.others
+        self._columns = {str(name): column.to_numpy(float) for name, column in others.items()}
         self.starts = np.unique(self._time if self._issued is None else self._time[self._issued <= self._time])
-        measured = np.isfinite(series.actual).all(axis=1)
-        self.measured = seconds(series.time)[measured]
+
+        has_actual = np.isfinite(series.actual)
+        self.measured = seconds(series.time)[has_actual.all(axis=1)]
         # Of the rows of one time, the last with the most actuals counts.
-        order = np.lexsort((np.isfinite(series.actual).sum(axis=1), seconds(series.time)))
-        self._actual_time, self._actual = seconds(series.time)[order], series.actual[order]
+        order = np.lexsort((has_actual.sum(axis=1), seconds(series.time)))
+        self._actual_time = seconds(series.time)[order]
+        self._actual = series.actual[order]
 
     def windows(self, first: int, step: int) -> Iterator[tuple[int, int]]:
-        """Each window's start, and the periods that it carries out. The last one still ends within the series."""
+        """Each window's start, and how many periods it carries out: `step`, or fewer before a gap.
+
+        The last window still ends within the series.
+        """
         place = int(np.searchsorted(self.starts, first))
-        while place < len(self.starts) and self.starts[place] + (self._periods - 1) * self._step <= self._time[-1]:
+        latest_start = self._time[-1] - (self._periods - 1) * self._step if len(self._time) else 0
+        while place < len(self.starts) and self.starts[place] <= latest_start:
             ahead = self.starts[place : place + step]
             count = int(np.sum(ahead == ahead[0] + self._step * np.arange(len(ahead))))
             yield int(ahead[0]), count
             place += count
 
     def outlook(self, start: int) -> Outlook:
-        """For each period, the latest forecast that was issued by the start."""
+        """For each period of a window, the latest forecast that was issued by its start."""
         time = start + self._step * np.arange(self._periods)
         rows = np.arange(*np.searchsorted(self._time, [start, time[-1] + 1]))
         if self._issued is not None:
@@ -97,19 +114,22 @@ class Timeline:
         if not len(rows) or self._time[rows[0]] != start:
             raise file_error(self._source, f"it has no forecast for {spelt(start)} that was issued by then.")
         rows = rows[np.searchsorted(self._time[rows], time, side="right") - 1]
+
         columns = {}
-        for place, name in enumerate(self._others.columns):
-            values = self._other_values[rows, place]
+        for name, column in self._columns.items():
+            values = column[rows]
             if np.isnan(values[0]):
                 raise file_error(self._source, f"it gives no {name} for {spelt(start)}.")
-            columns[name] = values[np.maximum.accumulate(np.arange(len(rows)) * ~np.isnan(values))]
+            last_filled = np.maximum.accumulate(np.arange(len(rows)) * ~np.isnan(values))
+            columns[name] = values[last_filled]
         issued = None if self._issued is None else self._issued[rows]
         return Outlook(time, issued, self._forecast[rows], columns, int(np.sum(self._time[rows] != time)))
 
     def actuals(self, start: int, count: int) -> np.ndarray:
-        """Periods x variables; NaN where one is not known."""
-        time, actual = start + self._step * np.arange(count), np.full((count, self._actual.shape[1]), np.nan)
-        after = np.searchsorted(self._actual_time, time, side="right")
-        found = after > np.searchsorted(self._actual_time, time)
-        actual[found] = self._actual[after[found] - 1]
+        """The actuals of `count` periods (periods x variables); NaN where one is not known."""
+        time = start + self._step * np.arange(count)
+        past_last_row = np.searchsorted(self._actual_time, time, side="right")
+        has_row = past_last_row > np.searchsorted(self._actual_time, time)
+        actual = np.full((count, self._actual.shape[1]), np.nan)
+        actual[has_row] = self._actual[past_last_row[has_row] - 1]
         return actual

@@ -1,4 +1,9 @@
-"""Each window's mixture: a given one, a fitted model's, or that of a model that goes on learning."""
+"""Each window's mixture: a fixed one, a fitted model's, or that of a model that goes on learning.
+
+A model learns on two tracks, as in Algorithm 1 of Wang et al. The offline track refits the Dirichlet process, which
+is slow, and gives the number of components N. The online track fits mixtures of about N components by EM, in every
+window. It waits for the first N only.
+"""
 
 from __future__ import annotations
 
@@ -28,39 +33,45 @@ from jccopf.uncertainty import DEFAULT_KIND, kind_named
 if TYPE_CHECKING:
     from jccopf.uncertainty.model import ErrorModel
 
+# The windows between refits of a reproducible run. Fewer follow a changing N sooner, and each costs a whole fit.
 REFIT_EVERY = 24
-Job = Callable[[], int]
 _NICENESS = 10
 _IDLE_SECONDS = 60  # Then the process ends and frees its memory. The next refit has to start another.
 
+Refit = Callable[[], int]  # fits the Dirichlet process, and gives its number of components
 
-class Count(NamedTuple):
+
+class ComponentCount(NamedTuple):
     components: int
     window: int  # whose history it was found in
 
 
 class InLine:
-    """Refits within the window, so that the same data give the same run."""
+    """An offline track that refits within the window, so that the same data give the same run."""
 
     failure: str | None = None
     is_free = True
 
     def __init__(self) -> None:
-        self._found: Count | None = None
+        self._uncollected: ComponentCount | None = None
 
-    def submit(self, job: Job, window: int) -> None:
-        self._found = Count(job(), window)
+    def submit(self, refit: Refit, window: int) -> None:
+        self._uncollected = ComponentCount(refit(), window)
 
-    def collect(self) -> Count | None:
-        found, self._found = self._found, None
-        return found
+    def collect(self) -> ComponentCount | None:
+        count = self._uncollected
+        self._uncollected = None
+        return count
 
     def close(self) -> None:
         """Nothing runs beside the windows."""
 
 
 class Background:
-    """Refits in a process of its own; no method waits for it. `multiprocessing` would run the user's script again."""
+    """An offline track that refits in a process of its own. No method waits for it.
+
+    It uses loky, because `multiprocessing` would run the user's script again.
+    """
 
     def __init__(self) -> None:
         self.failure: str | None = None
@@ -72,7 +83,7 @@ class Background:
     def is_free(self) -> bool:
         return self._running is None and self.failure is None
 
-    def submit(self, job: Job, window: int) -> None:
+    def submit(self, refit: Refit, window: int) -> None:
         import loky
 
         try:
@@ -83,16 +94,18 @@ class Background:
                 initargs=(os.getpid(),),
                 env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},
             )
-            self._running, self._window = self._executor.submit(job), window
+            self._running = self._executor.submit(refit)
+            self._window = window
         except (AssertionError, OSError, RuntimeError) as error:  # a daemon asserts that it starts no process
             self.failure = f"it could not be started: {error}"
 
-    def collect(self) -> Count | None:
+    def collect(self) -> ComponentCount | None:
         if self._running is None or not self._running.done():
             return None
-        done, self._running = self._running, None
+        done = self._running
+        self._running = None
         if (error := done.exception()) is None:
-            return Count(done.result(), self._window)
+            return ComponentCount(done.result(), self._window)
         self.failure = " ".join(f"{type(error).__name__}: {error}".split())
         self.close()
         return None
@@ -100,7 +113,8 @@ class Background:
     def close(self) -> None:
         if self._executor is not None:
             self._executor.shutdown(kill_workers=True)
-        self._executor = self._running = None
+        self._executor = None
+        self._running = None
 
 
 def _stand_back(parent_pid: int) -> None:
@@ -111,26 +125,35 @@ def _stand_back(parent_pid: int) -> None:
 
 
 class Tracks:
-    """`variables` is None until the series says what they are."""
+    """The source of a run's errors. At most one of `fixed_mixture` and `model` is set.
+
+    variables: the uncertain ones, in order; None where only the series can say what they are.
+    learns: whether the model is fitted by the run, and goes on learning.
+    """
 
     def __init__(self, case: Case, options: Options) -> None:
-        self._case, self._options = case, options
-        self.given = _given_mixture(case, options)
+        self._case = case
+        self._options = options
+        self.fixed_mixture = _given_mixture(case, options)
         self.model: ErrorModel | None = None
-        self.variables = None if self.given is None else self.given.variables
-        self.learns = self.is_fitted = False
-        if self.given is None and options.uses_errors:
+        self.variables = None if self.fixed_mixture is None else self.fixed_mixture.variables
+        self.learns = False
+        if self.fixed_mixture is None and options.uses_errors:
             self.model = copy.copy(as_model(options.error_model or DEFAULT_KIND, options.seed))
-            self.is_fitted = hasattr(self.model, "variables_")
-            self.learns = not self.is_fitted
-            if self.is_fitted:
+            self.learns = not self._is_fitted
+            if self._is_fitted:
                 self.variables = named_as_in(case, Mixture.certain(1, self.model.variables_)).variables
             elif case.history is not None:
                 self.variables = case.history.variables
         self.offline = InLine() if options.reproducible else Background()
-        self.refit_every = options.refit_every or (REFIT_EVERY if options.reproducible else 1)
-        self.refit_window = self.submitted = 0  # the windows whose history gave N, and went to the last refit
-        self._has_told = False
+        self._refit_every = options.refit_every or (REFIT_EVERY if options.reproducible else 1)
+        self._refit_window = 0  # the window whose history gave the present N
+        self._submitted_window = 0  # the window whose history went to the last refit
+        self._has_warned = False
+
+    @property
+    def _is_fitted(self) -> bool:
+        return hasattr(self.model, "variables_")
 
     @property
     def follows_errors(self) -> bool:
@@ -143,8 +166,8 @@ class Tracks:
         refit_window, submitted: the windows whose history gave N, and went to the last refit.
         model: what a model's file holds, with its own format number; None unless the run has fitted one itself.
         """
-        state = {"refit_window": self.refit_window, "submitted": self.submitted}
-        if self.model is None or not (self.learns and self.is_fitted):
+        state = {"refit_window": self._refit_window, "submitted": self._submitted_window}
+        if self.model is None or not (self.learns and self._is_fitted):
             return state | {"model": None}
         from jccopf.uncertainty.model import model_document
 
@@ -152,17 +175,18 @@ class Tracks:
 
     def restore(self, state: dict[str, Any], label: str) -> None:
         """Go on from a `state`, which was stored in the file `label`."""
-        self.refit_window, self.submitted = int(state["refit_window"]), int(state["submitted"])
+        self._refit_window = int(state["refit_window"])
+        self._submitted_window = int(state["submitted"])
         if state["model"] is not None:
             from jccopf.uncertainty.model import model_of_document
 
-            self.model, self.is_fitted = model_of_document(state["model"], label), True
+            self.model = model_of_document(state["model"], label)
 
-    def mixture(self, window: int, first: int, outlook: Outlook, past: Past) -> tuple[Mixture, dict[str, Any]]:
-        """The errors of the outlook, and facts for the window's row. The run began at the time `first`."""
-        start = int(outlook.time[0])
-        if self.given is not None:
-            mixture = self.given.select(repeated_rows(self._case, self.given.periods, first, start))
+    def mixture(self, window: int, run_start: int, outlook: Outlook, past: Past) -> tuple[Mixture, dict[str, Any]]:
+        """The errors of the outlook, and facts for the window's row."""
+        if self.fixed_mixture is not None:
+            rows = repeated_rows(self._case, self.fixed_mixture.periods, run_start, int(outlook.time[0]))
+            mixture = self.fixed_mixture.select(rows)
             return mixture, {"components": _component_count(mixture)}
         assert self.model is not None
         facts = self._learn(self.model, window, past) if self.learns else {}
@@ -175,24 +199,26 @@ class Tracks:
             None if issued is None else dated(issued),
         )
         if self.learns:
-            found = self.model.predict_next(ahead)
+            mixture = self.model.predict_next(ahead)
         else:
             from jccopf.uncertainty.model import predict_after
 
-            found = predict_after(self.model, past.history, ahead)
-        facts |= {"dirichlet_components": self.model.dirichlet_components_, "components": _component_count(found)}
-        return replace(found, variables=past.history.variables), facts
+            mixture = predict_after(self.model, past.history, ahead)
+        facts |= {"dirichlet_components": self.model.dirichlet_components_, "components": _component_count(mixture)}
+        return replace(mixture, variables=past.history.variables), facts
 
     def _learn(self, model: ErrorModel, window: int, past: Past) -> dict[str, Any]:
+        """Fit the model to a window's past, or update it. Gives facts for the window's row."""
         history, weights = past
         note = ""
-        if not self.is_fitted:
+        if not self._is_fitted:
             if model.horizon is None and kind_named(model.kind).takes_horizon:
                 model.horizon = self._case.periods
             signs = injections(self._case, history.variables)
             model.fit(history, sample_weight=weights, capacity=capacities(self._case), injection=signs)
             model.warn_if_short(self._options.epsilon)
-            self.is_fitted, self.refit_window, self.submitted = True, window, window
+            self._refit_window = window
+            self._submitted_window = window
         else:
             try:
                 model.update(history, sample_weight=weights, n_components=self._latest_count(model, window, past))
@@ -201,23 +227,25 @@ class Tracks:
         if self.offline.failure is not None:
             count = model.dirichlet_components_
             note += f"The background fit failed, so N stays at {count}: {self.offline.failure}."
-        if note and not self._has_told:
+        if note and not self._has_warned:
             warnings.warn(f"Window {window}: {note.strip()}", JccopfWarning, stacklevel=2)
-        self._has_told = bool(note)
-        refit = None if model.dirichlet_components_ is None else self.refit_window
+        self._has_warned = bool(note)
+        refit = None if model.dirichlet_components_ is None else self._refit_window
         return {"refit_window": refit, "history_rows": model.n_samples_, "note": note.strip()}
 
     def _latest_count(self, model: ErrorModel, window: int, past: Past) -> int | None:
+        """Start a refit if one is due. Gives the N of one that has ended since the last window, if any has."""
         if model.dirichlet_components_ is None:
             return None
-        found = self.offline.collect()
-        if self.offline.is_free and window - self.submitted >= self.refit_every:
+        count = self.offline.collect()
+        if self.offline.is_free and window - self._submitted_window >= self._refit_every:
             self.offline.submit(model.offline_job(past.history, sample_weight=past.weights), window)
-            self.submitted = window
-        if (found := self.offline.collect() or found) is None:
+            self._submitted_window = window
+        count = self.offline.collect() or count
+        if count is None:
             return None
-        self.refit_window = found.window
-        return found.components
+        self._refit_window = count.window
+        return count.components
 
 
 def _component_count(mixture: Mixture) -> int:

@@ -1,8 +1,9 @@
-"""The case of one window, from the run's case and an outlook."""
+"""The case of one window, or of one period as it really went, from the run's case and the series."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,115 +12,143 @@ import pandas as pd
 from jccopf.case import events
 from jccopf.case.case import Case, evolve
 from jccopf.dispatch.outcome import Point
-from jccopf.elements.element import Schedule
+from jccopf.elements.element import Arrays, Schedule
 from jccopf.mixture import Mixture
 from jccopf.rolling.timeline import Outlook, dated, repeated_rows
 
-_DEMANDS = {"loads": "p_mw", "gas_loads": "flow_t_per_h"}
+_DEMAND_COLUMNS = {"loads": "p_mw", "gas_loads": "flow_t_per_h"}
 
 
-class Conditions(NamedTuple):
-    """All that sets a window's case apart, but for the stocks. Arrays have a row for each period."""
+class WindowConditions(NamedTuple):
+    """All that sets a window's case apart, except the stocks. Arrays have a row for each period."""
 
     time: np.ndarray
     planned: np.ndarray  # the value of each variable that the dispatch is made for
-    profiles: dict[str, np.ndarray]
-    commitment: dict[str, np.ndarray]
+    profiles: Arrays
+    commitment: Arrays
 
 
-class Plan(NamedTuple):
+class WindowPlan(NamedTuple):
     """What guides the settling of a window. It has no schedule if not even a relaxed dispatch was found."""
 
     case: Case
-    conditions: Conditions
+    conditions: WindowConditions
     schedule: Schedule | None = None
     values: Schedule | None = None  # of its stocks, as `stock_values` gives them
     point: Point | None = None  # for settling, and the next window, to start from
 
 
-class WindowCases:
-    """`base` is the case with a profile of its own for each uncertain load, which then follows its forecast.
+class _VariableProfile(NamedTuple):
+    """The profile that carries an uncertain variable's value into a case."""
 
-    In the cases `as_it_went`, so has each uncertain line, and no event is a surprise.
+    name: str
+    unit_value: float  # what a multiplier of 1 stands for
+    stated_profile: str = ""  # of a line: the profile that the user gave its limit
+
+
+class WindowCases:
+    """`base` is the run's case with a profile of its own for each uncertain load, which then follows its forecast.
+
+    With `as_it_went`, each uncertain line has one too, and no event is a surprise.
     """
 
     def __init__(self, case: Case, variables: Sequence[str], as_it_went: bool = False) -> None:
-        self._ratings: dict[int, tuple[str, str, float]] = {}  # a line's own profile, the case's, and its limit
-        self._columns: dict[int, tuple[str, float]] = {}  # a variable's profile, and what 1 stands for in it
-        tables, taken = dict[str, pd.DataFrame](), set(case.profiles.columns)
+        # Both are by the variable's position.
+        self._injections: dict[int, _VariableProfile] = {}
+        self._ratings: dict[int, _VariableProfile] = {}
+        tables: dict[str, pd.DataFrame] = {}
+        taken = set(case.profiles.columns)
         for place, name in enumerate(variables):
             if name in case.wind_farms.index:
-                self._columns[place] = name, 1.0
+                self._injections[place] = _VariableProfile(name, 1.0)
             if as_it_went and name in case.lines.index and 0 < case.lines.loc[name, "limit_mw"] < np.inf:
-                frame, profile = tables.setdefault("lines", case.lines.copy()), _unused(f"{name} rating", taken)
-                self._ratings[place] = profile, frame.loc[name, "limit_profile"], frame.loc[name, "limit_mw"]
-                frame.loc[name, "limit_profile"] = profile
-            for table, size in _DEMANDS.items():
+                lines = tables.setdefault("lines", case.lines.copy())
+                profile = _unused_name(f"{name} rating", taken)
+                self._ratings[place] = _VariableProfile(profile, *lines.loc[name, ["limit_mw", "limit_profile"]])
+                lines.loc[name, "limit_profile"] = profile
+            for table, size_column in _DEMAND_COLUMNS.items():
                 if name in getattr(case, table).index:
-                    frame = tables.setdefault(table, getattr(case, table).copy())
-                    profile = _unused(f"{name} forecast", taken)
-                    frame.loc[name, [size, "profile"]] = [frame.loc[name, size] or 1.0, profile]
-                    self._columns[place] = profile, float(frame.loc[name, size])
+                    loads = tables.setdefault(table, getattr(case, table).copy())
+                    profile = _unused_name(f"{name} forecast", taken)
+                    size = float(loads.loc[name, size_column]) or 1.0
+                    loads.loc[name, [size_column, "profile"]] = [size, profile]
+                    self._injections[place] = _VariableProfile(profile, size)
         self.base = evolve(case, history=None, holdout=None, mixture=None, **tables)
         if as_it_went:
             self.base = events.with_surprises(self.base)
-        self._tables = [{n: c.to_numpy(float) for n, c in t.items()} for t in (case.profiles, case.commitment)]
+
+        self._profiles = {name: column.to_numpy(float) for name, column in case.profiles.items()}
+        self._commitment = {name: column.to_numpy(float) for name, column in case.commitment.items()}
         self._units = set(case.generators.index)
+        # NaN for a variable that is no farm, or no line.
         self._capacity = case.wind_farms["capacity_mw"].reindex(list(variables)).to_numpy(float)
         self._rating = case.lines["limit_mw"].reindex(list(variables)).to_numpy(float)
 
-    def begin_at(self, first: int) -> None:
-        """The events' periods count from the run's first."""
+    def begin_at(self, run_start: int) -> None:
+        """Date the events, whose periods count from the run's first."""
         if len(self.base.events):
-            self.base = evolve(self.base, events=events.dated(self.base, first))
+            self.base = evolve(self.base, events=events.dated(self.base, run_start))
 
-    def conditions(self, outlook: Outlook, mixture: Mixture, first: int, corrects: bool) -> tuple[Conditions, Mixture]:
-        """The conditions, and the mixture of the errors about them.
+    def conditions(
+        self, outlook: Outlook, mixture: Mixture, run_start: int, corrects: bool
+    ) -> tuple[WindowConditions, Mixture]:
+        """A window's conditions, and the mixture of the errors about the values that it is planned for.
 
-        With `corrects`, the error that is expected goes into the schedule, so that reserves cover only the surprise.
+        With `corrects`, the expected error goes into the schedule, so that reserves cover only the surprise.
         """
-        self.begin_at(first)
+        self.begin_at(run_start)
         planned = outlook.forecast + (np.einsum("tk,tkd->td", mixture.weights, mixture.means) if corrects else 0)
         planned = np.where(np.isnan(self._capacity), planned, np.clip(planned, 0, self._capacity))
         # A line keeps its one limit, so that the forecast of its rating is part of the error.
         planned = np.where(np.isfinite(self._rating), self._rating, planned)
-        means = mixture.means + (outlook.forecast - planned)[:, None]
 
-        profiles, commitment = (self._repeated(table, first, int(outlook.time[0])) for table in self._tables)
+        profiles = self._repeated(self._profiles, run_start, int(outlook.time[0]))
+        commitment = self._repeated(self._commitment, run_start, int(outlook.time[0]))
         for name, values in outlook.columns.items():
             (commitment if name in self._units else profiles)[name] = values
-        profiles |= {name: planned[:, place] / size for place, (name, size) in self._columns.items()}
-        about = Mixture(mixture.variables, mixture.weights, means, mixture.covariances, mixture.autocorrelation)
-        return Conditions(outlook.time, planned, profiles, commitment), about
+        for place, profile in self._injections.items():
+            profiles[profile.name] = planned[:, place] / profile.unit_value
+        about_plan = replace(mixture, means=mixture.means + (outlook.forecast - planned)[:, None])
+        return WindowConditions(outlook.time, planned, profiles, commitment), about_plan
 
-    def happened(self, conditions: Conditions, place: int, actuals: np.ndarray) -> Conditions:
-        """One period of the conditions, with its actuals for forecasts. A blank one is taken as planned."""
-        period, planned = slice(place, place + 1), conditions.planned[place]
+    def happened(self, conditions: WindowConditions, period: int, actuals: np.ndarray) -> WindowConditions:
+        """One period of the conditions, with its actuals for forecasts. A blank actual is taken as planned."""
+        rows = slice(period, period + 1)
+        planned = conditions.planned[period]
         values = np.where(np.isnan(actuals), planned, actuals)
         values = np.where(np.isnan(self._capacity), values, np.maximum(values, 0))  # a farm at rest draws a little
-        profiles, commitment = (
-            {name: own[period] for name, own in table.items()} for table in (conditions.profiles, conditions.commitment)
-        )
-        profiles |= {name: values[[at]] / size for at, (name, size) in self._columns.items()}
-        for at, (name, stated, limit) in self._ratings.items():
-            profiles[name] = np.maximum(profiles.get(stated, 1) + (values - planned)[[at]] / limit, 0)
-        return Conditions(conditions.time[period], values[None], profiles, commitment)
+        profiles = {name: column[rows] for name, column in conditions.profiles.items()}
+        commitment = {name: column[rows] for name, column in conditions.commitment.items()}
+        for place, profile in self._injections.items():
+            profiles[profile.name] = values[[place]] / profile.unit_value
+        for place, profile in self._ratings.items():
+            change = (values - planned)[[place]] / profile.unit_value
+            profiles[profile.name] = np.maximum(profiles.get(profile.stated_profile, 1) + change, 0)
+        return WindowConditions(conditions.time[rows], values[None], profiles, commitment)
 
-    def _repeated(self, table: dict[str, np.ndarray], first: int, time: int) -> dict[str, np.ndarray]:
+    def case(self, conditions: WindowConditions) -> Case:
+        """The case under these conditions, with the stocks of the run's start."""
+        index = pd.RangeIndex(1, len(conditions.time) + 1, name="period")
+
+        def frame(columns: Arrays) -> pd.DataFrame:
+            values = np.reshape(list(columns.values()), (len(columns), len(index)))
+            return pd.DataFrame(values.T, index, list(columns))
+
+        return evolve(
+            self.base,
+            periods=len(index),
+            start=dated(conditions.time)[0].item(),
+            profiles=frame(conditions.profiles),
+            commitment=frame(conditions.commitment),
+        )
+
+    def _repeated(self, table: Arrays, run_start: int, window_start: int) -> Arrays:
+        """A window's rows of the case's profiles or commitment."""
         if not table:
             return {}
-        rows = repeated_rows(self.base, len(next(iter(table.values()))), first, time)
-        return {name: values[rows] for name, values in table.items()}
-
-    def case(self, conditions: Conditions) -> Case:
-        index = pd.RangeIndex(1, len(conditions.time) + 1, name="period")
-        profiles, commitment = (
-            pd.DataFrame(np.reshape(list(table.values()), (len(table), len(index))).T, index, list(table))
-            for table in (conditions.profiles, conditions.commitment)
-        )
-        start = dated(conditions.time)[0].item()
-        return evolve(self.base, periods=len(index), start=start, profiles=profiles, commitment=commitment)
+        rows = repeated_rows(self.base, len(next(iter(table.values()))), run_start, window_start)
+        return {name: column[rows] for name, column in table.items()}
 
 
-def _unused(name: str, taken: set[str]) -> str:
-    return _unused(f"{name}_", taken) if name in taken else name
+def _unused_name(name: str, taken: set[str]) -> str:
+    return _unused_name(f"{name}_", taken) if name in taken else name

@@ -20,9 +20,9 @@ from jccopf.errors import InputError, JccopfWarning, NotSolvedError
 from jccopf.files.folders import growing_folder, require_writable_folder
 from jccopf.files.text import StrPath, as_path, file_error
 from jccopf.options import Options
-from jccopf.result.comparison import KIND, Comparison, Outcome, compared, outcome_of, write_comparison
+from jccopf.result.comparison import KIND, Comparison, PolicyOutcome, compared, outcome_of, write_comparison
 from jccopf.rolling.folder import require_current_run
-from jccopf.rolling.policies import POLICIES, policy_runs
+from jccopf.rolling.policies import POLICIES, options_of, policy_runs
 from jccopf.rolling.run import roll
 from jccopf.rolling.series import read_series
 from jccopf.rolling.timeline import spelt
@@ -34,7 +34,7 @@ _log = logging.getLogger(__name__)
 
 
 class Told(NamedTuple):
-    outcome: Outcome
+    outcome: PolicyOutcome
     warnings: list[str]  # nobody reads a worker's own
 
 
@@ -97,10 +97,7 @@ def _span(
     case: Case, series: History, runs: Iterable[dict[str, Any]], windows: int | None, start: Any, persistence: bool
 ) -> dict[str, Any]:
     """The windows that every run is held to: by itself, one that learns may start later than one that does not."""
-    all_options = [
-        Options(**{name: value for name, value in keywords.items() if name in Options.declarations()})
-        for keywords in runs
-    ]
+    all_options = [options_of(keywords) for keywords in runs]
     options = next((options for options in all_options if options.uses_errors), all_options[0])
     found = SeriesWindows(case, series, Tracks(case, options), options, start, persistence)
     return {"start": spelt(found.first), "windows": len(found.windows(windows)), "persistence": persistence}
@@ -132,7 +129,7 @@ def _settled(case: Case, series: History, folder: Path, keywords: dict[str, Any]
         try:
             run = roll(case, series, out=folder, **keywords)
         except NotSolvedError as error:
-            return Told(Outcome({"status": "stopped", "message": str(error)}, None), [])
+            return Told(PolicyOutcome({"status": "stopped", "message": str(error)}, None), [])
     if (held := run.summary["windows"]) > keywords["windows"]:
         raise file_error(str(folder), f"it holds {held:,} windows already. Ask for as many, or use a new folder.")
     return Told(outcome_of(run), [str(one.message) for one in caught if one.category is JccopfWarning])

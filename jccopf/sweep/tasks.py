@@ -25,7 +25,7 @@ from jccopf.pipeline import solve_with
 from jccopf.result.evaluation import evaluate
 from jccopf.result.result import Result
 from jccopf.rolling.series import read_series
-from jccopf.rolling.timeline import Timeline, dated, moment, period_seconds, seconds, spelt
+from jccopf.rolling.timeline import SeriesTimeline, dated, moment, period_seconds, seconds, spelt
 from jccopf.rolling.window_case import WindowCases
 from jccopf.sweep.plan import Request, model_parts
 from jccopf.uncertainty import DEFAULT_KIND, KINDS, kind_named
@@ -195,7 +195,7 @@ def case_on(case: Case, day: str | None) -> tuple[Case, History | None]:
         if start not in seconds(source.time):
             continue
         series = read_series(case, source.select(on_day(case, source, day)))
-        timeline = Timeline(case, series)
+        timeline = SeriesTimeline(case, series)
         if (outlook := timeline.outlook(start)).held:
             raise InputError(f"{source.source} lacks the forecasts of {outlook.held} periods of the day {day}.")
         cases = WindowCases(case, series.variables)

@@ -12,7 +12,7 @@ from test_manual import ROOT, blocks, commands
 import jccopf
 from jccopf.cli.main import main
 from jccopf.report.comparison import worst_day
-from jccopf.result.comparison import MEASURES, Outcome, block_length, compared, total_intervals
+from jccopf.result.comparison import MEASURES, PolicyOutcome, block_length, compared, total_intervals
 from jccopf.rolling.policies import POLICIES, policy_runs
 
 TOTALS = ["realised_cost", "unserved_mwh", "spill_mwh"]
@@ -149,7 +149,7 @@ def test_the_worst_day_has_the_most_lost_load_or_else_the_widest_costs():
     def worst(lost):
         blank = pd.DataFrame(0.0, range(6), MEASURES).assign(time=pd.date_range("2024-01-01", periods=6, freq="12h"))
         frames = {"a": blank, "b": blank.assign(unserved_mwh=lost, realised_cost=[0, 0, 0, 0, 1, 0])}
-        found = compared({name: Outcome({}, frame) for name, frame in frames.items()}, {"period_hours": 12}, 0)
+        found = compared({name: PolicyOutcome({}, frame) for name, frame in frames.items()}, {"period_hours": 12}, 0)
         return worst_day(found)["time"].dt.day.tolist()
 
     assert worst([3, 0, 2, 2, 0, 0]) == [2] * 4 and worst(0.0) == [3] * 4
