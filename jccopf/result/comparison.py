@@ -90,7 +90,7 @@ def outcome_of(run: Run) -> PolicyOutcome:
 
 
 def block_length(periods: int, period_hours: float) -> int:
-    """The periods in a block of the bootstrap: the cube root of the days, in whole days so that every hour counts alike."""
+    """The periods in a bootstrap block: the cube root of the days, in whole days so that every hour counts alike."""
     day = max(round(24 / period_hours), 1)
     return day * max(int(np.cbrt(periods / day) + 1e-9), 1)
 

@@ -161,7 +161,7 @@ class JoinedHistory:
         return replace(history, time=time, issued=issued).select(~np.isin(time, self.rows.time))
 
     def _moved_before_start(self, history: History) -> History:
-        """Shift by whole years, which keeps the season, until its last error is too old to say anything of the start."""
+        """Shift by whole years, which keeps the season, until its last error says nothing of the start."""
         first = seconds(self.rows.time).min(initial=self._start)
         years = (seconds(history.time).max() - first + _WEEK) // _YEAR_OF_WEEKS + 1
         shift = np.timedelta64(years * _YEAR_OF_WEEKS, "s")

@@ -150,7 +150,7 @@ class _RollingJob:
         }
 
     def _batches(self) -> Iterator[dict[str, pd.DataFrame]]:
-        """Carry out the windows that are left. Gives the tables of those done since the last batch, every few seconds."""
+        """Carry out the windows that are left. Every few seconds, give the tables of the latest ones."""
         for note in self._notes:
             warnings.warn(note, JccopfWarning, stacklevel=5)
         stepper = self._stepper
