@@ -105,9 +105,10 @@ def import_case(
 ) -> Case:
     """Make a case from other tools' files. One JccopfWarning lists all that was left out or assumed.
 
-    `power` is a MATPOWER .m or .mat file, a PyPSA network (or its .nc file or CSV folder), or a pandapower net (or its
-    .json file). `gas` is a matgas or MPNG file. `links` says which generators burn gas: GasPowerModels' .json, MPNG's
-    .m, or a table of generator, gas_node and fuel_1. Every table may be a file or a DataFrame:
+    `power` is a MATPOWER .m or .mat file, a PSS/E .raw file, a PyPSA network (or its .nc file or CSV folder), or a
+    pandapower net (or its .json file). `gas` is a matgas or MPNG file. `links` says which generators burn gas:
+    GasPowerModels' .json, MPNG's .m, or a table of generator, gas_node and fuel_1. Every table may be a file or a
+    DataFrame:
 
     - `generators`: more columns for the generators, by id, or RTS-GMLC's gen.csv. It and `links` may be lists.
     - `wind`: the farms' id, bus and capacity_mw. Without it, the generators that the series name become the farms.

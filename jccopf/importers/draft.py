@@ -204,6 +204,7 @@ class Draft:
     area_of_bus: dict[str, str] = field(default_factory=dict)
     piecewise_units: dict[str, float] = field(default_factory=dict)  # each with its cost_0 apart from the curve
     nonconvex_units: set[str] = field(default_factory=set)  # their cost_points are the envelope of their curve
+    unpriced_generators: set[str] = field(default_factory=set)  # the grid's file has no costs at all
     steady_loads: set[str] = field(default_factory=set)  # shunts and the like, which follow no series of load
     one_period_generators: dict[str, DraftRow] = field(default_factory=dict)  # in place of the batteries so named
     deliveries: dict[str, Delivery | None] = field(default_factory=dict)  # None if it is out of service

@@ -98,6 +98,11 @@ def _settle_generators(draft: Draft) -> None:
     for name, unit in draft.tables["generators"].items():
         if name in draft.cost_faults:
             raise draft.cost_faults[name]
+        if name in draft.unpriced_generators and not unit.keys() & {"cost_1", "cost_2", "gas_node"}:
+            draft.notes.check(
+                f"{unit.origin.file} has no costs, so these generators are free. Give their cost_1 with --generators",
+                name,
+            )
         if name in draft.nonconvex_units:
             description = "a cost curve that is not convex, only its convex envelope"
             draft.notes.unsupported(unit.origin.file, "nonconvex_costs", description, name)

@@ -201,7 +201,7 @@ def _add_generators(draft: Draft, source: MatlabFile, isolated: set[str]) -> Non
         if not is_in_service:
             draft.take_out_of_service(name)
         if not costs:
-            draft.notes.check("There is no gencost, so these generators cost nothing", name)
+            draft.unpriced_generators.add(name)
             continue
         try:
             _set_cost(draft, name, generator, costs[row.number - 1])

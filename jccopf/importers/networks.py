@@ -19,6 +19,7 @@ from jccopf.importers.matpower import add_matpower
 from jccopf.importers.mpng import add_mpng
 from jccopf.importers.pandapower_net import add_pandapower
 from jccopf.importers.pandapower_tables import tables_of_json, tables_of_net
+from jccopf.importers.psse import add_psse
 from jccopf.importers.pypsa_network import add_pypsa, load_network
 from jccopf.importers.records import MatlabFile, Matrix
 
@@ -32,12 +33,10 @@ _PICKLE = "this may hold a pickle, and reading one can run any code. "
 _REFUSED = {
     **dict.fromkeys((".p", ".pkl", ".pickle"), _PICKLE + "Save the net with pandapower.to_json."),
     **dict.fromkeys((".h5", ".hdf5"), _PICKLE + "Save the network with PyPSA's export_to_netcdf."),
-    **dict.fromkeys((".xlsx", ".csv"), "a grid is not read from one table. Give a .m, .mat, .nc or .json file."),
+    **dict.fromkeys((".xlsx", ".csv"), "a grid is not read from one table. Give a .m, .mat, .nc, .json or .raw file."),
     **dict.fromkeys((".net", ".scn", ".cs"), _GASLIB + " Give that as the gas file."),
     ".xml": "XML is not read. pandapower converts CGMES (from_cim), and GasModels.jl converts GasLib's networks.",
-    **dict.fromkeys(
-        (".raw", ".epc"), "this format is not read. MATPOWER converts it: savecase('grid.m', psse2mpc(...))."
-    ),
+    **dict.fromkeys((".epc", ".sav", ".rawx"), "this format is not read. Save the grid as a PSS/E .raw file."),
 }
 
 
@@ -70,6 +69,8 @@ def _add_grid_file(draft: Draft, path: Path) -> None:
     data = read_bytes(path, MOST_BYTES)
     if path.suffix.lower() == ".json":
         add_pandapower(draft, tables_of_json(decode(data, path.name), path.name), path.name)
+    elif path.suffix.lower() == ".raw":
+        add_psse(draft, decode(data, path.name), path.name)
     else:
         add_matpower(draft, _document(data, path))
 
