@@ -41,7 +41,10 @@ def test_each_row_is_what_a_settled_run_gives(case, folder):
     assert table.loc["rule", TOTALS].tolist() == pytest.approx([alone[name] for name in TOTALS])
     parts = table[["dispatch_cost", "reserve_cost", "starts_cost", "stocks_cost"]].sum(axis=1)
     np.testing.assert_allclose(parts, table["realised_cost"])
-    assert table["realised_cost"].idxmin() == "perfect"
+    # Units with room cover any error here, so foresight saves just what the others pay for their margins.
+    costs = table["realised_cost"]
+    assert costs["perfect"] == pytest.approx(costs["deterministic"], rel=1e-4)
+    assert costs["perfect"] < costs.drop(["perfect", "deterministic"]).min()
     assert table.loc["perfect", ["unserved_mwh", "violation_rate"]].tolist() == pytest.approx([0, 0], abs=1e-2)
     # Units that have room cover the wind that does not come, although none was booked.
     assert table.loc["deterministic", ["unserved_mwh", "violation_rate"]].tolist() == pytest.approx([0, 0.75], abs=0.05)
