@@ -1,4 +1,4 @@
-"""Faults in the user's input, and the exceptions that jccopf raises."""
+"""Faults in the user's input, the exceptions that jccopf raises, and the wording of their messages."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 MOST_FAULTS_SHOWN = 50
+_MOST_WORDS_COMPARED = 20_000  # more would find a rare hint, and make every error of a large case slow
 
 
 class JccopfError(Exception):
@@ -60,26 +61,31 @@ class NotSolvedError(JccopfError):
 
 def raise_faults(faults: Iterable[Fault], subject: str = "The input") -> None:
     """Raise one InputError for all the faults, if there are any."""
-    if found := list(faults):
-        raise InputError(found, subject)
+    if faults := list(faults):
+        raise InputError(faults, subject)
 
 
 def plural(thing: str) -> str:
-    return f"{thing}es" if thing.endswith("s") else f"{thing[:-1]}ies" if thing.endswith("y") else f"{thing}s"
+    if thing.endswith("s"):
+        return f"{thing}es"
+    return f"{thing[:-1]}ies" if thing.endswith("y") and thing[-2:-1] not in "aeou" else f"{thing}s"
 
 
 def counted(count: int, thing: str) -> str:
+    """Such as "1 bus" or "1,354 buses"."""
     return f"{count:,} {thing if count == 1 else plural(thing)}"
 
 
 def listed(names: Iterable[str], most: int = 6) -> str:
-    every = list(names)
-    return ", ".join(every[:most]) + f" and {len(every) - most:,} more" * (len(every) > most)
+    """The first names, and a count of the rest."""
+    names = list(names)
+    first = ", ".join(names[:most])
+    return f"{first} and {len(names) - most:,} more" if len(names) > most else first
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence to end a message with, where a known word is close to the one given."""
-    by_lower = {str(name).lower(): name for name in islice(known, 20_000)}
+    """A sentence to end a message with, where a known word is close to this one."""
+    by_lower = {str(name).lower(): name for name in islice(known, _MOST_WORDS_COMPARED)}
     close = difflib.get_close_matches(str(word).lower(), by_lower, n=1)
     return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
 

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jccopf.case.assemble import Draft, all_tables, assemble, drafted, part_names
-from jccopf.case.doubts import warn_of_doubts
+from jccopf.case.assemble import CaseDraft, all_tables, assemble, drafted, part_names
 from jccopf.case.history import History
 from jccopf.case.history_file import HistorySource
+from jccopf.case.plausibility import warn_of_unlikely_values
 from jccopf.case.settings import CURTAILMENTS, RENOMINATION_H
 from jccopf.case.write import write_case
 from jccopf.elements import ELEMENTS
@@ -101,10 +101,10 @@ def make_case(
     return finished(drafted(settings | {"linepack_end_min_t": linepack_end_min_t} | tables | errors))
 
 
-def finished(draft: Draft) -> Case:
+def finished(draft: CaseDraft) -> Case:
     """The case for the user, or one error that lists all its faults."""
     case = _case_of(draft)
-    warn_of_doubts(case)
+    warn_of_unlikely_values(case)
     return _handed_out(case)
 
 
@@ -168,7 +168,7 @@ def _as_fields(parts: Mapping[str, Any], unchanged_tables: Mapping[str, pd.DataF
     return others | {"tables": {**unchanged_tables, **tables}}
 
 
-def _case_of(draft: Draft) -> Case:
+def _case_of(draft: CaseDraft) -> Case:
     case = Case(**_as_fields(assemble(draft), {}))
     Lines(case).check_events()
     return case

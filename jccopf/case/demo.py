@@ -11,7 +11,7 @@ from jccopf.case.case import Case, make_case
 from jccopf.case.wind import simulate_wind, wind_mixture
 
 _FARMS = {"wind1": 180.0, "wind2": 140.0}
-_HISTORY_ROWS, _HOLDOUT_ROWS = 4392, 4392  # the two halves of 2024
+_HALF_YEAR = 4392  # hours. The history is the first half of 2024, and the holdout the second
 
 
 def daily_demand(hour: np.ndarray) -> dict[str, np.ndarray]:
@@ -29,7 +29,7 @@ def _table(columns: str, *rows: tuple[object, ...]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns.split())
 
 
-def _power() -> dict[str, pd.DataFrame]:
+def _power_tables() -> dict[str, pd.DataFrame]:
     generators = _table(
         "id bus p_min_mw p_max_mw cost_0 cost_1 cost_2 reserve_up_cost reserve_down_cost gas_node storage",
         ("ccgt", "b1", 40, 450, 0, 2.5, 0, 1.5, 1, "n4", "s4"),
@@ -60,7 +60,7 @@ def _power() -> dict[str, pd.DataFrame]:
     }
 
 
-def _gas() -> dict[str, pd.DataFrame]:
+def _gas_tables() -> dict[str, pd.DataFrame]:
     nodes = _table(
         "id pressure_min_bar pressure_max_bar",
         *(("n1", 45, 65), ("n2", 38, 65), ("n3", 45, 72), ("n4", 48, 72)),
@@ -98,7 +98,7 @@ def _gas() -> dict[str, pd.DataFrame]:
 
 def demo_case() -> Case:
     """A small coupled case, with a wind history, a holdout and a ready mixture."""
-    wind = simulate_wind(_FARMS, _HISTORY_ROWS + _HOLDOUT_ROWS, seed=1)
+    wind = simulate_wind(_FARMS, 2 * _HALF_YEAR, seed=1)
     hour = np.arange(24)
     # A windy night, and a front that has passed by the evening peak.
     shares = 0.52 + 0.3 * np.cos(2 * np.pi * (hour[:, None] - [3, 6]) / 28)
@@ -108,9 +108,9 @@ def demo_case() -> Case:
         periods=24,
         start=datetime(2025, 1, 1),
         profiles=daily_demand(hour) | dict(zip(_FARMS, forecast.T, strict=True)),
-        history=wind.select(slice(_HISTORY_ROWS)),
-        holdout=wind.select(slice(_HISTORY_ROWS, None)),
+        history=wind.select(slice(_HALF_YEAR)),
+        holdout=wind.select(slice(_HALF_YEAR, None)),
         mixture=wind_mixture(_FARMS, forecast),
-        **_power(),
-        **_gas(),
+        **_power_tables(),
+        **_gas_tables(),
     )

@@ -21,7 +21,7 @@ from jccopf.elements.columns import Text
 from jccopf.mixture import Mixture
 
 _SETTINGS = ("name", "periods", "period_hours", "start", "linepack_end_min_t")
-# The later settings, at the values with which a case behaves as in format 1. These do not follow today's defaults.
+# Later settings and columns, at the values that give the behaviour of format 1. These never follow a new default.
 _AS_IN_FORMAT_1: dict[str, Any] = {
     "curtailment": "fixed",
     "linepack_buffer": False,
@@ -57,7 +57,7 @@ FORMAT_1_COLUMNS = {
 
 
 def digest(*values: Any) -> str:
-    """Of cases, histories, mixtures, arrays and plain values, and of lists of those."""
+    """The fingerprint of cases, histories, mixtures, arrays and plain values, and of lists of those."""
     total = hashlib.blake2b(digest_size=8)
 
     def add(value: Any) -> None:
@@ -86,7 +86,8 @@ def _parts(value: Case | History | Mixture | pd.DataFrame) -> list[Any]:
     if isinstance(value, History):
         first = [value.variables, value.time, value.forecast, value.actual, value.issued, value.others]
         return [*first, *_if_set(value, ["capacity"])]
-    settings, others = ([getattr(value, name) for name in names] for names in (_SETTINGS, _OTHER_PARTS))
+    settings = [getattr(value, name) for name in _SETTINGS]
+    others = [getattr(value, name) for name in _OTHER_PARTS]
     tables = [getattr(value, table)[columns.split()] for table, columns in FORMAT_1_COLUMNS.items()]
     return [*settings, *tables, *others, *sorted(_gained(value), key=lambda pair: pair[0])]
 
@@ -96,14 +97,16 @@ def _if_set(holder: object, names: Iterable[str]) -> list[tuple[str, Any]]:
 
 
 def _gained(case: Case) -> Iterator[tuple[str, Any]]:
+    """The settings, tables and columns that came after format 1, where they make a difference."""
     for name in SETTINGS:
         if name not in _SETTINGS and getattr(case, name) != _AS_IN_FORMAT_1.get(name):
             yield name, getattr(case, name)
     for table, kind in ELEMENTS.items():
-        frame, known = getattr(case, table), FORMAT_1_COLUMNS.get(table, "").split()
+        frame = case.tables[table]
+        old_columns = FORMAT_1_COLUMNS.get(table, "").split()
         if len(frame) and table not in FORMAT_1_COLUMNS:
             yield table, frame.index.tolist()
-        for column in (column for column in kind.columns if column.name not in known and len(frame)):
+        for column in (column for column in kind.columns if column.name not in old_columns and len(frame)):
             values = frame[column.name].to_numpy()
             blank = _AS_IN_FORMAT_1.get(f"{table}.{column.name}", "" if isinstance(column, Text) else column.blank)
             if not (pd.isna(values) if pd.isna(blank) else values == blank).all():

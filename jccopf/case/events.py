@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from jccopf.case.case import evolve
+from jccopf.case.case import Case, evolve
 from jccopf.elements.availability import period_seconds, seconds_of, spans
 from jccopf.elements.element import arrays_of
 
-if TYPE_CHECKING:
-    from jccopf.case.case import Case
+_YEAR_9999 = 2.5e11  # in seconds since 1970. A later time cannot be written, and is as good as none
 
 
 def with_surprises(case: Case) -> Case:
@@ -22,27 +19,25 @@ def with_surprises(case: Case) -> Case:
 
 def dated(case: Case, first: int) -> pd.DataFrame:
     """The events by time alone, where period 1 starts at `first` (seconds). They then suit every window of a run."""
-    events, step = case.events, period_seconds(case)
-    periods = {"start": events["first_period"].fillna(1) - 1, "end": events["last_period"]}
-    # An event with only an end time has no start: it is there from whenever the run begins.
-    times = {
-        name: np.where(np.isnan(given := seconds_of(events[name])), first + step * periods[name], given)
-        for name in periods
-    }
-    times["start"] = np.where(times["start"] >= times["end"], times["end"] - step, times["start"])
-    spelt = {name: _spelt(time) for name, time in times.items()}
-    return events.assign(first_period=np.nan, last_period=np.nan, **spelt)
+    events = case.events
+    step = period_seconds(case)
+    start = seconds_of(events["start"])
+    start = np.where(np.isnan(start), first + step * (events["first_period"].fillna(1) - 1), start)
+    end = seconds_of(events["end"])
+    end = np.where(np.isnan(end), first + step * events["last_period"], end)
+    start = np.where(start >= end, end - step, start)  # an event with no start that ended before the run began
+    return events.assign(first_period=np.nan, last_period=np.nan, start=_iso_text(start), end=_iso_text(end))
 
 
 def in_periods(case: Case, times: np.ndarray) -> pd.DataFrame:
     """The events, all known, for a case whose periods start at these times (seconds, rising, maybe with gaps)."""
     begins, ends = spans(case, arrays_of(case, "events"))
-    since = (np.asarray(times) - seconds_of([case.start])) / period_seconds(case)
-    first, last = np.searchsorted(since + 1, begins, side="right") + 1.0, np.searchsorted(since, ends) + 0.0
+    periods_since_start = (np.asarray(times) - seconds_of([case.start])) / period_seconds(case)
+    first = np.searchsorted(periods_since_start + 1, begins, side="right") + 1.0
+    last = np.searchsorted(periods_since_start, ends).astype(float)
     events = case.events.assign(first_period=first, last_period=last, start="", end="", surprise=0.0)
     return events[first <= last].reset_index(drop=True)
 
 
-def _spelt(times: np.ndarray) -> list[str]:
-    """A time past the year 9999 is as good as none."""
-    return [str(np.datetime64(int(time), "s")) if time < 2.5e11 else "" for time in times]
+def _iso_text(times: np.ndarray) -> list[str]:
+    return [str(np.datetime64(int(time), "s")) if time < _YEAR_9999 else "" for time in times]

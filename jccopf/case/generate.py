@@ -12,8 +12,8 @@ from scipy.spatial import KDTree
 from jccopf.case.case import Case, make_case
 from jccopf.case.demo import daily_demand
 from jccopf.case.synthetic.gas import size_gas
-from jccopf.case.synthetic.graph import names, random_graph
-from jccopf.case.synthetic.power import Conditions, Layout, lay_out, shares, size_grid
+from jccopf.case.synthetic.graph import numbered, random_graph
+from jccopf.case.synthetic.power import OperatingConditions, UnsizedGrid, lay_out, size_grid
 from jccopf.case.wind import START, simulate_wind, wind_mixture
 from jccopf.errors import Fault, raise_faults
 
@@ -25,7 +25,7 @@ _RANGES = {
     "seed": (0, 2**63),
     "history_rows": (0, 2_000_000),
 }
-_MOST_NUMBERS = 50_000_000
+_MOST_NUMBERS = 50_000_000  # in any one array
 
 
 def _require_sizes(sizes: dict[str, int], period_hours: float) -> None:
@@ -52,23 +52,24 @@ def _require_sizes(sizes: dict[str, int], period_hours: float) -> None:
     raise_faults(Fault(None, None, None, cause) for cause in causes)
 
 
-def _conditions(capacities: dict[str, float], load: np.ndarray, forecast: np.ndarray) -> Conditions:
-    return Conditions(load, forecast, wind_mixture(capacities, forecast))
+def _conditions(capacities: dict[str, float], load: np.ndarray, forecast: np.ndarray) -> OperatingConditions:
+    return OperatingConditions(load, forecast, wind_mixture(capacities, forecast))
 
 
 def _gas_side(
-    layout: Layout, units: pd.DataFrame, nodes: int, swing: float, hours: float, rng: np.random.Generator
+    layout: UnsizedGrid, units: pd.DataFrame, nodes: int, swing: float, hours: float, rng: np.random.Generator
 ) -> dict[str, pd.DataFrame]:
     """The gas tables, and the generators with each gas-fired one at the nearest node."""
-    graph, burns = random_graph(nodes, rng), units["fuel_1"].to_numpy() > 0
+    graph = random_graph(nodes, rng)
+    burns = units["fuel_1"].to_numpy() > 0
     node = KDTree(graph.points).query(layout.points[[int(bus[1:]) - 1 for bus in units["bus"]]])[1]
     fuel_0, fuel_1, fuel_2, p_max = (units[name].to_numpy() for name in ("fuel_0", "fuel_1", "fuel_2", "p_max_mw"))
-    output = shares(layout) * layout.loads["p_mw"].sum()
-    fuel, fuel_swing = (
-        fuel_0 + (fuel_1 + fuel_2 * output) * output,
-        (fuel_1 + 2 * fuel_2 * p_max) * shares(layout) * swing,
+    output = layout.shares * layout.loads["p_mw"].sum()
+    fuel = fuel_0 + (fuel_1 + fuel_2 * output) * output
+    fuel_swing = (fuel_1 + 2 * fuel_2 * p_max) * layout.shares * swing
+    placed = units.assign(
+        gas_node=np.where(burns, numbered("n", node), ""), storage=np.where(burns, numbered("s", node), "")
     )
-    placed = units.assign(gas_node=np.where(burns, names("n", node), ""), storage=np.where(burns, names("s", node), ""))
     return size_gas(graph, node[burns], fuel[burns], fuel_swing[burns], hours, rng) | {"generators": placed}
 
 
@@ -91,7 +92,14 @@ def generate_case(
     It takes up to 50,000 buses, 10,000 gas nodes, 200 farms, 10,000 periods and 2,000,000 rows of history, and
     50,000,000 for each of periods x buses, rows x farms and periods x farms².
     """
-    sizes = dict(zip(_RANGES, (buses, gas_nodes, farms, periods, seed, history_rows), strict=True))
+    sizes = {
+        "buses": buses,
+        "gas_nodes": gas_nodes,
+        "farms": farms,
+        "periods": periods,
+        "seed": seed,
+        "history_rows": history_rows,
+    }
     _require_sizes(sizes, period_hours)
     power_rng, gas_rng, wind_rng = np.random.default_rng(seed).spawn(3)
     history_seed, horizon_seed = wind_rng.integers(2**32, size=2).tolist()

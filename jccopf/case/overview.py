@@ -16,12 +16,13 @@ from jccopf.elements.loads import GasLoads, Loads
 from jccopf.elements.wells import Wells
 from jccopf.elements.wind_farms import WindFarms
 from jccopf.errors import counted, listed
+from jccopf.files.text_tables import labelled_lines
 
 
-def _history(history: History | None) -> dict[str, Any] | None:
+def _history_figures(history: History | None) -> dict[str, Any] | None:
     if history is None or not len(history):
         return None
-    known = history.errors[~np.isnan(history.errors)]
+    errors = history.errors[~np.isnan(history.errors)]
     return {
         "variables": list(history.variables),
         "rows": len(history),
@@ -29,7 +30,7 @@ def _history(history: History | None) -> dict[str, Any] | None:
         "first": str(history.time.min()),
         "last": str(history.time.max()),
         "rows_with_blanks": int(np.isnan(history.errors).any(1).sum()),
-        "mean_absolute_error": float(abs(known).mean()) if len(known) else None,
+        "mean_absolute_error": float(abs(errors).mean()) if len(errors) else None,
     }
 
 
@@ -46,6 +47,7 @@ def _notes(case: Case) -> Iterator[str]:
 
 
 def overview(case: Case) -> dict[str, Any]:
+    """The figures that `check` and `generate` print, as plain data."""
     mixture = case.mixture
     return {
         "name": case.name,
@@ -60,8 +62,8 @@ def overview(case: Case) -> dict[str, Any]:
         "gas_fired_generators": int(Generators.of(case).burns_gas.sum()),
         "peak_gas_load_t_per_h": GasLoads.of(case).demand.sum(1).max(),
         "well_capacity_t_per_h": Wells.of(case).flow_max_t_per_h.sum(),
-        "history": _history(case.history),
-        "holdout": _history(case.holdout),
+        "history": _history_figures(case.history),
+        "holdout": _history_figures(case.holdout),
         "mixture": mixture
         and {"variables": list(mixture.variables), "periods": mixture.periods, "components": mixture.weights.shape[1]},
         "notes": list(_notes(case)),
@@ -83,7 +85,8 @@ def _network_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
 def _error_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for name in ("history", "holdout"):
         if history := summary[name]:
-            span, blanks = f"{history['first']} to {history['last']}", history["rows_with_blanks"]
+            span = f"{history['first']} to {history['last']}"
+            blanks = history["rows_with_blanks"]
             yield name, f"{counted(history['rows'], 'row')} of {listed(history['variables'])}, {span}"
             gaps = f"; {counted(blanks, 'row')} with blanks" if blanks else ""
             yield "", f"mean absolute error {history['mean_absolute_error'] or 0:,.2f}{gaps}"
@@ -93,7 +96,8 @@ def _error_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def describe(summary: dict[str, Any]) -> str:
+    """An `overview` as text."""
     start = f", from {summary['start']}" if summary["start"] else ""
     head = f"{summary['name']}: {counted(summary['periods'], 'period')} of {summary['period_hours']:g} h{start}"
-    lines = [*_network_lines(summary), *_error_lines(summary), *(("note", note) for note in summary["notes"])]
-    return "\n".join([head, *(f"  {label:8} {text}" for label, text in lines)])
+    notes = [("note", note) for note in summary["notes"]]
+    return labelled_lines(head, [*_network_lines(summary), *_error_lines(summary), *notes])

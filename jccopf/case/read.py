@@ -8,7 +8,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
-from jccopf.case.assemble import HISTORIES, Draft, all_tables
+from jccopf.case.assemble import CaseDraft, all_tables
 from jccopf.case.case import Case, checked, finished
 from jccopf.case.history_file import as_history, read_history
 from jccopf.case.records import with_record_defaults
@@ -17,11 +17,11 @@ from jccopf.case.tables import column_names
 from jccopf.case.write import file_endings
 from jccopf.elements import ELEMENTS
 from jccopf.errors import Fault, JccopfWarning
-from jccopf.files.documents import read_toml, require_format
+from jccopf.files.documents import format_number, read_toml, require_format
 from jccopf.files.names import squash
 from jccopf.files.reading import read_table
 from jccopf.files.table import Table
-from jccopf.files.text import MEGABYTE, MOST_BYTES, StrPath, as_path, file_error, missing
+from jccopf.files.text import MEGABYTE, StrPath, as_path, file_error, missing
 from jccopf.mixture import read_mixture
 from jccopf.timeseries.format import SeriesFormat
 
@@ -29,14 +29,17 @@ MOST_TABLE_BYTES = 200 * MEGABYTE
 
 
 def _split(path: Path) -> tuple[str, str]:
+    """A file's stem and all its endings, in lower case."""
     stem, dot, ending = path.name.lower().strip().partition(".")
     return stem, dot + ending
 
 
-def _stray_faults(strays: list[Path], found: dict[str, Path]) -> list[Fault]:
+def _stray_faults(strays: list[Path], files: dict[str, Path]) -> list[Fault]:
     """A file whose name is nearly that of a missing one is a fault; any other table is only worth a word."""
-    faults, unread, endings = [], [], file_endings()
-    absent = [name for name in endings if name not in found and name not in ("forecasts", "actuals")]
+    faults = []
+    unread = []
+    endings = file_endings()
+    absent = [name for name in endings if name not in files and name not in ("forecasts", "actuals")]
     for path in strays:
         stem, ending = _split(path)
         fitting = [name for name in absent if ending in endings[name] or name == stem]
@@ -54,51 +57,67 @@ def _stray_faults(strays: list[Path], found: dict[str, Path]) -> list[Fault]:
 def _find_files(folder: Path, faults: list[Fault]) -> dict[str, Path]:
     """The file of each part, whatever its letter case."""
     endings = file_endings()
-    known = {squash(name): name for name in endings}
-    options: dict[str, list[Path]] = {}
+    name_of = {squash(name): name for name in endings}
+    candidates: dict[str, list[Path]] = {}
     strays = []
     for path in sorted(folder.iterdir()):
         stem, ending = _split(path)
-        name = known.get(squash(stem))
+        name = name_of.get(squash(stem))
         if path.name.startswith((".", "~")) or path.is_dir():
             continue
         if name and ending in endings[name]:
-            options.setdefault(name, []).append(path)
+            candidates.setdefault(name, []).append(path)
         else:
             strays.append(path)
-    found = {}
-    for name, paths in options.items():
+    files = {}
+    for name, paths in candidates.items():
         first, *rest = sorted(paths, key=lambda path: endings[name].index(_split(path)[1]))
-        found[name] = first
+        files[name] = first
         if rest and _split(rest[0])[1] == _split(first)[1]:
             faults.append(Fault(first.name, None, None, f"{rest[0].name} is there too. Keep one of the two."))
         elif rest:
             warnings.warn(f"{first.name} is read, and {rest[0].name} is not.", JccopfWarning, stacklevel=3)
-    faults += _stray_faults(strays[:200], found)
-    return found
+    faults += _stray_faults(strays[:200], files)
+    return files
 
 
-def _read_settings(draft: Draft, path: Path) -> None:
-    given = draft.attempt(read_toml, path, False)
-    if given is not None:
-        number = next((value for key, value in given.items() if key.lower() == "format"), None)
+def _read_settings(draft: CaseDraft, path: Path) -> None:
+    document = draft.attempt(read_toml, path, False)
+    if document is not None:
+        number = format_number(document)
         if number is None:
             draft.attempt(require_format, number, path.name)
         else:
             require_format(number, path.name)  # at once: a newer format's tables would only give false faults
-        draft.settings = read_settings({"name": path.resolve().parent.name} | given, path.name, draft.faults)
+        draft.settings = read_settings({"name": path.resolve().parent.name} | document, path.name, draft.faults)
 
 
 def _read_table(name: str, path: Path | None) -> Table:
     if path is None:
         return Table.empty(f"{name}.csv")
-    expected, most_bytes = (
-        (column_names(ELEMENTS[name]), MOST_TABLE_BYTES) if name in ELEMENTS else (["period"], MOST_BYTES)
-    )
-    table = read_table(path, expected, most_bytes)
+    if name in ELEMENTS:
+        table = read_table(path, column_names(ELEMENTS[name]), MOST_TABLE_BYTES)
+    else:
+        table = read_table(path, ["period"])
     if not table.columns:
         warnings.warn(f"{path.name} is empty: it has not even a header.", JccopfWarning, stacklevel=2)
     return table
+
+
+def _read_histories(draft: CaseDraft, files: dict[str, Path], series_format: SeriesFormat | None) -> None:
+    read = partial(read_history, series_format=series_format)
+    if "history" in files:
+        draft.histories["history"] = draft.attempt(read, files["history"])
+    if "holdout" in files:
+        # With no farms, a holdout may hold just the profiles that a rolling run follows.
+        read_plain = partial(as_history, need="any", series_format=series_format, actuals_of=())
+        draft.histories["holdout"] = draft.attempt(read if "wind_farms" in files else read_plain, files["holdout"])
+    pair = [files[name] for name in ("forecasts", "actuals") if name in files]
+    if len(pair) == 2 and "history" not in files:
+        draft.histories["history"] = draft.attempt(read, *pair)
+    elif pair:
+        cause = "a history is either one history file, or a file of forecasts and one of actuals"
+        warnings.warn(f"Not read: {', '.join(path.name for path in pair)}; {cause}.", JccopfWarning, stacklevel=3)
 
 
 def read_case(folder: StrPath, *, series_format: SeriesFormat | None = None) -> Case:
@@ -115,7 +134,7 @@ def read_case(folder: StrPath, *, series_format: SeriesFormat | None = None) -> 
         raise missing(folder, "folder")
     if not folder.is_dir():
         raise file_error(str(folder), "a case is a folder, and this is a file.")
-    draft = Draft()
+    draft = CaseDraft()
     files = _find_files(folder, draft.faults)
     if "case" in files:
         _read_settings(draft, files["case"])
@@ -127,17 +146,7 @@ def read_case(folder: StrPath, *, series_format: SeriesFormat | None = None) -> 
             Fault("case.toml", None, None, "it is missing. It gives format, name, periods and period_hours.")
         )
     draft.tables = {name: draft.attempt(_read_table, name, files.get(name)) for name in all_tables()}
-    read = partial(read_history, series_format=series_format)
-    # With no farms, a holdout may hold just the profiles that a rolling run follows.
-    plain = partial(as_history, need="any", series_format=series_format, actuals_of=())
-    readers = dict.fromkeys(HISTORIES, read) | ({} if "wind_farms" in files else {"holdout": plain})
-    draft.histories = {name: draft.attempt(readers[name], files[name]) for name in HISTORIES if name in files}
-    pair = [files[name] for name in ("forecasts", "actuals") if name in files]
-    if len(pair) == 2 and "history" not in files:
-        draft.histories["history"] = draft.attempt(read, *pair)
-    elif pair:
-        cause = "a history is either one history file, or a file of forecasts and one of actuals"
-        warnings.warn(f"Not read: {', '.join(path.name for path in pair)}; {cause}.", JccopfWarning, stacklevel=2)
+    _read_histories(draft, files, series_format)
     if "mixture" in files:
         draft.mixture, draft.mixture_file = draft.attempt(read_mixture, files["mixture"]), files["mixture"].name
     return with_record_defaults(finished(draft), folder)

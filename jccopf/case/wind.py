@@ -1,7 +1,11 @@
 """Simulated wind, with the traits of real forecast errors: bounded, heavy-tailed, lasting, and tied to the forecast.
 
-The forecast is a power curve of the weather, and the actual is the same curve of the weather plus a miss. Misses are
-larger in unsettled spells. Weather, misses and spells each last for hours, and neighbouring farms share them.
+With a power curve P from the weather to a share of capacity,
+
+    forecast = capacity · P(weather),   actual = capacity · P(weather + miss),   miss = 0.36 · exp(spell / 2) · m.
+
+The weather, m and the spell are AR(1) processes of unit variance, so that misses are larger in unsettled spells.
+The farms share the spell, and a part of the variance of the other two.
 """
 
 from __future__ import annotations
@@ -15,13 +19,20 @@ from jccopf.case.history import History
 from jccopf.mixture import Mixture
 
 START = datetime(2024, 1, 1)
-_WEATHER_HOURS, _MISS_HOURS, _SPELL_HOURS = 16.0, 8.0, 20.0
-_WEATHER_SHARED, _MISS_SHARED = 0.6, 0.4
-_STEEPNESS, _FLAT = 1.7, 0.03
-_DRAWS = 3000
+# The time constant of each process.
+_WEATHER_HOURS = 16.0
+_MISS_HOURS = 8.0
+_SPELL_HOURS = 20.0
+# The correlation between two farms.
+_WEATHER_SHARED = 0.6
+_MISS_SHARED = 0.4
+# The power curve is a logistic function of this slope, with this much cut off at either end.
+_STEEPNESS = 1.7
+_FLAT = 0.03
+_DRAWS = 3000  # for the moments of the mixture: more are more exact, and slower for each period
 
 
-def _lasting(noise: np.ndarray, hours: float, period_hours: float) -> np.ndarray:
+def _autoregressive(noise: np.ndarray, hours: float, period_hours: float) -> np.ndarray:
     """A stationary AR(1) series of unit variance, summed by doubling instead of row by row."""
     memory = np.exp(-period_hours / hours)
     values = np.concatenate([noise[:1], np.sqrt(1 - memory**2) * noise[1:]])
@@ -33,15 +44,16 @@ def _lasting(noise: np.ndarray, hours: float, period_hours: float) -> np.ndarray
 
 
 def _correlated(noise: np.ndarray, shared: float) -> np.ndarray:
+    """Mix the first column into the others, so that any two of them have this correlation."""
     return np.sqrt(shared) * noise[:, :1] + np.sqrt(1 - shared) * noise[:, 1:]
 
 
-def _output(weather: np.ndarray) -> np.ndarray:
+def _power_curve(weather: np.ndarray) -> np.ndarray:
     """The share of capacity: exactly 0 in a calm, and exactly 1 at rated wind."""
     return np.clip((1 / (1 + np.exp(-_STEEPNESS * weather)) - _FLAT) / (1 - 2 * _FLAT), 0, 1)
 
 
-def _weather(output: np.ndarray) -> np.ndarray:
+def _inverse_power_curve(output: np.ndarray) -> np.ndarray:
     level = _FLAT + (1 - 2 * _FLAT) * output
     return np.log(level / (1 - level)) / _STEEPNESS
 
@@ -54,12 +66,13 @@ def simulate_wind(
     capacities: Mapping[str, float], rows: int, seed: int = 0, period_hours: float = 1.0, start: datetime = START
 ) -> History:
     """A history of farms with these capacities in MW. With the same seed, a shorter one is a longer one's start."""
-    capacity, count = np.array(list(capacities.values()), dtype=float), len(capacities)
+    capacity = np.array(list(capacities.values()), dtype=float)
+    count = len(capacities)
     noise = np.random.default_rng(seed).standard_normal((rows, 2 * count + 3))
-    weather = _lasting(_correlated(noise[:, : count + 1], _WEATHER_SHARED), _WEATHER_HOURS, period_hours) - 0.25
-    misses = _lasting(noise[:, count + 1 : -1], _MISS_HOURS, period_hours)
-    missed = weather + _miss(misses, _lasting(noise[:, -1:], _SPELL_HOURS, period_hours))
-    forecast, actual = (np.minimum((capacity * _output(level)).round(2), capacity) for level in (weather, missed))
+    weather = _autoregressive(_correlated(noise[:, : count + 1], _WEATHER_SHARED), _WEATHER_HOURS, period_hours) - 0.25
+    misses = _autoregressive(noise[:, count + 1 : -1], _MISS_HOURS, period_hours)
+    missed = weather + _miss(misses, _autoregressive(noise[:, -1:], _SPELL_HOURS, period_hours))
+    forecast, actual = (np.minimum((capacity * _power_curve(level)).round(2), capacity) for level in (weather, missed))
     time = np.datetime64(start, "s") + np.round(np.arange(rows) * 3600 * period_hours).astype("timedelta64[s]")
     return History(tuple(capacities), time, forecast, actual, source="the simulated wind")
 
@@ -69,17 +82,20 @@ def wind_mixture(capacities: Mapping[str, float], forecast: np.ndarray) -> Mixtu
 
     They have the moments of settled spells, and of unsettled ones with too little wind and with too much.
     """
-    capacity, count = np.array(list(capacities.values()), dtype=float), len(capacities)
+    capacity = np.array(list(capacities.values()), dtype=float)
+    count = len(capacities)
     half = np.random.default_rng(0).standard_normal((_DRAWS // 2, count + 2))
     spell = np.tile(half[:, :1], (2, 1))
-    noise = np.concatenate([half[:, 1:], -half[:, 1:]])
+    noise = np.concatenate([half[:, 1:], -half[:, 1:]])  # antithetic draws
     miss = _miss(noise, spell)
-    unsettled, short = spell[:, 0] > 0.3, (miss if count else noise).sum(1) < 0
+    unsettled = spell[:, 0] > 0.3
+    short = (miss if count else noise).sum(1) < 0
     groups = [miss[members] for members in (~unsettled, unsettled & short, unsettled & ~short)]
-    means, covariances = np.zeros((len(forecast), 3, count)), np.zeros((len(forecast), 3, count, count))
+    means = np.zeros((len(forecast), len(groups), count))
+    covariances = np.zeros((len(forecast), len(groups), count, count))
     for period, expected in enumerate(forecast):
         for component, group in enumerate(groups):
-            errors = capacity * _output(_weather(expected / capacity) + group) - expected
+            errors = capacity * _power_curve(_inverse_power_curve(expected / capacity) + group) - expected
             means[period, component] = errors.mean(0)
             covariances[period, component] = np.cov(errors, rowvar=False)
     weights = np.array([len(group) for group in groups]) / len(miss)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,14 +15,12 @@ from jccopf.case.settings import RENOMINATION_H
 from jccopf.elements import ELEMENTS
 from jccopf.elements.columns import Text
 from jccopf.elements.element import Element
+from jccopf.elements.interfaces import CaseView
 from jccopf.files.atomic import write_bytes
 from jccopf.files.documents import FORMAT
 from jccopf.files.folders import replacing_folder
 from jccopf.files.own_tables import write_table
 from jccopf.files.text import StrPath
-
-if TYPE_CHECKING:
-    from jccopf.case.case import Case
 
 # In order of preference: a workbook often lies beside the CSV file that was saved from it.
 _TABLE_ENDINGS = (".csv", ".csv.gz", ".tsv", ".csv.txt", ".parquet", ".xlsx", ".txt")
@@ -36,10 +33,11 @@ def file_endings() -> dict[str, tuple[str, ...]]:
 
 
 def file_names() -> set[str]:
+    """Every name under which a file would be read as a part of a case."""
     return {name + ending for name, endings in file_endings().items() for ending in endings}
 
 
-def _toml(case: Case) -> str:
+def _toml(case: CaseView) -> str:
     """The curtailment is always stated, so that a stored result keeps it when the default changes."""
     settings = {
         "format": FORMAT,
@@ -58,7 +56,7 @@ def _toml(case: Case) -> str:
 
 
 def _needed_columns(frame: pd.DataFrame, kind: type[Element]) -> pd.DataFrame:
-    """Without the columns that say no more than their absence would. An unlimited value is a blank."""
+    """Drop the columns that say no more than their absence would. An unlimited value becomes a blank."""
     columns = {"id": frame.index.to_numpy()} if kind.has_id else {}
     for column in kind.columns:
         values = frame[column.name].to_numpy()
@@ -70,7 +68,7 @@ def _needed_columns(frame: pd.DataFrame, kind: type[Element]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _buses_follow_from_lines(case: Case) -> bool:
+def _buses_follow_from_lines(case: CaseView) -> bool:
     """Whether buses.csv can be left out. A bus with nothing on it must be listed, or it may be taken for a slip."""
     buses = case.buses.index.tolist()
     occupied = {
@@ -83,7 +81,7 @@ def _buses_follow_from_lines(case: Case) -> bool:
     return occupied.issuperset(buses) and buses == list(dict.fromkeys([*case.lines["from_bus"], *case.lines["to_bus"]]))
 
 
-def write_case_files(case: Case, folder: Path) -> None:
+def write_case_files(case: CaseView, folder: Path) -> None:
     """Write the files of a checked case into a folder that is being built."""
     write_bytes(folder / "case.toml", _toml(case).encode())
     for name, kind in ELEMENTS.items():
@@ -103,6 +101,6 @@ def write_case_files(case: Case, folder: Path) -> None:
         case.mixture.write(folder / "mixture.json")
 
 
-def write_case(case: Case, folder: StrPath) -> None:
+def write_case(case: CaseView, folder: StrPath) -> None:
     with replacing_folder(folder, "case", reserved=file_names()) as staging:
         write_case_files(case, staging)

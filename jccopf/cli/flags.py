@@ -9,10 +9,11 @@ from jccopf.declarations import Declared, Option
 from jccopf.options import Options
 from jccopf.timeseries.format import SeriesFormat
 
-_NUMBERS = {int: "N", float: "X"}
+_METAVARS = {int: "N", float: "X"}
 
 
 def add_flags(parser: argparse.ArgumentParser, job: str, without: tuple[str, ...] = ()) -> None:
+    """Add a flag for each of the job's options. The members of a group of options get a section of their own."""
     for name, option in Options.declarations(job).items():
         if _is_group(option):
             group = parser.add_argument_group(option.help)
@@ -23,17 +24,19 @@ def add_flags(parser: argparse.ArgumentParser, job: str, without: tuple[str, ...
 
 
 def given_options(arguments: argparse.Namespace, job: str) -> dict[str, Any]:
-    """The keywords that stand for the flags given."""
-    flags, given = vars(arguments), {}
+    """The job's keywords for the flags that the user typed."""
+    flags = vars(arguments)
+    keywords = {}
     for name, option in Options.declarations(job).items():
         if name in flags:
-            given[name] = flags[name]
+            keywords[name] = flags[name]
         elif _is_group(option) and (members := flags.keys() & option.kind.declarations()):
-            given[name] = option.kind(**{member: flags[member] for member in members})
-    return given
+            keywords[name] = option.kind(**{member: flags[member] for member in members})
+    return keywords
 
 
 def add_series_flags(parser: argparse.ArgumentParser, of: str, job: str | None = None) -> None:
+    """Add the flags of `SeriesFormat`. `of` tells the help which series they are for."""
     group = parser.add_argument_group(f"how to read {of}", "Needed only where a file does not say. Each may repeat.")
     for name, option in SeriesFormat.declarations().items():
         if not option.jobs or job in option.jobs:
@@ -41,9 +44,9 @@ def add_series_flags(parser: argparse.ArgumentParser, of: str, job: str | None =
 
 
 def series_format(arguments: argparse.Namespace) -> SeriesFormat | None:
-    """None where no flag about series is given."""
-    given = {name: value for name, value in vars(arguments).items() if name in SeriesFormat.declarations()}
-    return SeriesFormat(**given) if given else None
+    """What the flags say of the series, or None if they say nothing."""
+    settings = {name: value for name, value in vars(arguments).items() if name in SeriesFormat.declarations()}
+    return SeriesFormat(**settings) if settings else None
 
 
 def _is_group(option: Option) -> bool:
@@ -51,16 +54,21 @@ def _is_group(option: Option) -> bool:
 
 
 def _add_flag(parser: argparse._ActionsContainer, name: str, option: Option) -> None:
-    flag, text, how = name.replace("_", "-"), option.help, dict[str, Any]()
+    """A flag that is not typed leaves no attribute, so that the option's default stands in its declaration alone."""
+    flag = name.replace("_", "-")
+    help_text = option.help
+    keywords: dict[str, Any] = {}
     if option.default is True:
-        flag, text, how = f"no-{flag}", f"do not {text}", {"action": "store_false"}
+        flag = f"no-{flag}"
+        help_text = f"do not {help_text}"
+        keywords = {"action": "store_false"}
     elif option.default is False:
-        how = {"action": "store_true"}
+        keywords = {"action": "store_true"}
     elif option.choices:
-        how = {"choices": option.choices}
-    elif option.kind in _NUMBERS:
-        how = {"type": option.kind, "metavar": _NUMBERS[option.kind]}
-    if "action" not in how and option.default not in (None, ()):
-        text += f" (default: {option.default})"
-    how |= {"help": text.replace("%", "%%"), **(option.flag or {})}
-    parser.add_argument(f"--{flag}", dest=name, default=argparse.SUPPRESS, **how)
+        keywords = {"choices": option.choices}
+    elif option.kind in _METAVARS:
+        keywords = {"type": option.kind, "metavar": _METAVARS[option.kind]}
+    if "action" not in keywords and option.default not in (None, ()):
+        help_text += f" (default: {option.default})"
+    keywords |= {"help": help_text.replace("%", "%%"), **(option.flag or {})}
+    parser.add_argument(f"--{flag}", dest=name, default=argparse.SUPPRESS, **keywords)

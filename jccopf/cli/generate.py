@@ -21,9 +21,12 @@ _OPTIONS = {
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="CASE", help="the case folder to write")
     for name, (default, purpose) in _OPTIONS.items():
-        flag, unit = "--" + name.replace("_", "-"), "N" if isinstance(default, int) else "HOURS"
         parser.add_argument(
-            flag, type=type(default), default=default, metavar=unit, help=f"{purpose} (default: {default})"
+            f"--{name.replace('_', '-')}",
+            type=type(default),
+            default=default,
+            metavar="N" if isinstance(default, int) else "HOURS",
+            help=f"{purpose} (default: {default})",
         )
 
 

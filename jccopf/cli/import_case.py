@@ -8,19 +8,20 @@ from typing import Any
 
 from jccopf.cli.flags import add_series_flags, series_format
 from jccopf.cli.output import DONE, show
+from jccopf.errors import counted
 
 
-class _Once(argparse.Action):
-    """argparse would keep the last of two files, and drop the first without a word."""
+class _StoreOnce(argparse.Action):
+    """Refuse a second file for one flag. argparse would keep the last, and drop the first without a word."""
 
-    def __call__(self, parser: argparse.ArgumentParser, given: Any, value: Any, flag: str | None = None) -> None:
-        if self.metavar == "FILE" and getattr(given, self.dest) not in (None, value):
+    def __call__(self, parser: argparse.ArgumentParser, arguments: Any, value: Any, flag: str | None = None) -> None:
+        if self.metavar == "FILE" and getattr(arguments, self.dest) not in (None, value):
             parser.error(f"{flag} is given twice, and takes one file. Join their rows or columns in one table.")
-        setattr(given, self.dest, value)
+        setattr(arguments, self.dest, value)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.register("action", None, _Once)
+    parser.register("action", None, _StoreOnce)
     networks = parser.add_argument_group("networks")
     networks.add_argument(
         "--power",
@@ -104,20 +105,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from jccopf.elements import ELEMENTS
-    from jccopf.importers.convert import NAMES_SHOWN, NOTES_FILE, Request, convert
+    from jccopf.importers.convert import NAMES_SHOWN, NOTES_FILE, ImportRequest, convert
 
-    given: dict[str, Any] = vars(arguments) | {"series_format": series_format(arguments)}
-    names = [field.name for field in dataclasses.fields(Request)]
-    case, notes = convert(Request(**{name: given[name] for name in names if given.get(name) is not None}))
+    flags: dict[str, Any] = vars(arguments) | {"series_format": series_format(arguments)}
+    names = [field.name for field in dataclasses.fields(ImportRequest)]
+    case, notes = convert(ImportRequest(**{name: flags[name] for name in names if flags.get(name) is not None}))
     counts = {table: count for table in ELEMENTS if (count := len(getattr(case, table)))}
-    holds = ", ".join(
+    contents = ", ".join(
         f"{count:,} {ELEMENTS[table].element if count == 1 else table.replace('_', ' ')}"
         for table, count in counts.items()
         if ELEMENTS[table].has_id
     )
-    lines = [
-        f"Wrote {arguments.out}: {case.periods} period{'s' * (case.periods > 1)} of {case.period_hours:g} h; {holds}."
-    ]
+    lines = [f"Wrote {arguments.out}: {counted(case.periods, 'period')} of {case.period_hours:g} h; {contents}."]
     if notes:
         lines += [notes.as_text(NAMES_SHOWN), f"Every name is listed in {NOTES_FILE}, in the case's folder."]
     summary = {"case": arguments.out, "name": case.name, "periods": case.periods, "elements": counts, **notes.as_data()}

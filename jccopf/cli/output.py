@@ -10,7 +10,9 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-DONE, BAD_INPUT, NOT_SOLVED = 0, 2, 3
+DONE = 0
+BAD_INPUT = 2
+NOT_SOLVED = 3
 
 _SPELT = {"ε": "epsilon", "δ": "delta", "κ": "kappa", "ρ": "rho", "−": "-", "≤": "<=", "·": "*", "²": "^2", "…": "..."}
 
@@ -22,7 +24,7 @@ def _spell(error: UnicodeError) -> tuple[str, int]:
 
 
 def spell_what_streams_cannot_encode() -> None:
-    """On Windows, output sent to a file or a pipe is in a code page with no Greek."""
+    """Print ε as "epsilon" where a stream lacks it. On Windows, a file or a pipe has a code page with no Greek."""
     codecs.register_error("jccopf.spell", _spell)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

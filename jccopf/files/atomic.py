@@ -45,7 +45,7 @@ def require_writable_file(path: StrPath, kind: str, is_ours: Callable[[Path], bo
 
 @contextmanager
 def failing_as(path: Path) -> Iterator[None]:
-    """The system names no file where a write fails, or else a temporary one that the user has never heard of."""
+    """Report a system error under this path. The system itself names no file, or a temporary one."""
     try:
         yield
     except OSError as error:

@@ -24,6 +24,11 @@ MOST_TOML_BYTES = MEGABYTE
 Document = dict[str, Any]
 
 
+def format_number(data: Mapping[str, Any]) -> object:
+    """What a document gives as its format, in any letter case; None if it gives none."""
+    return next((value for key, value in data.items() if key.lower() == "format"), None)
+
+
 def require_format(number: object, file: str, newest: int = FORMAT) -> int:
     """Refuse a file whose format number is missing, or is not one that this release reads."""
     if number is None:
@@ -41,12 +46,12 @@ class Format:
     """The history of a kind of file. The first migration takes a document of format 1 to format 2, and so on."""
 
     def __init__(self, *migrations: Callable[[Document], Document]) -> None:
-        self._migrations, self.number = migrations, FORMAT + len(migrations)
+        self._migrations = migrations
+        self.number = FORMAT + len(migrations)
 
     def current(self, data: Document, file: str) -> Document:
         """A stored document as this release would have written it."""
-        given = next((value for key, value in data.items() if key.lower() == "format"), None)
-        for number in range(require_format(given, file, self.number), self.number):
+        for number in range(require_format(format_number(data), file, self.number), self.number):
             data = self._migrations[number - 1](data) | {"format": number + 1}
         return data
 
@@ -55,7 +60,10 @@ UNCHANGED = Format()
 
 
 def plain(value: Any, place_array: Callable[[np.ndarray], Any] | None = None) -> Any:
-    """The value in JSON's own types. JSON has no NaN or infinity: they become null."""
+    """The value in JSON's own types. JSON has no NaN or infinity: they become null.
+
+    With `place_array`, an array of numbers is replaced by what that function gives for it.
+    """
     if isinstance(value, Mapping):
         return {str(key): plain(item, place_array) for key, item in value.items()}
     if hasattr(value, "tolist"):
@@ -95,17 +103,18 @@ def write_archive(data: Mapping[str, Any], path: Path) -> None:
 
 
 def read_archive(path: Path, kind: Format) -> Document:
-    """Nothing is unpickled."""
+    """Read what `write_archive` wrote. Nothing is unpickled."""
 
-    def with_array(found: Document) -> Any:
-        if found.keys() != {"array"} or not isinstance(found["array"], list):
-            return found
-        dtype, shape, start = found["array"]
+    def with_array(entry: Document) -> Any:
+        if entry.keys() != {"array"} or not isinstance(entry["array"], list):
+            return entry
+        dtype, shape, start = entry["array"]
         return np.frombuffer(blob, dtype, math.prod(shape), start).reshape(shape).copy()
 
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
-            header, blob = file["header"].tobytes(), file["data"].tobytes()
+            header = file["header"].tobytes()
+            blob = file["data"].tobytes()
         return kind.current(json.loads(header, object_hook=with_array), str(path))
     except InputError:
         raise
@@ -114,15 +123,17 @@ def read_archive(path: Path, kind: Format) -> Document:
 
 
 def read_json(path: StrPath, kind: Format = UNCHANGED, *, versioned: bool = True) -> Document:
-    file, text = as_path(path).name, read_text(path, MOST_JSON_BYTES)
+    """A JSON object. If it is `versioned`, it is migrated to the newest format of its `kind`."""
+    file = as_path(path).name
+    text = read_text(path, MOST_JSON_BYTES)
 
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        found: dict[str, Any] = {}
+        members: dict[str, Any] = {}
         for key, value in pairs:
-            if key in found:
+            if key in members:
                 raise file_error(file, f"the key {key!r} is given twice in one object.")
-            found[key] = value
-        return found
+            members[key] = value
+        return members
 
     try:
         data = json.loads(text, object_pairs_hook=without_repeats)
@@ -139,7 +150,9 @@ def read_json(path: StrPath, kind: Format = UNCHANGED, *, versioned: bool = True
 
 
 def read_toml(path: StrPath, versioned: bool = True) -> dict[str, Any]:
-    file, text = as_path(path).name, read_text(path, MOST_TOML_BYTES)
+    """A TOML document. If it is `versioned`, it must give a format number that this release reads."""
+    file = as_path(path).name
+    text = read_text(path, MOST_TOML_BYTES)
     try:
         data = tomllib.loads(re.sub(r"(?m)^(\w+)[ \xa0]*=[ \xa0]*", r"\1 = ", text))  # web pages hold no-break spaces
     except (ValueError, RecursionError) as error:

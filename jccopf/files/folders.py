@@ -23,7 +23,8 @@ MARKER = ".jccopf.json"
 _LOCKS_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 # A report is known by its opening, so that a stale one may go and a user's page may not.
-REPORT, REPORT_OPENING = "report.html", '<!DOCTYPE html>\n<html lang="en" data-jccopf-report='
+REPORT = "report.html"
+REPORT_OPENING = '<!DOCTYPE html>\n<html lang="en" data-jccopf-report='
 
 
 def is_report(path: Path) -> bool:
@@ -37,6 +38,7 @@ def drop_stale_report(folder: Path) -> None:
 
 
 def read_marker(folder: Path) -> dict[str, Any]:
+    """Empty where the marker is missing or damaged."""
     try:
         return read_json(folder / MARKER, versioned=False) if (folder / MARKER).is_file() else {}
     except InputError:
@@ -124,11 +126,12 @@ def file_checksum(path: Path, size: int | None = None) -> int:
     return total
 
 
-def _lines(path: Path) -> int:
+def _count_lines(path: Path) -> int:
     return sum(block.count(b"\n") for block in _blocks(path))
 
 
 def _recorded(marker: dict[str, Any], key: str) -> dict[str, int]:
+    """One of the marker's tables by file name: "files" (checksums), "lines" or "sizes"."""
     return marker[key] if isinstance(marker.get(key), dict) else {}
 
 
@@ -142,7 +145,9 @@ def require_whole_tables(folder: Path, uncounted: Collection[str]) -> None:
     An early marker counts no lines. There, any change is refused in the tables whose rows nothing else counts.
     """
     marker = read_marker(folder)
-    checksums, lines, sizes = (_recorded(marker, key) for key in ("files", "lines", "sizes"))
+    checksums = _recorded(marker, "files")
+    lines = _recorded(marker, "lines")
+    sizes = _recorded(marker, "sizes")
     for path in folder.rglob("*.csv"):
         name = path.relative_to(folder).as_posix()
         if name not in checksums or not path.is_file() or file_checksum(path) == checksums[name]:
@@ -162,29 +167,40 @@ def require_whole_tables(folder: Path, uncounted: Collection[str]) -> None:
 
 def users_files(folder: Path) -> list[Path]:
     """What was added to one of jccopf's folders, or changed in it."""
-    ours = _recorded(read_marker(folder), "files")
-    files = (path for path in sorted(folder.rglob("*")) if path.is_file() and not _is_litter(path.name))
-    return [p for p in files if p.name != MARKER and ours.get(p.relative_to(folder).as_posix()) != file_checksum(p)]
+    checksums = _recorded(read_marker(folder), "files")
+    return [
+        path
+        for path in sorted(folder.rglob("*"))
+        if path.is_file() and not _is_litter(path.name) and path.name != MARKER
+        if checksums.get(path.relative_to(folder).as_posix()) != file_checksum(path)
+    ]
 
 
 def name_aside(place: Path) -> Path:
+    """The first free name among NAME.old, NAME.old2 and so on."""
     names = (f"{place.name}.old{number if number > 1 else ''}" for number in count(1))
     return next(free for name in names if not os.path.lexists(free := place.with_name(name)))
 
 
 def _carry_over(
-    old: Path, new: Path, ours: dict[str, int], reserved: Collection[str], within: str = ""
+    old: Path, new: Path, checksums: dict[str, int], reserved: Collection[str], within: str = ""
 ) -> Iterator[str]:
     """Move what the user added or changed into the new folder. Yields the names of what had to be renamed."""
     for entry in sorted(old.iterdir()):
-        name, place = within + entry.name, new / entry.name
+        name = within + entry.name
+        place = new / entry.name
         is_plain = not entry.is_symlink()
-        if is_plain and entry.is_dir() and any(file.startswith(f"{name}/") for file in ours) and not place.is_file():
-            yield from _carry_over(entry, place, ours, reserved, f"{name}/")
+        if (
+            is_plain
+            and entry.is_dir()
+            and any(file.startswith(f"{name}/") for file in checksums)
+            and not place.is_file()
+        ):
+            yield from _carry_over(entry, place, checksums, reserved, f"{name}/")
             continue
-        if is_plain and entry.is_file() and (name == MARKER or ours.get(name) == file_checksum(entry)):
+        if is_plain and entry.is_file() and (name == MARKER or checksums.get(name) == file_checksum(entry)):
             continue
-        if name in ours or entry.name.lower() in reserved or os.path.lexists(place):
+        if name in checksums or entry.name.lower() in reserved or os.path.lexists(place):
             place = name_aside(place)
             yield within + place.name
         new.mkdir(parents=True, exist_ok=True)
@@ -192,7 +208,7 @@ def _carry_over(
 
 
 def _staging_for(target: Path) -> Path:
-    """Beside the target; or within it, where it cannot be renamed or a shell would be left in the old one."""
+    """Make a folder to build in. It lies within a target that cannot be renamed or is in use, and else beside it."""
     stays = target.exists() and (target == Path.cwd() or os.path.ismount(target) or not any(target.iterdir()))
     with failing_as(target):
         staging = (target if stays else target.parent) / temporary_name(target)
@@ -206,18 +222,19 @@ def _staging_for(target: Path) -> Path:
 
 
 def _rename_all(moves: list[tuple[Path, Path]], target: Path) -> None:
-    """All of them or none."""
+    """Make all the moves, or undo those made and raise."""
     for done, (source, destination) in enumerate(moves):
         try:
             with failing_as(source if source.is_relative_to(target) else destination):
                 source.rename(destination)
         except BaseException:
-            for first, then in reversed(moves[:done]):
-                then.rename(first)
+            for moved_from, moved_to in reversed(moves[:done]):
+                moved_to.rename(moved_from)
             raise
 
 
 def _swap(staging: Path, target: Path, old: Path) -> None:
+    """Move the target's content to `old`, and the staged content to the target."""
     if staging.parent != target:
         shutil.copymode(target, staging)
         # Windows renames no folder that is open in some program. Its entries may still move, or else one is named.
@@ -226,12 +243,21 @@ def _swap(staging: Path, target: Path, old: Path) -> None:
     # The marker moves between the old entries and the new, so that the folder stays known as jccopf's.
     leaving = sorted((entry for entry in target.iterdir() if entry != staging), key=lambda entry: entry.name == MARKER)
     coming = sorted(staging.iterdir(), key=lambda entry: entry.name != MARKER)
+    moves = [(entry, old / entry.name) for entry in leaving] + [(entry, target / entry.name) for entry in coming]
     old.mkdir()
     try:
-        return _rename_all([(e, old / e.name) for e in leaving] + [(e, target / e.name) for e in coming], target)
+        return _rename_all(moves, target)
     except BaseException:
         old.rmdir()
         raise
+
+
+def _write_marker(folder: Path, kind: str) -> None:
+    written = {path.relative_to(folder).as_posix(): path for path in sorted(folder.rglob("*")) if path.is_file()}
+    checksums = {name: file_checksum(path) for name, path in written.items()}
+    lines = {name: _count_lines(path) for name, path in written.items() if name.endswith(".csv")}
+    sizes = {name: written[name].stat().st_size for name in lines}
+    write_json({"kind": kind, "files": checksums, "lines": lines, "sizes": sizes}, folder / MARKER)
 
 
 @contextmanager
@@ -242,30 +268,27 @@ def replacing_folder(target: StrPath, kind: str, reserved: Collection[str] = ())
     `reserved`, is kept as NAME.old. A report of the old content is dropped.
     """
     require_writable_folder(target, kind)
-    given, target = target, as_path(target).resolve()
+    as_named = target
+    target = as_path(target).resolve()
     staging = _staging_for(target)
     old = staging.with_name(temporary_name(target))
     try:
         yield staging
-        written = {p.relative_to(staging).as_posix(): p for p in sorted(staging.rglob("*")) if p.is_file()}
-        files = {name: file_checksum(path) for name, path in written.items()}
-        lines = {name: _lines(path) for name, path in written.items() if name.endswith(".csv")}
-        sizes = {name: written[name].stat().st_size for name in lines}
-        write_json({"kind": kind, "files": files, "lines": lines, "sizes": sizes}, staging / MARKER)
+        _write_marker(staging, kind)
         if not target.exists():
             staging.rename(target)
             return
-        require_writable_folder(given, kind)  # the work may have taken long
-        ours = _recorded(read_marker(target), "files")
+        require_writable_folder(as_named, kind)  # the work may have taken long
+        checksums = _recorded(read_marker(target), "files")
         _swap(staging, target, old)
         drop_stale_report(old)
-        if renamed := list(_carry_over(old, target, ours, reserved)):
-            message = f"{given} held files that were added or changed since jccopf wrote it. They are kept as "
+        if renamed := list(_carry_over(old, target, checksums, reserved)):
+            message = f"{as_named} held files that were added or changed since jccopf wrote it. They are kept as "
             warnings.warn(message + ", ".join(renamed) + ".", JccopfWarning, stacklevel=3)
         shutil.rmtree(old, ignore_errors=True)
     except OSError as error:
         if isinstance(error.filename, str) and Path(error.filename).is_relative_to(staging):
-            error.filename = str(as_path(given) / Path(error.filename).relative_to(staging))
+            error.filename = str(as_path(as_named) / Path(error.filename).relative_to(staging))
         raise
     finally:
         shutil.rmtree(staging, ignore_errors=True)

@@ -26,13 +26,14 @@ def _loose(name: str) -> str:
 
 def respell(names: Iterable[str], known: Iterable[str]) -> list[str]:
     """Each name as `known` spells it, where just one differs from it by no more than letter case and spaces."""
-    names, exact = list(names), set(known)
+    names = list(names)
+    exact = set(known)
     if exact.issuperset(filter(None, names)):
         return names
-    alike: dict[str, str | None] = {}
+    sole_spelling: dict[str, str | None] = {}
     for name in exact:
-        alike[_loose(name)] = None if _loose(name) in alike else name
-    return [name if name in exact else alike.get(_loose(name)) or name for name in names]
+        sole_spelling[_loose(name)] = None if _loose(name) in sole_spelling else name
+    return [name if name in exact else sole_spelling.get(_loose(name)) or name for name in names]
 
 
 def shown(text: str) -> str:

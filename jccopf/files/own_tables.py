@@ -22,6 +22,7 @@ _ROWS_AT_ONCE = 100_000
 
 
 def escape(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run."""
     return f"'{text}" if _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text) else text
 
 
@@ -35,6 +36,7 @@ def _cell(value: object) -> str:
 
 
 def _cells(column: pd.Series) -> pa.Array:
+    """A column as the text of its cells, with null for a blank."""
     kind = column.dtype.kind if isinstance(column.dtype, np.dtype) else "O"
     if kind == "f":
         cells = pc.cast(pa.array(column.to_numpy(dtype=float), from_pandas=True), pa.string())
@@ -65,7 +67,7 @@ def write_table(frame: pd.DataFrame, path: StrPath) -> None:
             file.write(table_bytes(frame.iloc[first : first + _ROWS_AT_ONCE], header=first == 0))
 
 
-def _column(cells: pa.ChunkedArray) -> pd.Series:
+def _as_series(cells: pa.ChunkedArray) -> pd.Series:
     if pa.types.is_null(cells.type):
         return pd.Series(np.full(len(cells), np.nan))
     if not pa.types.is_string(cells.type):
@@ -87,4 +89,4 @@ def read_own_table(path: StrPath, text: Collection[str] = ("id",), size: int | N
         names = [unescape(name) for name in table.column_names]
     except (pa.ArrowException, UnicodeDecodeError) as error:
         raise file_error(as_path(path).name, f"it is no longer as jccopf wrote it: {error}.") from None
-    return pd.DataFrame({name: _column(cells) for name, cells in zip(names, table.columns, strict=True)})
+    return pd.DataFrame({name: _as_series(cells) for name, cells in zip(names, table.columns, strict=True)})

@@ -24,6 +24,7 @@ def file_error(file: str, cause: str) -> InputError:
 
 
 def as_path(path: StrPath) -> Path:
+    """A user's path, with `~` expanded."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"A path is needed here, not a {type(path).__name__}.")
     return Path(os.path.expanduser(path))  # noqa: PTH111  (Path.expanduser raises on a name such as "~old")
@@ -58,11 +59,11 @@ def read_bytes(path: StrPath, most_bytes: int = MOST_BYTES) -> bytes:
 def decode(data: bytes, file: str) -> str:
     """The text, with plain line ends."""
     # The first that decodes it all. The library's statistics get no sample: they misjudge a table of numbers.
-    found = charset_normalizer.from_bytes(
+    best_match = charset_normalizer.from_bytes(
         data, steps=1, chunk_size=1, threshold=math.inf, cp_isolation=_ENCODINGS, preemptive_behaviour=False
     ).best()
-    text = str(found).rstrip("\0\x1a")
-    if found is None or ("\0" in text and re.search(r"\0[\0-\x08]", text)):
+    text = str(best_match).rstrip("\0\x1a")
+    if best_match is None or ("\0" in text and re.search(r"\0[\0-\x08]", text)):
         raise file_error(file, "it is not a text file in UTF-8, UTF-16 or Windows-1252.")
     text = text.replace("\ufeff", "").replace("\0", "")  # the marks of files joined end to end, and padding
     if "\r" in text:

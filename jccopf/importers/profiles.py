@@ -15,18 +15,18 @@ from jccopf.case.history import History
 from jccopf.case.tables import is_note
 from jccopf.errors import suggest
 from jccopf.files.names import respell, squash
-from jccopf.importers.draft import Draft, Element, Origin, refuse
+from jccopf.importers.draft import Draft, DraftRow, Origin, refuse
 from jccopf.importers.horizon import MOST_PERIODS, length_of, over_horizon, period_starts
 from jccopf.timeseries.headers import Key
 from jccopf.timeseries.series import TimeSeries
 
 _ALL_GAS = "gas"
 
-Group = dict[str, Element]
+LoadGroup = dict[str, DraftRow]
 
 
 class Profile(NamedTuple):
-    """A profile is a column of a series, as a share of `size`."""
+    """A profile of the case, and where it came from: a column of a series, as a share of `size`, within `bounds`."""
 
     name: str
     series: TimeSeries
@@ -42,16 +42,16 @@ def _columns(series: TimeSeries) -> list[str]:
 
 
 def add_demand(draft: Draft, series: TimeSeries, *, in_mw: bool) -> Iterator[Profile]:
-    """`in_mw`: a column is its loads' total. Otherwise it multiplies them."""
+    """Give the loads their profiles. With `in_mw` a column is its loads' total, and otherwise it multiplies them."""
     values = over_horizon(draft, series, _columns(series))
-    given: set[str] = set()
+    covered: set[str] = set()
     for column, label, loads in _groups(draft, series, in_mw):
         total = sum(load["p_mw"] for load in loads.values()) if in_mw else 1
         if total == 0:
             refuse(series.file, "its loads add up to 0 in the grid, so the column cannot be shared out.", column=column)
-        if twice := given & loads.keys():
+        if twice := covered & loads.keys():
             refuse(series.file, f"an earlier column covers {min(twice)!r} too.", column=column)
-        given |= loads.keys()
+        covered |= loads.keys()
         profile = draft.add_profile(f"{label}_profile", values[column] / total)
         for name, load in loads.items():
             if load.get("profile"):
@@ -65,6 +65,7 @@ def add_demand(draft: Draft, series: TimeSeries, *, in_mw: bool) -> Iterator[Pro
 
 
 def _units_of(draft: Draft, series: TimeSeries) -> dict[str, str]:
+    """The generator that each column is for."""
     columns = _columns(series)
     names = respell(columns, [*draft.tables["generators"], *draft.idle_generators, *draft.tables["wind_farms"]])
     for column, name in zip(columns, names, strict=True):
@@ -77,7 +78,7 @@ def _units_of(draft: Draft, series: TimeSeries) -> dict[str, str]:
 
 
 def put_in_service(draft: Draft, availability: TimeSeries) -> None:
-    """A grid's file often has its solar plants switched off, as it holds just one hour."""
+    """Switch on the generators that have an availability. A grid's file holds one hour, often with no sun."""
     for name in _units_of(draft, availability).values():
         if name in draft.idle_generators and draft.idle_generators[name]["bus"] in draft.tables["buses"]:
             draft.tables["generators"][name] = draft.idle_generators.pop(name)
@@ -85,11 +86,12 @@ def put_in_service(draft: Draft, availability: TimeSeries) -> None:
 
 
 def add_availability(draft: Draft, series: TimeSeries) -> Iterator[Profile]:
-    """The most that generators can give, in MW."""
+    """Give generators their availability profiles, from the most that they can give in MW."""
     units = {column: name for column, name in _units_of(draft, series).items() if name in draft.tables["generators"]}
     values = over_horizon(draft, series, list(units))
     for column, name in units.items():
-        unit, highest = draft.tables["generators"][name], np.nanmax(series.side("forecast")[column])
+        unit = draft.tables["generators"][name]
+        highest = np.nanmax(series.side("forecast")[column])
         if not 0 < unit["p_max_mw"] < np.inf:
             unit["p_max_mw"] = highest
             draft.notes.assumed("A generator with no p_max_mw has its highest availability", name)
@@ -107,8 +109,9 @@ def add_availability(draft: Draft, series: TimeSeries) -> Iterator[Profile]:
 
 
 def keep_in_holdout(draft: Draft, profiles: list[Profile]) -> None:
-    """So that a rolling run follows each series, where it would else repeat the horizon's."""
-    starts, length = period_starts(draft), length_of(draft)
+    """Add the profiles past the horizon to the holdout, so that a rolling run follows them."""
+    starts = period_starts(draft)
+    length = length_of(draft)
     profiles = [
         each for each in profiles if each.series.start is not None and each.series.start.max() >= starts[-1] + length
     ]
@@ -118,7 +121,9 @@ def keep_in_holdout(draft: Draft, profiles: list[Profile]) -> None:
     if holdout is None and draft.history is None and not draft.tables["wind_farms"]:
         count = int(min((each.series.times + each.series.length).max() - starts[0] for each in profiles) // length)
         time = (starts[0] + length * np.arange(min(count, MOST_PERIODS))).astype("datetime64[s]")
-        holdout = History((), time, np.empty((len(time), 0)), np.empty((len(time), 0)))
+        no_variables = np.empty((len(time), 0))
+        clock = profiles[0].series.clock
+        holdout = History((), time, no_variables, no_variables, zone=clock.name, clock=clock)
     if holdout is None:
         draft.notes.left_out(
             "With no actuals of the wind to roll on, the rows after the horizon",
@@ -140,6 +145,7 @@ def keep_in_holdout(draft: Draft, profiles: list[Profile]) -> None:
 
 
 def note_what_is_steady(draft: Draft) -> None:
+    """Note the free generators and the loads that no series varies."""
     if draft.periods > 1:
         free = [name for name, unit in draft.tables["generators"].items() if _is_free_and_steady(draft, name, unit)]
         what = "Generators that cost nothing can give their p_max_mw in every period, as they have no --availability"
@@ -151,7 +157,7 @@ def note_what_is_steady(draft: Draft) -> None:
         draft.notes.assumed("Loads with no profile are the same in every period", steady if draft.periods > 1 else [])
 
 
-def _is_free_and_steady(draft: Draft, name: str, unit: Element) -> bool:
+def _is_free_and_steady(draft: Draft, name: str, unit: DraftRow) -> bool:
     has_cost = (
         any(map(unit.get, ("cost_1", "cost_2", "gas_node")))
         or len({cost for _, cost in draft.cost_points.get(name, ())}) > 1
@@ -160,22 +166,21 @@ def _is_free_and_steady(draft: Draft, name: str, unit: Element) -> bool:
     return unit["p_max_mw"] > 0 and not has_cost and not varies
 
 
-def _groups(draft: Draft, series: TimeSeries, in_mw: bool) -> Iterator[tuple[str, str, Group]]:
+def _groups(draft: Draft, series: TimeSeries, in_mw: bool) -> Iterator[tuple[str, str, LoadGroup]]:
     """Each column, with a name for its profile and the loads that it covers."""
     columns = _columns(series)
     loads = {name: load for name, load in draft.tables["loads"].items() if name not in draft.steady_loads}
     gas_loads = {} if in_mw else draft.tables["gas_loads"]
-    places: defaultdict[str, Group] = defaultdict(dict)
+    places: defaultdict[str, LoadGroup] = defaultdict(dict)
     for name, load in loads.items():
         places[squash(f"bus{load['bus']}")][name] = load
         if area := draft.area_of_bus.get(load["bus"]):
             places[squash(f"area{area}")][name] = load
     by_id = {**gas_loads, **draft.tables["loads"]}
     for_gas = [column for column in columns if column in gas_loads or (gas_loads and squash(column) == _ALL_GAS)]
+    # Columns that say neither a load's id, nor "bus7" or "area1". They may be bare numbers of buses or of areas.
     bare = [
-        column
-        for column in columns
-        if column not in (*by_id.keys() & {column}, *for_gas) and squash(column) not in places
+        column for column in columns if column not in by_id and column not in for_gas and squash(column) not in places
     ]
     kinds = [kind for kind in ("area", "bus") if all(squash(kind + column) in places for column in bare)]
     for column in columns:

@@ -24,15 +24,15 @@ from jccopf.timeseries.series import TimeSeries
 def add_farms(draft: Draft, table: TableSource | None, forecast: TimeSeries) -> None:
     """The farms of the table; with none, the generators that the forecast's columns name."""
     forecasts = forecast.side("forecast")
-    others = {name for kind in uncertain_tables() for name in draft.tables[kind]}
+    other_variables = _uncertain_ids(draft)
     farms: dict[str, tuple[Origin, dict[str, Any]]]
     if table is None:
-        farms = {name or UNNAMED: (Origin(forecast.file), {}) for name in forecasts if name not in others}
+        farms = {name or UNNAMED: (Origin(forecast.file), {}) for name in forecasts if name not in other_variables}
     else:
         rows = as_table(table, "the table of wind farms", ("id", "bus", "capacity_mw"))
         key = require_column(rows, "id", "name", "farm")
         farms = {name: (origin, dict(cells)) for name, origin, cells in rows_of(rows, "wind_farms", key, draft.notes)}
-    column_of = {id: column for column, id in _ids_of(draft, forecast, farms).items()}
+    column_of = {name: column for column, name in _ids_of(draft, forecast, farms).items()}
     for name, (origin, _) in farms.items():
         if name not in column_of:
             hint = suggest(name, forecasts) or f" Name its column with --forecast-column {name}=COLUMN."
@@ -55,13 +55,20 @@ def add_farms(draft: Draft, table: TableSource | None, forecast: TimeSeries) -> 
             draft.notes.check("Forecasts below 0 or above the farm's capacity are cut to that range", name)
 
 
+def _uncertain_ids(draft: Draft) -> set[str]:
+    """The ids of all the elements that may be variables of a history."""
+    return {name for kind in uncertain_tables() for name in draft.tables[kind]}
+
+
 def _ids_of(draft: Draft, series: TimeSeries, farms: Collection[str]) -> dict[str, str]:
     """Each variable of a series as the case calls it. An operator's name for a farm may have more words than its id."""
     columns = list(series.side("forecast"))
-    elements = {*farms, *(name for kind in uncertain_tables() for name in draft.tables[kind])}
+    elements = {*farms, *_uncertain_ids(draft)}
     ids = dict(zip(columns, respell([column or UNNAMED for column in columns], elements), strict=True))
-    strays = [column for column in columns if ids[column] not in elements]
-    for column, farm in zip(strays, alike(strays, [name for name in farms if name not in ids.values()]), strict=True):
+    unmatched = [column for column in columns if ids[column] not in elements]
+    for column, farm in zip(
+        unmatched, alike(unmatched, [name for name in farms if name not in ids.values()]), strict=True
+    ):
         if farm in farms:
             ids[column] = farm
             draft.notes.assumed(f"The farm {farm} is {column or 'the one variable'} of {series.file}")
@@ -69,6 +76,7 @@ def _ids_of(draft: Draft, series: TimeSeries, farms: Collection[str]) -> dict[st
 
 
 def _replace_generator(draft: Draft, name: str) -> dict[str, Any]:
+    """Remove the generator of this name, if there is one, and give the cells that a farm takes over from it."""
     generator = draft.tables["generators"].pop(name, None) or draft.idle_generators.pop(name, None)
     if generator is None:
         return {}
@@ -81,7 +89,8 @@ def _replace_generator(draft: Draft, name: str) -> dict[str, Any]:
 def add_history(draft: Draft, series: TimeSeries) -> None:
     """Rows before the horizon are learned from and the rest held out, so that no result has seen its own errors."""
     ids = list(_ids_of(draft, series, draft.tables["wind_farms"]).values())
-    used = [name for name in ids if any(name in draft.tables[kind] for kind in uncertain_tables())]
+    elements = _uncertain_ids(draft)
+    used = [name for name in ids if name in elements]
     draft.notes.left_out(f"Columns of {series.file} that name no farm", [name for name in ids if name not in used])
     _require_farms(draft, series.file, ids)
     series = series.averaged(length_of(draft), start_of(draft))
@@ -110,7 +119,10 @@ def _require_farms(draft: Draft, file: str, variables: Sequence[str]) -> None:
 
 
 def share_errors(draft: Draft) -> None:
-    """Shares in proportion to p_max_mw would ask reserve of units that cannot move, which no dispatch can give."""
+    """Give each generator a participation factor in proportion to how far it can move in one period.
+
+    Factors in proportion to p_max_mw would ask reserve of units that cannot move, which no dispatch can give.
+    """
     generators = draft.tables["generators"].values()
     if any("participation" in unit for unit in generators):
         return

@@ -196,6 +196,3 @@ def comes_again(wall: np.ndarray, issued: np.ndarray | None = None) -> np.ndarra
 def may_come_twice(wall: np.ndarray) -> np.ndarray:
     """Mark the times that lie in an hour which one of the usual clocks shows twice."""
     return np.any([clock.times(wall, again=True) > clock.times(wall) for clock in LocalClock.changing(0)], axis=0)
-
-
-Clock = LocalClock

@@ -186,11 +186,3 @@ def _spelt_clock(clock: LocalClock) -> str:
     if clock.name:
         return " UTC" if clock.name == "UTC" else f" UTC, given in {clock.name}"
     return ", with no zone, counted on where the clocks change" if clock.changes else ", with no zone"
-
-
-def __getattr__(name: str) -> object:
-    if name != "read_series":
-        raise AttributeError(name)
-    from jccopf.timeseries.reading import read_series
-
-    return read_series

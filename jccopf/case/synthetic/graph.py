@@ -25,6 +25,7 @@ class Graph:
 
 
 def random_graph(count: int, rng: np.random.Generator) -> Graph:
+    """Random points, joined by their Delaunay triangulation. Its minimum spanning tree is the `tree`."""
     points = rng.random((count, 2))
     if count < 4:
         edges = np.transpose(np.triu_indices(count, 1))
@@ -33,14 +34,13 @@ def random_graph(count: int, rng: np.random.Generator) -> Graph:
         edges = np.unique(corners[:, [[0, 1], [0, 2], [1, 2]]].reshape(-1, 2), axis=0)
     length = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
     tree = minimum_spanning_tree(sp.csr_array((length, edges.T.astype(np.int32)), shape=(count, count))).tocoo()
-    in_tree = np.isin(
-        edges @ [count, 1], np.minimum(tree.row, tree.col) * np.int64(count) + np.maximum(tree.row, tree.col)
-    )
+    tree_codes = np.minimum(tree.row, tree.col) * np.int64(count) + np.maximum(tree.row, tree.col)
+    in_tree = np.isin(edges @ [count, 1], tree_codes)  # each edge (i, j) is coded as i · count + j
     order = np.argsort(length * rng.uniform(0.5, 1.5, len(length)))
     return Graph(points, edges[in_tree], edges[order[~in_tree[order]]])
 
 
-def ends_of(edges: np.ndarray, count: int) -> sp.csr_array:
+def incidence_of(edges: np.ndarray, count: int) -> sp.csr_array:
     """Edges x points: 1 where an edge starts, and -1 where it ends."""
     rows = np.repeat(np.arange(len(edges)), 2)
     return sp.csr_array((np.tile([1.0, -1.0], len(edges)), (rows, edges.ravel())), shape=(len(edges), count))
@@ -48,7 +48,7 @@ def ends_of(edges: np.ndarray, count: int) -> sp.csr_array:
 
 def far_apart(graph: Graph, count: int) -> np.ndarray:
     """Some points, each as far along the tree from those before it as can be."""
-    ends = abs(ends_of(graph.tree, len(graph.points)))
+    ends = abs(incidence_of(graph.tree, len(graph.points)))
     neighbours = ends.T @ ends
 
     def farthest(sources: list[int]) -> int:
@@ -60,6 +60,7 @@ def far_apart(graph: Graph, count: int) -> np.ndarray:
     return np.sort(chosen)
 
 
-def names(prefix: str, positions: np.ndarray | int) -> list[str]:
+def numbered(prefix: str, positions: np.ndarray | int) -> list[str]:
+    """Ids such as b1, b2 and b3, for a count or for positions from 0."""
     listed = range(positions) if isinstance(positions, int) else positions.tolist()
     return [f"{prefix}{position + 1}" for position in listed]
