@@ -40,7 +40,49 @@ _NUMBERS = {
 }
 
 
-def _number(value: Any) -> float:
+def read_settings(stated: Mapping[str, Any], file: str | None, faults: list[Fault]) -> dict[str, Any]:
+    """Each setting's value, with the defaults filled in. It is None where it is unset or at fault."""
+    causes: list[str] = []
+    values = _by_own_name(stated, file, causes)
+    if values["renomination_h"] is None:
+        values["renomination_h"] = RENOMINATION_H
+    settings: dict[str, Any] = {name: _read_number(name, values[name], causes) for name in _NUMBERS}
+    settings["curtailment"] = _read_curtailment(values["curtailment"], causes)
+    settings["linepack_buffer"] = _read_flag("linepack_buffer", values["linepack_buffer"], causes)
+    settings["name"] = as_text(values["name"]) or "case"
+    settings["start"] = _read_start(values["start"], causes)
+    faults += [Fault(file, None, None, cause) for cause in causes]
+    return settings
+
+
+def _by_own_name(stated: Mapping[str, Any], file: str | None, causes: list[str]) -> dict[str, Any]:
+    """Match the keys to the settings, whatever their letter case. A near miss is a fault, and any other a warning."""
+    names = {squash(name): name for name in (*SETTINGS, "format")}
+    values = dict.fromkeys(SETTINGS)
+    for key, value in stated.items():
+        if squash(key) in names:
+            values[names[squash(key)]] = value
+        elif hint := suggest(key, SETTINGS):
+            causes.append(f"there is no setting {key!r}.{hint}")
+        else:
+            warnings.warn(f"{file}: {key!r} is no setting of a case, and is not read.", JccopfWarning, stacklevel=3)
+    return values
+
+
+def _read_number(name: str, value: Any, causes: list[str]) -> float | None:
+    requirement, is_valid = _NUMBERS[name]
+    number = _as_float(value)
+    if is_valid(number):
+        return int(number) if name == "periods" else number
+    if value is not None:
+        causes.append(f"{name} is {value!r}; it must be {requirement}.")
+    elif name != "linepack_end_min_t":
+        causes.append(f"{name} is missing; it must be {requirement}.")
+    return None
+
+
+def _as_float(value: Any) -> float:
+    """NaN for what is no number."""
     if isinstance(value, bool) or not isinstance(value, Real | str):
         return np.nan
     try:
@@ -49,42 +91,25 @@ def _number(value: Any) -> float:
         return np.nan
 
 
-def _start(value: Any, file: str | None, faults: list[Fault]) -> datetime | None:
-    seconds, wrong = read_seconds(Table("", {"start": pa.array([as_text(value)])}, np.ones(1, dtype=int)), "start")
-    faults += [Fault(file, None, None, f"start: {fault.cause}") for fault in wrong]
-    start = None if wrong else np.datetime64(int(seconds[0]), "s").item()
-    return start if isinstance(start, datetime) else None
-
-
-def read_settings(given: Mapping[str, Any], file: str | None, faults: list[Fault]) -> dict[str, Any]:
-    """Each setting's value; None where it is absent or at fault."""
-    known = {squash(name): name for name in (*SETTINGS, "format")}
-    settings = dict.fromkeys(SETTINGS)
-    for key, value in given.items():
-        if squash(key) in known:
-            settings[known[squash(key)]] = value
-        elif hint := suggest(key, SETTINGS):
-            faults.append(Fault(file, None, None, f"there is no setting {key!r}.{hint}"))
-        else:
-            warnings.warn(f"{file}: {key!r} is no setting of a case, and is not read.", JccopfWarning, stacklevel=2)
-    settings.pop("format", None)
-    if settings["renomination_h"] is None:
-        settings["renomination_h"] = RENOMINATION_H
-    for name, (wanted, fits) in _NUMBERS.items():
-        value, number = settings[name], _number(settings[name])
-        settings[name] = (int(number) if name == "periods" else number) if fits(number) else None
-        if value is None and name != "linepack_end_min_t":
-            faults.append(Fault(file, None, None, f"{name} is missing; it must be {wanted}."))
-        elif value is not None and settings[name] is None:
-            faults.append(Fault(file, None, None, f"{name} is {value!r}; it must be {wanted}."))
-    settings["curtailment"] = curtailment = as_text(settings["curtailment"]).lower() or CURTAILMENTS[0]
+def _read_curtailment(value: Any, causes: list[str]) -> str:
+    curtailment = as_text(value).lower() or CURTAILMENTS[0]
     if curtailment not in CURTAILMENTS:
-        cause = f"curtailment is {curtailment!r}; it must be {' or '.join(CURTAILMENTS)}."
-        faults.append(Fault(file, None, None, cause))
-    buffer = settings["linepack_buffer"]
-    settings["linepack_buffer"] = str(buffer).lower() in ("true", "1")
-    if not settings["linepack_buffer"] and str(buffer).lower() not in ("false", "0", "none"):
-        faults.append(Fault(file, None, None, f"linepack_buffer is {buffer!r}; it must be true or false."))
-    settings["name"] = as_text(settings["name"]) or "case"
-    settings["start"] = _start(settings["start"], file, faults) if as_text(settings["start"]) else None
-    return settings
+        causes.append(f"curtailment is {curtailment!r}; it must be {' or '.join(CURTAILMENTS)}.")
+    return curtailment
+
+
+def _read_flag(name: str, value: Any, causes: list[str]) -> bool:
+    word = str(value).lower()
+    if word not in ("true", "1", "false", "0", "none"):
+        causes.append(f"{name} is {value!r}; it must be true or false.")
+    return word in ("true", "1")
+
+
+def _read_start(value: Any, causes: list[str]) -> datetime | None:
+    if not as_text(value):
+        return None
+    one_cell = Table("", {"start": pa.array([as_text(value)])}, np.ones(1, dtype=int))
+    seconds, faults = read_seconds(one_cell, "start")
+    causes += [f"start: {fault.cause}" for fault in faults]
+    start = None if faults else np.datetime64(int(seconds[0]), "s").item()
+    return start if isinstance(start, datetime) else None

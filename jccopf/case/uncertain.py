@@ -24,10 +24,12 @@ Errors = TypeVar("Errors", History, Mixture)
 
 
 def uncertain_ids(case: Case) -> list[str]:
+    """The ids that may be variables of a mixture."""
     return [name for table in uncertain_tables() for name in getattr(case, table).index.tolist()]
 
 
 def respelt(errors: Errors, farms: Sequence[str], ids: Collection[str]) -> Errors:
+    """The errors, with their variables spelt as the ids are. One unnamed variable is that of the only farm."""
     if isinstance(errors, Mixture):
         errors = errors.named_after(farms)
     variables = tuple(respell(errors.variables, ids))
@@ -48,10 +50,12 @@ def named_as_in(case: Case, errors: Errors) -> Errors:
 def variable_faults(
     farms: Sequence[str], ids: Collection[str], variables: Sequence[str], source: str
 ) -> Iterator[Fault]:
-    known, given = set(ids), set(variables)
-    lacking = [name for name in farms if name not in given]
+    """Variables that are no element of the case, and farms that are no variable."""
+    id_set = set(ids)
+    variable_set = set(variables)
+    lacking = [name for name in farms if name not in variable_set]
     for name in variables:
-        if name not in known:
+        if name not in id_set:
             cause = f"{name!r} is no wind farm, load, line or gas load of the case.{suggest(name, lacking or ids)}"
             yield Fault(source, None, None, cause)
     for name in lacking:
@@ -59,6 +63,7 @@ def variable_faults(
 
 
 def spans(periods: np.ndarray) -> str:
+    """Sorted period numbers as text, such as "periods 1-3, 7"."""
     runs = np.split(periods, np.flatnonzero(np.diff(periods) > 1) + 1)
     listed = [str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs]
     return f"period{'s' * (len(periods) > 1)} {', '.join(listed[:8])}{', ...' * (len(listed) > 8)}"
@@ -113,7 +118,7 @@ def uncertainty_faults(
 
 
 def horizon_faults(case: Case, mixture: Mixture | None = None) -> list[Fault]:
-    """What does not have the case's number of periods. Only a rolling run may have more."""
+    """The tables, or the mixture, that do not have the case's number of periods. Only a rolling run may have more."""
     lengths = {"profiles.csv": len(case.profiles), "commitment.csv": len(case.commitment)}
     if mixture is not None:
         lengths["the mixture"] = mixture.periods

@@ -1,8 +1,29 @@
-"""Share one ε out among all the limits, so that the risk goes to those whose margins cost the most.
+"""Risk allocation: share one ε out among all the limits, so that the risk goes to those whose margins cost the most.
 
-An event is a sum of the errors passing its margin in one period; limits that break together are one event. Ranking the
-sampled paths by each sum shows how far the events overlap, while each event's own probability stays exact. At the
-optimum, every event buys the same $ with the risk that it adds to the others'.
+An *event* e is a sum of the errors exceeding its margin in one period; limits that break together are one event. With
+r[e] its risk, the problem in each *group* (a period, or the whole horizon) is
+
+    minimise Σ C[e](r[e])    subject to    P(any event) = aim,    least[e] ≤ r[e] ≤ most[e].
+
+**The cost.** A dispatch at the risks r₀ shows c[e], the cost of dividing r[e] by Euler's number (see `tails`). That
+cost grows as the risk falls, with an elasticity η[e] that two rounds reveal:
+
+    −dC[e]/d(log r[e]) = c[e]·(r₀[e]/r[e])^η[e].
+
+**The union.** Boole's sum would overpay for events that overlap. So N sampled paths are ranked by each event's sum, and
+event e takes its r[e]·N highest. Each event's own probability stays exact, and the paths only show the overlap. For a
+gradient, the step is smoothed. With τ[e, n] the tail probability of path n's rank in event e, and a sharpness k:
+
+    W[n] = Σ (r[e]/τ[e, n])^k,    P ≈ mean of W/(1 + W),    m[e] = ∂P/∂r[e].
+
+m[e] is near 1 for an event that happens alone, and near 0 for one that others cover.
+
+**The optimum.** With the group's multiplier λ, every event buys the same $ with the risk that it adds to the union:
+
+    c[e]·(r₀[e]/r[e])^η[e] = λ·m[e]·r[e],    so    log r[e] = (log(c[e]/(λ·m[e])) + η[e]·log r₀[e])/(1 + η[e]).
+
+A damped fixed-point iteration solves this, and moves λ by log(P/aim) at each step. The dispatch is then solved again
+at the new risks, as in iterative risk allocation.
 """
 
 from __future__ import annotations
@@ -17,193 +38,270 @@ import scipy.sparse as sp
 
 from jccopf.chance.extremes import Quantiles
 from jccopf.chance.sampling import Limits, require_autocorrelation
-from jccopf.chance.tails import Design, Tails, least_risks, slots_of, tails_of
+from jccopf.chance.tails import Tails, TrainingPaths, least_risks, slots_of, tails_of
 from jccopf.elements.chance import SIDES
 
-# The part of ε that is aimed at. The worst of many sampled periods lies further above its mean than one horizon does.
+# The part of ε that is aimed at. More is cheaper, and fails the check on fresh paths more often. The worst of many
+# sampled periods lies further above its mean than one horizon does.
 _AIM = {"period": 0.92, "horizon": 0.96}
-_BROKEN_PATHS = {"period": 400, "horizon": 1000}  # among those that the risk is allotted on
+# How many training paths should violate some limit. More estimate the overlap better, and take longer.
+_VIOLATING_PATHS = {"period": 400, "horizon": 1000}
 _MOST_PATHS = 200_000
-_FLOOR = 0.02  # the least risk of a limit, as a part of the usual one
-_MOST_STEP = 2.0  # of the logarithm of a risk, in any round but the first
-# How fast a margin's price rises as its risk falls, until two rounds have shown it: if it binds, and if it does not.
-_RISE, _RISE_IF_SLACK, _MOST_RISE = 0.3, 1.0, 4.0
-_SHARPNESS, _STEPS, _DAMPING = 3, 24, 0.35
-_OVER_LOWEST = 1.08
+# The least risk of a limit, as a part of the usual one. Less frees risk for others, and widens margins that are slack.
+_FLOOR = 0.02
+_MOST_LOG_STEP = 2.0  # a trust region for the logarithm of a risk, in any round but the first
+# The elasticity η until two rounds have shown it, for an event that binds and for one that does not, and its cap.
+# A larger η moves a risk more cautiously.
+_ELASTICITY, _ELASTICITY_IF_SLACK, _MOST_ELASTICITY = 0.3, 1.0, 4.0
+_LEAST_LOG_MOVE = 0.1  # of a risk between two rounds, for η to be read from it rather than from noise
+_SHARPNESS = 3  # the k above: larger is nearer to the true step, and noisier
+_LEAST_MARGINAL = 0.02  # of m, so that an event which others cover is not given unlimited risk
+_FIXED_POINT_STEPS, _DAMPING = 24, 0.35  # less damping oscillates, and more needs more steps
+_RESCALING_STEPS = 3  # of all risks together, to land on the aim
+_LEAST_RATE = 0.1  # as a part of the aim; a group with less is raised by at most ten times in a step
+# Where bounds keep the union above the aim, aim this far above its least: the last of it needs margins without end.
+_ABOVE_LEAST_RATE = 1.08
 _SAME_EVENT = 8  # sums that agree on so many of their highest paths are one event
+_NEAR_LEAST = 1.5  # a limit within this factor of its least risk stands in the way
 
 
 def usual_risk(guarantee: str, epsilon: float, periods: int) -> float:
-    """About what a limit that binds is allotted."""
+    """About what a limit that binds is allocated: some three events overlap in a period, and periods overlap too."""
     return epsilon / (3 if guarantee == "period" else 3 * periods**0.75)
 
 
 class Events:
-    """Tails that rank the paths alike, taken together. A group is a period, or else the whole horizon."""
+    """Tails that rank the paths alike, taken together. `bias` multiplies every estimate of the union."""
 
     def __init__(self, tails: Tails, samples: int, periods: int, by_period: bool, bias: float) -> None:
+        signatures = np.column_stack([tails.period, tails.paths[:, :_SAME_EVENT]])
+        _, first_tails, self.of_tail = np.unique(signatures, axis=0, return_index=True, return_inverse=True)
+        self.group = tails.period[first_tails] * by_period
+        self._group_count = periods if by_period else 1
+        self._samples = samples
         self._bias = bias
-        marks = np.column_stack([tails.period, tails.paths[:, :_SAME_EVENT]])
-        _, firsts, self.of_tail = np.unique(marks, axis=0, return_index=True, return_inverse=True)
-        self.group, self._groups, self._samples = tails.period[firsts] * by_period, periods if by_period else 1, samples
-        self._paths = tails.paths[firsts] + samples * self.group[:, None]
+        self._paths = tails.paths[first_tails] + samples * self.group[:, None]  # each group numbers its paths apart
 
     def summed(self, of_tails: np.ndarray) -> np.ndarray:
+        """The sum over each event's tails."""
         return np.bincount(self.of_tail, of_tails)
 
     def highest(self, of_tails: np.ndarray) -> np.ndarray:
-        found = np.zeros(len(self.group))
-        np.maximum.at(found, self.of_tail, of_tails)
-        return found
+        """The maximum over each event's tails."""
+        maxima = np.zeros(len(self.group))
+        np.maximum.at(maxima, self.of_tail, of_tails)
+        return maxima
 
     def rates(self, risks: np.ndarray) -> np.ndarray:
         """The chance of any event, by group. A risk that ends within a rank takes that part of its path."""
         ranks = min(int(self._samples * risks.max()) + 1, self._paths.shape[1])
-        parts, hit = self._samples * risks[:, None] - np.arange(ranks), np.zeros((self._groups, self._samples))
-        np.maximum.at(hit.ravel(), self._paths[:, :ranks][parts > 0], np.minimum(parts[parts > 0], 1))
-        return self._bias * hit.mean(axis=1)
+        parts = self._samples * risks[:, None] - np.arange(ranks)
+        violated = np.zeros((self._group_count, self._samples))
+        np.maximum.at(violated.ravel(), self._paths[:, :ranks][parts > 0], np.minimum(parts[parts > 0], 1))
+        return self._bias * violated.mean(axis=1)
 
-    def balanced(
-        self, risks: np.ndarray, costs: np.ndarray, rises: np.ndarray, used: np.ndarray, bounds: np.ndarray, aim: float
+    def cheapest_risks(
+        self,
+        risks: np.ndarray,
+        costs: np.ndarray,
+        elasticities: np.ndarray,
+        most_used: np.ndarray,
+        bounds: np.ndarray,
+        aim: float,
     ) -> np.ndarray:
-        """The cheapest risks whose union is the aim. An event takes no more than `used` of what it is given."""
-        (count, ranks), samples = self._paths.shape, self._samples
-        # A path's weight in an event is (the event's risk / the path's tail probability) ** sharpness: a smooth step.
-        steps = np.tile(((np.arange(ranks) + 0.5) / samples) ** -_SHARPNESS, count)
-        weights = sp.csr_array((steps, self._paths.ravel(), ranks * np.arange(count + 1)))
-        now, (least, most), transposed = np.log(risks), np.log(bounds), weights.T
+        """Solve the module's problem, from the present `risks`. An event uses at most `most_used` of its allocation."""
+        count, ranks = self._paths.shape
+        tail_probabilities = (np.arange(ranks) + 0.5) / self._samples
+        # Events x paths: τ^−k.
+        weights = sp.csr_array(
+            (np.tile(tail_probabilities**-_SHARPNESS, count), self._paths.ravel(), ranks * np.arange(count + 1))
+        )
+        by_path = weights.T
+        log_present = np.log(risks)
+        least, most = np.log(bounds)
 
-        def over(x: np.ndarray) -> np.ndarray:
-            return np.log(np.maximum(self.rates(np.minimum(np.exp(x), used)) / aim, 0.1))
+        def log_excess(log_risks: np.ndarray) -> np.ndarray:
+            """log(P/aim) of each group."""
+            return np.log(np.maximum(self.rates(np.minimum(np.exp(log_risks), most_used)) / aim, _LEAST_RATE))
 
-        x = np.clip(now - over(now)[self.group], least, most)
-        worth = np.log(np.bincount(self.group, costs * np.exp(rises * (now - x)), self._groups) / aim + 1e-30)
-        for _ in range(_STEPS):
-            seen = np.maximum(np.exp(x), 2 / samples)  # a risk of less than a few paths is judged by those few
-            alone = _SHARPNESS * seen ** (_SHARPNESS - 1) * (weights @ (1 + transposed @ seen**_SHARPNESS) ** -2.0)
-            best = (np.log(costs / np.clip(alone / samples, 0.02, 1)) - worth[self.group] + rises * now) / (1 + rises)
-            x = np.clip(x + _DAMPING * (best - x), least, most)
-            worth += (excess := over(x))
-            x = np.clip(x - excess[self.group] / (1 + rises), least, most)
-        for _ in range(3):
-            x = np.clip(x - over(x)[self.group], least, most)
-        return np.exp(x)
+        def marginal_union(log_risks: np.ndarray) -> np.ndarray:
+            """m of each event. A risk of less than two paths is judged by those two."""
+            resolved = np.maximum(np.exp(log_risks), 2 / self._samples)
+            uncovered = (1 + by_path @ resolved**_SHARPNESS) ** -2.0
+            marginal = _SHARPNESS * resolved ** (_SHARPNESS - 1) * (weights @ uncovered) / self._samples
+            return np.clip(marginal, _LEAST_MARGINAL, 1)
+
+        log_risks = np.clip(log_present - log_excess(log_present)[self.group], least, most)
+        first_costs = costs * np.exp(elasticities * (log_present - log_risks))
+        log_multiplier = np.log(np.bincount(self.group, first_costs, self._group_count) / aim + 1e-30)
+        for _ in range(_FIXED_POINT_STEPS):
+            log_worth = np.log(costs / marginal_union(log_risks)) - log_multiplier[self.group]
+            stationary = (log_worth + elasticities * log_present) / (1 + elasticities)
+            log_risks = np.clip(log_risks + _DAMPING * (stationary - log_risks), least, most)
+            excess = log_excess(log_risks)
+            log_multiplier += excess
+            log_risks = np.clip(log_risks - excess[self.group] / (1 + elasticities), least, most)
+        for _ in range(_RESCALING_STEPS):
+            log_risks = np.clip(log_risks - log_excess(log_risks)[self.group], least, most)
+        return np.exp(log_risks)
 
 
 class Allotment:
-    """The risks of one dispatch after another, from those of the plain one on.
+    """The risks of one dispatch after another, beginning with the `plain` one that gives ε to each limit.
 
     Where the exposures are given, no dispatch can make room for two margins that overfill a line, so none is asked to.
+
+    aim: the chance of any violation that is aimed at.
+    bias: what fresh paths have shown a rate to be, over its estimate. The caller sets it.
+    rate: the estimated chance of any violation, for the dispatch last observed.
+    within_reach: the rate of the risks last proposed: the aim, unless some limits stand in the way.
+    gain: what those risks may save, as a part of what it costs to make every risk e times smaller.
     """
 
     def __init__(self, plain: Quantiles, guarantee: str, seed: int, are_exposures_given: bool) -> None:
         if guarantee == "horizon":
             require_autocorrelation(plain.mixture)
-        self._plain, self._by_period = plain, guarantee == "period"
-        samples = min(round(_BROKEN_PATHS[guarantee] / plain.epsilon), _MOST_PATHS)
-        self._design = Design(plain.mixture, samples, round(samples * plain.epsilon), seed, not self._by_period)
-        self._floor = _FLOOR * usual_risk(guarantee, plain.epsilon, plain.mixture.periods)
-        self._are_exposures_given = are_exposures_given
-        self._before = self._blocked = np.zeros(0)
         self.aim = _AIM[guarantee] * plain.epsilon
-        self.bias = 1.0  # what fresh paths have shown a rate to be, over its estimate
-        self.rate = 0.0  # of the dispatch last looked at
-        self.within_reach = self.aim  # the rate of the risks last given: the aim, unless some limits stand in the way
-        self.gain = 0.0  # what those may save, as a part of what it costs to make every risk e times smaller
+        self.bias = 1.0
+        self.rate = 0.0
+        self.within_reach = self.aim
+        self.gain = 0.0
+
+        self._plain = plain
+        self._by_period = guarantee == "period"
+        self._are_exposures_given = are_exposures_given
+        self._floor = _FLOOR * usual_risk(guarantee, plain.epsilon, plain.mixture.periods)
+        samples = min(round(_VIOLATING_PATHS[guarantee] / plain.epsilon), _MOST_PATHS)
+        ranks = round(samples * plain.epsilon)
+        self._training = TrainingPaths(plain.mixture, samples, ranks, seed, are_tied=not self._by_period)
+        # By slot: the last round's risks, costs and elasticities; and the highest risk that has left no dispatch.
+        self._last_round = np.zeros(0)
+        self._infeasible_risks = np.zeros(0)
 
     def look_at(self, limits: Limits, binding: pd.DataFrame, extremes: Quantiles) -> None:
-        """Take in a dispatch that was solved under these extremes."""
-        self._limits, self._slots = limits, slots_of(limits)
-        self._risks = self._flat(extremes)
-        self._tails = tails = tails_of(limits, binding, extremes, self._design, self._floor / 10)
+        """Take in a dispatch that was solved under these extremes, and estimate its `rate`."""
+        self._limits = limits
+        self._slots = slots_of(limits)
+        self._risks = self._by_slot(extremes)
+        self._tails = tails_of(limits, binding, extremes, self._training, self._floor / 10)
         self.rate = 0.0
-        if tails is not None:
-            self._events = Events(tails, self._design.samples, limits.periods, self._by_period, self.bias)
-            self.rate = self._events.rates(self._events.highest(tails.risk)).max()
+        if self._tails is not None:
+            self._events = Events(self._tails, self._training.samples, limits.periods, self._by_period, self.bias)
+            self.rate = self._events.rates(self._events.highest(self._tails.risk)).max()
 
     def revised(self) -> Quantiles:
-        """Better risks than those last looked at."""
-        if (tails := self._tails) is None:
+        """Better risks than those of the dispatch last observed."""
+        tails = self._tails
+        if tails is None:
             self.gain = 0.0
-            return self._with(self._risks)
-        is_first = not self._before.size
-        if is_first:
-            self._before, self._blocked = np.zeros((3, len(self._risks))), np.zeros(len(self._risks))
-        events, epsilon = self._events, self._plain.epsilon
-        risks, is_slack = events.highest(tails.risk), events.summed(~tails.is_slack) == 0
+            return self._as_quantiles(self._risks)
+        is_first_round = not self._last_round.size
+        if is_first_round:
+            self._last_round = np.zeros((3, len(self._risks)))
+            self._infeasible_risks = np.zeros(len(self._risks))
+
+        events = self._events
+        risks = events.highest(tails.risk)
+        is_slack = events.summed(~tails.is_slack) == 0
+        # An event that binds costs what its binding tails pay. A slack one has only guesses.
         costs = events.summed(tails.cost * (tails.is_slack == is_slack[events.of_tail]))
-        rises = self._rises(tails.slot, risks, costs, np.where(is_slack, _RISE_IF_SLACK, _RISE))
-        least = self._least()
-        reach = np.exp(np.array([[-1], [1]]) * (np.log(epsilon / self._floor) if is_first else _MOST_STEP))
-        bounds = np.minimum(np.maximum(risks * reach, events.highest(least[tails.slot])), epsilon)
-        used = np.where(is_slack, risks, 1)
-        # The last of the risk that could be taken from the other limits would ask for margins without end.
-        lowest = events.rates(np.minimum(events.highest(least[tails.slot]), used)).max()
-        self.within_reach = max(self.aim, _OVER_LOWEST * lowest)
-        if lowest < epsilon:
-            self.within_reach = min(self.within_reach, (max(self.aim, lowest) + epsilon) / 2)
-        found = events.balanced(risks, costs, rises, used, bounds, self.within_reach)
-        self.gain = np.sum(~is_slack * costs * (1 - (risks / found) ** rises) / rises) / costs.sum()
-        np.maximum.at(least, tails.slot, found[events.of_tail])
-        return self._with(least)
+        elasticities = self._elasticities(tails.slot, risks, costs, is_slack)
+        most_used = np.where(is_slack, risks, 1)
+
+        epsilon = self._plain.epsilon
+        least_by_slot = self._least_risks()
+        least = events.highest(least_by_slot[tails.slot])
+        log_step = np.log(epsilon / self._floor) if is_first_round else _MOST_LOG_STEP
+        bounds = np.minimum(np.maximum(risks * np.exp([[-log_step], [log_step]]), least), epsilon)
+        self.within_reach = self._reachable_rate(events.rates(np.minimum(least, most_used)).max())
+
+        proposed = events.cheapest_risks(risks, costs, elasticities, most_used, bounds, self.within_reach)
+        savings = costs * (1 - (risks / proposed) ** elasticities) / elasticities
+        self.gain = np.sum(~is_slack * savings) / costs.sum()
+        # A slot that has no tail cannot break, and gets its least risk.
+        np.maximum.at(least_by_slot, tails.slot, proposed[events.of_tail])
+        return self._as_quantiles(least_by_slot)
 
     def retreated(self, failed: Quantiles, pressing: pd.DataFrame | None, everywhere: bool) -> Quantiles:
-        """After risks that left no dispatch: those of the limits that pressed on it go half way back, or all do."""
-        risks, in_the_way = self._flat(failed), np.zeros(len(self._risks), bool)
-        for slots in () if pressing is None else self._slots_behind(pressing):
-            in_the_way[slots] = True
-        in_the_way &= risks < self._risks
-        self._blocked = np.where(in_the_way, np.maximum(risks, self._blocked), self._blocked)
-        back = in_the_way | everywhere | ~in_the_way.any()
-        return self._with(np.where(back, np.maximum(np.sqrt(risks * self._risks), risks), risks))
+        """Back off from risks that left no dispatch, half way in the logarithm to the last that had one.
+
+        Only the limits that are `pressing` on the infeasibility back off, unless there are none or it is `everywhere`.
+        """
+        risks = self._by_slot(failed)
+        is_to_blame = np.zeros(len(self._risks), bool)
+        if pressing is not None:
+            for slots in self._slots_behind(pressing):
+                is_to_blame[slots] = True
+        is_to_blame &= risks < self._risks
+        self._infeasible_risks = np.maximum(self._infeasible_risks, is_to_blame * risks)
+        backs_off = is_to_blame | everywhere | ~is_to_blame.any()
+        return self._as_quantiles(np.where(backs_off, np.maximum(np.sqrt(risks * self._risks), risks), risks))
 
     def in_the_way(self) -> Iterator[tuple[str, str, np.ndarray, float]]:
-        """What kept the last dispatch from being safer: a kind, an id, the periods, and the highest risk in them."""
-        risks, least = np.zeros(len(self._risks)), self._least()
+        """What kept the last dispatch from being safer: a kind, an id, the periods, and the highest risk in them.
+
+        The id is blank for a kind whose limits ride on common sums.
+        """
+        risks = np.zeros(len(self._risks))
         if self._tails is not None:
             np.maximum.at(risks, self._tails.slot, self._tails.risk)
-        risks *= (least > self._floor) & (risks < 1.5 * least)
-        sums = {own.kind for own in self._limits.linear if own.use}
-        for kind, table in {own.kind: own.table for own in self._limits.sides}.items():
-            held = np.maximum(*(risks[self._slots[kind, side]] for side in SIDES))
-            held = held.max(axis=1, keepdims=True, initial=0) if kind in sums else held
-            for element in np.flatnonzero(held.any(axis=0)):
-                name = "" if kind in sums else getattr(self._limits.case, table).index[element]
-                yield kind, name, np.flatnonzero(held[:, element]) + 1, held[:, element].max()
+        least = self._least_risks()
+        risks *= (least > self._floor) & (risks < _NEAR_LEAST * least)
+        riding_on_sums = {limit.kind for limit in self._limits.linear if limit.use}
+        for kind, table in {side.kind: side.table for side in self._limits.sides}.items():
+            stuck = np.maximum(*(risks[self._slots[kind, side]] for side in SIDES))
+            if kind in riding_on_sums:
+                stuck = stuck.max(axis=1, keepdims=True, initial=0)
+            for element in np.flatnonzero(stuck.any(axis=0)):
+                name = "" if kind in riding_on_sums else getattr(self._limits.case, table).index[element]
+                yield kind, name, np.flatnonzero(stuck[:, element]) + 1, stuck[:, element].max()
 
-    def _rises(self, slots: np.ndarray, risks: np.ndarray, costs: np.ndarray, least: np.ndarray) -> np.ndarray:
-        """By how many times e each event's cost grows as its risk falls by e, as the last two rounds show it."""
+    def _reachable_rate(self, least_rate: float) -> float:
+        """The rate to aim at, given the union with every risk at its least. It stays below ε where that can be had."""
+        rate = max(self.aim, _ABOVE_LEAST_RATE * least_rate)
+        if least_rate < self._plain.epsilon:
+            return min(rate, (max(self.aim, least_rate) + self._plain.epsilon) / 2)
+        return rate
+
+    def _elasticities(
+        self, slots: np.ndarray, risks: np.ndarray, costs: np.ndarray, is_slack: np.ndarray
+    ) -> np.ndarray:
+        """Each event's η, as the secant of log cost against log risk since the last round. It records this round."""
         events = self._events
-        risks_before, costs_before, rises_before = map(events.highest, self._before[:, slots])
+        last_risks, last_costs, last_elasticities = map(events.highest, self._last_round[:, slots])
         with np.errstate(all="ignore"):
-            moved = np.log(risks_before / risks)
-            shown = np.where(
-                (risks_before > 0) & (abs(moved) > 0.1), np.log(costs / costs_before) / moved, rises_before
-            )
-        rises = np.clip(np.maximum(shown, rises_before / 2), least, _MOST_RISE)
-        self._before[:] = 0
-        self._before[:, slots] = np.stack([risks, costs, rises])[:, events.of_tail]
-        return rises
+            log_move = np.log(last_risks / risks)
+            has_moved = (last_risks > 0) & (abs(log_move) > _LEAST_LOG_MOVE)
+            measured = np.where(has_moved, np.log(costs / last_costs) / log_move, last_elasticities)
+        least = np.where(is_slack, _ELASTICITY_IF_SLACK, _ELASTICITY)
+        elasticities = np.clip(np.maximum(measured, last_elasticities / 2), least, _MOST_ELASTICITY)
+        self._last_round[:] = 0
+        self._last_round[:, slots] = np.stack([risks, costs, elasticities])[:, events.of_tail]
+        return elasticities
 
-    def _least(self) -> np.ndarray:
-        """A risk that once left no dispatch is approached by bisection."""
-        least = np.maximum(np.sqrt(self._blocked * self._risks), self._floor)
-        for slots, risks in least_risks(self._limits, self._plain, self._floor) if self._are_exposures_given else ():
-            np.maximum.at(least, slots, risks)
+    def _least_risks(self) -> np.ndarray:
+        """The lower bound of each slot. A risk that once left no dispatch is approached by bisection."""
+        least = np.maximum(np.sqrt(self._infeasible_risks * self._risks), self._floor)
+        if self._are_exposures_given:
+            for slots, risks in least_risks(self._limits, self._plain, self._floor):
+                np.maximum.at(least, slots, risks)
         return np.minimum(least, self._plain.epsilon)
 
     def _slots_behind(self, pressing: pd.DataFrame) -> Iterator[np.ndarray]:
+        """The slots whose margins are in the limits of this table."""
         limits = self._limits
-        for prices, own, slots in zip_longest(limits.prices(pressing), limits.linear, self._slots.values()):
+        for prices, limit, slots in zip_longest(limits.prices(pressing), limits.linear, self._slots.values()):
             is_pressing = prices > 0
-            if own is not None and own.use:
+            if limit is not None and limit.use:
                 yield slots[is_pressing.any(axis=1)]
+            elif limit is not None and limit.owners is not None:
+                yield slots[:, limit.owners][is_pressing]
             else:
-                yield (slots if own is None or own.owners is None else slots[:, own.owners])[is_pressing]
+                yield slots[is_pressing]
 
-    def _flat(self, extremes: Quantiles) -> np.ndarray:
-        risks = (np.broadcast_to(extremes.risk(*key), slots.shape).ravel() for key, slots in self._slots.items())
-        return np.concatenate(list(risks))
+    def _by_slot(self, extremes: Quantiles) -> np.ndarray:
+        risks = [np.broadcast_to(extremes.risk(*key), slots.shape).ravel() for key, slots in self._slots.items()]
+        return np.concatenate(risks)
 
-    def _with(self, risks: np.ndarray) -> Quantiles:
+    def _as_quantiles(self, risks: np.ndarray) -> Quantiles:
         return replace(self._plain, allotted={key: risks[slots] for key, slots in self._slots.items()})

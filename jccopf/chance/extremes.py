@@ -1,6 +1,10 @@
-"""How far a weighted sum of the errors is taken to go: a quantile, or the extreme over a box or some samples.
+"""Uncertainty sets: how high a weighted sum of the errors, b·ξ, is taken to go.
 
-Each has two ways to its answer, which share no code: one for the program, and one for the exact check.
+    Quantiles   the least x with Σ w·Φ((x − b·μ)/√(bᵀ·Σ·b)) ≥ 1 − ε, under a Gaussian mixture: a chance constraint.
+    Box         the maximum of b·ξ over a box: robust optimisation.
+    Scenarios   the maximum of b·ξ over some samples: the scenario approach.
+
+Each has two ways to its answer, which share no code: one for the program, and `checked` for the exact check.
 """
 
 from __future__ import annotations
@@ -16,24 +20,31 @@ from scipy.special import ndtr, ndtri
 from jccopf.chance.quadratic import quadratic_quantile
 from jccopf.mixture import Mixture
 
-Risk = float | np.ndarray  # the probability with which a sum may pass its extreme
+Risk = float | np.ndarray  # the probability with which a sum may exceed its extreme
 
-_SAMPLES_AT_ONCE = 16
 # Below this many components in all, NumPy is done before JAX is called, let alone imported.
 _WORTH_JAX = 30_000
+# Larger batches are faster, and take more memory.
+_SAMPLES_AT_ONCE = 16
 _NUMBERS_AT_ONCE = 2_000_000
-_STEP = 1e-7
-_GRID = np.linspace(0, 1, 5)[1:]
+_DIFFERENCE_STEP = 1e-7  # for a unit vector: between the error of truncation and that of rounding
+
+_MOST_STEPS = 100
+_PURE_NEWTON_STEPS = 12  # after these, every other step bisects, which is slower and sure to end
+_STEP_TO_TIGHTEN = 4  # most quantiles are known by then, so the costly tightening is for few
 _EDGE = 5  # of a component, in its standard deviations
+_SCORE_TOLERANCE = 1e-6  # one more Newton step then reaches rounding
+_SECTIONS = 4  # of a bracket in each round of the exact check's search
+_CHECK_TOLERANCE = 1e-5  # of that search: a hundredth of the exact check's tolerance
 
 
 class Extremes(ABC):
-    """Sums of the errors are given as their weights, periods x n x variables."""
+    """An uncertainty set. Sums of the errors are given by their weights, periods x n x variables."""
 
     variables: tuple[str, ...]
 
     def risk(self, kind: str, side: str, among: np.ndarray | None = None) -> Risk:
-        """What one side of a kind of limit is allowed: one number, or one for each period and element `among`."""
+        """The risk of one side of a kind of limit: one number, or one for each period and element `among`."""
         return 0.0
 
     @abstractmethod
@@ -45,17 +56,19 @@ class Extremes(ABC):
         """The room (periods x n) where the sum keeps within it; elsewhere, how high the sum goes."""
 
     def reach(self, sums: np.ndarray, risk: float) -> np.ndarray:
-        """A cheap bound on how far each sum goes either way. That of two sums together is at most their two added."""
+        """A cheap bound on how far each sum goes either way. It is a seminorm, so the triangle inequality holds."""
         return np.maximum(self(sums, risk), self(-sums, risk))
 
     def slopes(self, sums: np.ndarray, risk: Risk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The extremes of sums of length 1, with their slopes and their curvature by the weights.
+        """The extremes of sums of length 1, with their gradients and Hessians by the weights.
 
-        A worst case is flat between its kinks, so it is given some of a ball's curvature, without which steps cycle.
+        A worst case is flat between its kinks, so it is given a quarter of a ball's curvature. With none, steps cycle.
         """
-        value, steps = self(sums, risk), np.eye(sums.shape[2])
-        slopes = np.stack([self(sums + _STEP * step, risk) - value for step in steps], axis=-1) / _STEP
-        return value, slopes, abs(value)[..., None, None] / 4 * (steps - sums[..., None] * sums[..., None, :])
+        value = self(sums, risk)
+        identity = np.eye(sums.shape[2])
+        differences = [self(sums + _DIFFERENCE_STEP * axis, risk) - value for axis in identity]
+        of_unit_ball = identity - sums[..., None] * sums[..., None, :]
+        return value, np.stack(differences, axis=-1) / _DIFFERENCE_STEP, abs(value)[..., None, None] / 4 * of_unit_ball
 
     def of_quadratic(self, sums: np.ndarray, squares: np.ndarray, risk: Risk) -> tuple[np.ndarray, np.ndarray]:
         """How high `sums·ξ + ξᵀ·squares·ξ` goes (periods x n), and the errors ξ at which it gets there.
@@ -75,8 +88,8 @@ class Extremes(ABC):
 class Quantiles(Extremes):
     """The chance constraints: the quantiles of a mixture at 1 − ε.
 
-    A kind of limit may have an ε of its own. What a joint guarantee has allotted, by kind and side, comes before both:
-    an array over the periods and the kind's elements, or over the sums that they ride on.
+    A kind of limit may have an ε of its own, `by_kind`. What a joint guarantee has `allotted`, by kind and side, comes
+    before both: an array over the periods and the kind's elements, or over the sums that they ride on.
     """
 
     mixture: Mixture
@@ -89,81 +102,104 @@ class Quantiles(Extremes):
         return self.mixture.variables
 
     def risk(self, kind: str, side: str, among: np.ndarray | None = None) -> Risk:
-        if (allotted := self.allotted.get((kind, side))) is None:
+        allotted = self.allotted.get((kind, side))
+        if allotted is None:
             return self.by_kind.get(kind, self.epsilon)
         return allotted if among is None else allotted[:, among]
 
     def __call__(self, sums: np.ndarray, risk: Risk) -> np.ndarray:
-        """As the lower tail of the negated sum, where a small ε keeps its digits."""
-        weights, means, covariances = self.mixture.weights, self.mixture.means, self.mixture.covariances
+        """The upper tail is solved as the lower tail of the negated sum, where a small risk keeps its digits."""
+        mixture = self.mixture
         if not sums.size:
             return np.zeros(sums.shape[:2])
-        if sums.shape[1] * weights.size < _WORTH_JAX:
-            variances = np.einsum("tknd,tnd->tnk", sums[:, None] @ covariances, sums)
-            centres = -sums @ means.transpose(0, 2, 1)
-            return -_few_quantiles(risk, weights[:, None], centres, np.sqrt(np.maximum(variances, 0)))
+        if sums.shape[1] * mixture.weights.size < _WORTH_JAX:
+            variances = np.einsum("tknd,tnd->tnk", sums[:, None] @ mixture.covariances, sums)
+            negated_means = -sums @ mixture.means.mT
+            return -_newton_quantiles(risk, mixture.weights[:, None], negated_means, np.sqrt(np.maximum(variances, 0)))
         from jccopf_kernels import linear_quantile
 
         from jccopf.uncertainty.runtime import enable_compile_cache
 
         enable_compile_cache()
-        return -np.asarray(linear_quantile(risk, -sums, weights, means, covariances))
+        return -np.asarray(linear_quantile(risk, -sums, mixture.weights, mixture.means, mixture.covariances))
 
     def reach(self, sums: np.ndarray, risk: float) -> np.ndarray:
-        """No quantile lies beyond all of the components' own, each at the risk that its weight allows it."""
-        weights, (_, means, stds) = self.mixture.weights, self._projected(sums)
+        """No quantile lies beyond all of the components' own, taken at risks whose weighted sum is the risk."""
+        weights = self.mixture.weights
+        _, means, stds = self._projected(sums)
         # Each component gets half the risk, and an equal part of the other half. A rare one then reaches less far.
-        own = risk * (1 + 1 / np.maximum((weights > 0).sum(axis=1, keepdims=True) * weights, 1e-300)) / 2
-        ends = abs(means) - ndtri(np.minimum(own, 0.5))[..., None] * stds
-        return np.where(own[..., None] < 1, ends, 0).max(axis=1)
+        component_count = (weights > 0).sum(axis=1, keepdims=True)
+        component_risk = risk * (1 + 1 / np.maximum(component_count * weights, 1e-300)) / 2
+        ends = abs(means) - ndtri(np.minimum(component_risk, 0.5))[..., None] * stds
+        return np.where(component_risk[..., None] < 1, ends, 0).max(axis=1)
 
     def slopes(self, sums: np.ndarray, risk: Risk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The slope is the mean of the errors where their sum is at its quantile."""
-        mixture, value, (leaning, means, stds) = self.mixture, self(sums, risk), self._projected(sums)
+        """By the implicit function theorem. The gradient is the mean of the errors given that b·ξ is at its quantile.
+
+        Let component k have the score z there, the spread σ, the direction u = Σ·b/σ, and the part π of the density.
+        With its conditional mean c = μ + z·u, and d = c − gradient:
+
+            gradient = Σ π·c,    Hessian = Σ π/σ·(z·(Σ − u·uᵀ + d·dᵀ) − u·dᵀ − d·uᵀ).
+        """
+        mixture = self.mixture
+        value = self(sums, risk)
+        covariance_with_sum, means, stds = self._projected(sums)
         stds = np.maximum(stds, 1e-9 * (1 + abs(value[:, None])))
-        z, leaning = np.clip((value[:, None] - means) / stds, -30, 30), leaning / stds[..., None]
+        z = np.clip((value[:, None] - means) / stds, -30, 30)
+        direction = covariance_with_sum / stds[..., None]
         density = mixture.weights[..., None] * np.exp(-(z**2) / 2) / stds
         density /= density.sum(axis=1, keepdims=True)
-        centres = mixture.means[:, :, None] + z[..., None] * leaning
-        slopes = (density[..., None] * centres).sum(axis=1)
-        off, weight = centres - slopes[:, None], density / stds
+        conditional_means = mixture.means[:, :, None] + z[..., None] * direction
+        gradient = (density[..., None] * conditional_means).sum(axis=1)
+
+        deviation = conditional_means - gradient[:, None]
+        weight = density / stds
         outer = partial(np.einsum, "tkn,tknd,tkne->tnde")
-        cross = outer(weight, leaning, off)
-        within = np.einsum("tkn,tkde->tnde", weight * z, mixture.covariances) - outer(weight * z, leaning, leaning)
-        return value, slopes, within + outer(weight * z, off, off) - cross - cross.swapaxes(2, 3)
+        within = np.einsum("tkn,tkde->tnde", weight * z, mixture.covariances) - outer(weight * z, direction, direction)
+        cross = outer(weight, direction, deviation)
+        return value, gradient, within + outer(weight * z, deviation, deviation) - cross - cross.mT
 
     def of_quadratic(self, sums: np.ndarray, squares: np.ndarray, risk: Risk) -> tuple[np.ndarray, np.ndarray]:
         return quadratic_quantile(self.mixture, sums, squares, risk)
 
     def _projected(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each sum's covariances with the errors, its mean and its spread (periods x components x n)."""
-        leaning = sums[:, None] @ self.mixture.covariances
-        variances = np.einsum("tknd,tnd->tkn", leaning, sums)
-        return leaning, self.mixture.means @ sums.swapaxes(1, 2), np.sqrt(np.maximum(variances, 0))
+        covariance_with_sum = sums[:, None] @ self.mixture.covariances
+        variances = np.einsum("tknd,tnd->tkn", covariance_with_sum, sums)
+        return covariance_with_sum, self.mixture.means @ sums.mT, np.sqrt(np.maximum(variances, 0))
 
     def chances(self, sums: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """With what probability each sum passes its room (periods x n), as a function of that room."""
-        weights, (_, means, stds) = self.mixture.weights, self._projected(sums)
+        """The probability that each sum exceeds its room (periods x n), as a function of that room."""
+        weights = self.mixture.weights
+        _, means, stds = self._projected(sums)
         return lambda room: np.einsum("tk,tkn->tn", weights, ndtr((means - room[:, None]) / (stds + 1e-6)))
 
     def checked(self, sums: np.ndarray, risk: Risk, room: np.ndarray) -> np.ndarray:
-        """By the mixture's CDF at the room."""
-        mixture, (periods, count, variables) = self.mixture, sums.shape
-        needed, risk = room.copy(), np.broadcast_to(risk, room.shape)
-        step = max(1, _NUMBERS_AT_ONCE // max(count * variables * mixture.weights.shape[1], 1))
-        for some in (slice(first, first + step) for first in range(0, periods, step)):
-            b = sums[some, None].transpose(0, 1, 3, 2)
-            mean = (mixture.means[some, :, None] @ b)[:, :, 0].transpose(0, 2, 1)
-            spread = np.sqrt(abs((mixture.covariances[some] @ b * b).sum(axis=2))).transpose(0, 2, 1) + 1e-12
-            weight = np.broadcast_to(mixture.weights[some, None], mean.shape)
-            over = (weight * ndtr((mean - room[some, :, None]) / spread)).sum(axis=-1) > risk[some]
-            if over.any():
-                needed[some][over] = _inverted(risk[some][over], weight[over], mean[over], spread[over])
+        """The mixture's CDF at the room decides. A quantile is searched for only where the room is too small."""
+        mixture = self.mixture
+        periods, count, variables = sums.shape
+        needed = room.copy()
+        risk = np.broadcast_to(risk, room.shape)
+        batch_size = max(1, _NUMBERS_AT_ONCE // max(count * variables * mixture.weights.shape[1], 1))
+        for first in range(0, periods, batch_size):
+            batch = slice(first, first + batch_size)
+            b = sums[batch, None].mT
+            mean = (mixture.means[batch, :, None] @ b)[:, :, 0].mT
+            spread = np.sqrt(abs((mixture.covariances[batch] @ b * b).sum(axis=2))).mT + 1e-12
+            weight = np.broadcast_to(mixture.weights[batch, None], mean.shape)
+            is_short = (weight * ndtr((mean - room[batch, :, None]) / spread)).sum(axis=-1) > risk[batch]
+            if is_short.any():
+                parts = (part[is_short] for part in (risk[batch], weight, mean, spread))
+                needed[batch][is_short] = _multisection_quantiles(*parts)
         return needed
 
 
-def _few_quantiles(level: Risk, weights: np.ndarray, means: np.ndarray, stds: np.ndarray) -> np.ndarray:
-    """Newton's method on the normal score of the CDF, kept between the least and the most of the components' own."""
+def _newton_quantiles(level: Risk, weights: np.ndarray, means: np.ndarray, stds: np.ndarray) -> np.ndarray:
+    """Quantiles of mixtures on the line (... x components), by a safeguarded Newton's method on Φ⁻¹(CDF).
+
+    That function is linear for one Gaussian. The bracket begins as the least and the most of the components' own
+    quantiles, and the first guess is the quantile of the Gaussian with the mixture's mean and variance.
+    """
     shape = means.shape[:-1]
     # NumPy sums fast over a first axis, and slowly over a short last one.
     weights, means, stds = (
@@ -171,45 +207,57 @@ def _few_quantiles(level: Risk, weights: np.ndarray, means: np.ndarray, stds: np
         for part in (weights, means, stds)
     )
     target = np.broadcast_to(ndtri(level), shape).ravel()
-    own, has_weight, stds = means + stds * target, weights > 0, np.maximum(stds, 1e-13)
-    low, high = np.where(has_weight, own, np.inf).min(axis=0), np.where(has_weight, own, -np.inf).max(axis=0)
+    of_components = means + stds * target
+    low = np.where(weights > 0, of_components, np.inf).min(axis=0)
+    high = np.where(weights > 0, of_components, -np.inf).max(axis=0)
+    least_width = 1e-9 * (abs(low) + abs(high))
+    stds = np.maximum(stds, 1e-13)
     mean = (weights * means).sum(axis=0)
     x = np.clip(mean + target * np.sqrt((weights * (stds**2 + (means - mean) ** 2)).sum(axis=0)), low, high)
-    found, left, close = x.copy(), np.arange(len(x)), 1e-9 * (abs(low) + abs(high))
-    for attempt in range(100):
+
+    quantiles = x.copy()
+    rows = np.arange(len(x))  # those still in the batch
+    for attempt in range(_MOST_STEPS):
         z = (x - means) / stds
         score = ndtri((weights * ndtr(z)).sum(axis=0))
-        low, high = np.where(score < target, x, low), np.where(score < target, high, x)
+        low = np.where(score < target, x, low)
+        high = np.where(score < target, high, x)
         with np.errstate(all="ignore"):
             step = (target - score) * np.exp(-(score**2) / 2) / (weights * np.exp(-(z**2) / 2) / stds).sum(axis=0)
-        is_near = abs(target - score) < 1e-6
-        found[left] = np.where(is_near & np.isfinite(step), np.clip(x + step, low, high), x)
-        if not len(busy := np.flatnonzero(~is_near & (high - low > close))):
+        is_near = abs(target - score) < _SCORE_TOLERANCE
+        quantiles[rows] = np.where(is_near & np.isfinite(step), np.clip(x + step, low, high), x)
+        unsolved = np.flatnonzero(~is_near & (high - low > least_width))
+        if not len(unsolved):
             break
-        is_inside = (low < x + step) & (x + step < high) & (attempt < 12 or attempt % 2 == 0)
-        x = np.where(is_inside, x + step, (low + high) / 2)
-        if len(busy) < len(left):
-            parts = (left, x, low, high, close, target, weights, means, stds)
-            left, x, low, high, close, target, weights, means, stds = (part.take(busy, axis=-1) for part in parts)
-        if attempt == 4:
-            # What is still open mostly lies on a narrow component, which halving would take forty steps to find.
+
+        takes_step = (low < x + step) & (x + step < high) & (attempt < _PURE_NEWTON_STEPS or attempt % 2 == 0)
+        x = np.where(takes_step, x + step, (low + high) / 2)
+        if len(unsolved) < len(rows):
+            by_row = (rows, x, low, high, least_width, target, weights, means, stds)
+            rows, x, low, high, least_width, target, weights, means, stds = (
+                part.take(unsolved, axis=-1) for part in by_row
+            )
+        if attempt == _STEP_TO_TIGHTEN:
+            # What is still unsolved mostly lies on a narrow component, which halving would take forty steps to find.
             edges = np.concatenate([means - _EDGE * stds, means + _EDGE * stds])
-            is_under = (weights * ndtr((edges[:, None] - means) / stds)).sum(axis=1) < ndtr(target)
-            low = np.maximum(low, np.where(is_under, edges, -np.inf).max(axis=0))
-            high = np.minimum(high, np.where(is_under, np.inf, edges).min(axis=0))
+            is_below = (weights * ndtr((edges[:, None] - means) / stds)).sum(axis=1) < ndtr(target)
+            low = np.maximum(low, np.where(is_below, edges, -np.inf).max(axis=0))
+            high = np.minimum(high, np.where(is_below, np.inf, edges).min(axis=0))
             x = np.where((low < x) & (x < high), x, (low + high) / 2)
-    return found.reshape(shape)
+    return quantiles.reshape(shape)
 
 
-def _inverted(risk: np.ndarray, weight: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """The least point above which each mixture has at most its risk, on ever finer grids."""
-    own = mean - spread * np.clip(ndtri(risk), -9, 9)[:, None]
-    low, width = own.min(axis=1), np.ptp(own, axis=1)
+def _multisection_quantiles(risk: np.ndarray, weight: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """The least point above which each mixture (n x components) has at most its risk, on ever finer grids."""
+    of_components = mean - spread * np.clip(ndtri(risk), -9, 9)[:, None]
+    low = of_components.min(axis=1)
+    width = np.ptp(of_components, axis=1)
+    inner_points = np.arange(1, _SECTIONS)[:, None] / _SECTIONS
     weight, mean, spread = (part.T[:, None] for part in (weight, mean, spread))
-    while width.max() > 1e-5:
-        above = (weight * ndtr((mean - (low + width * _GRID[:-1, None])) / spread)).sum(axis=0)
-        width = width / len(_GRID)
-        low = low + width * (above > risk).sum(axis=0)
+    while width.max() > _CHECK_TOLERANCE:
+        chance_above = (weight * ndtr((mean - (low + width * inner_points)) / spread)).sum(axis=0)
+        width = width / _SECTIONS
+        low = low + width * (chance_above > risk).sum(axis=0)
     return low + width
 
 
@@ -225,7 +273,7 @@ class Box(Extremes):
         return sums @ ((self.most + self.least) / 2) + abs(sums) @ ((self.most - self.least) / 2)
 
     def checked(self, sums: np.ndarray, risk: Risk, room: np.ndarray) -> np.ndarray:
-        """At each sum's worst corner."""
+        """Each sum is evaluated at its worst corner."""
         return np.maximum(room, (sums * np.where(sums > 0, self.most, self.least)).sum(axis=-1))
 
 
@@ -239,14 +287,15 @@ class Scenarios(Extremes):
     def __call__(self, sums: np.ndarray, risk: Risk) -> np.ndarray:
         worst = np.full(sums.shape[:2], -np.inf)
         for first in range(0, len(self.samples), _SAMPLES_AT_ONCE):
-            some = self.samples[first : first + _SAMPLES_AT_ONCE].transpose(1, 2, 0)
-            worst = np.maximum(worst, (sums @ some).max(axis=-1))
+            batch = self.samples[first : first + _SAMPLES_AT_ONCE].transpose(1, 2, 0)
+            worst = np.maximum(worst, (sums @ batch).max(axis=-1))
         return worst
 
     def checked(self, sums: np.ndarray, risk: Risk, room: np.ndarray) -> np.ndarray:
-        """Period by period, under every sample."""
-        needed, step = room.copy(), max(1, _NUMBERS_AT_ONCE // max(sums.shape[1], 1))
+        """Each sum is evaluated under every sample, period by period."""
+        needed = room.copy()
+        batch_size = max(1, _NUMBERS_AT_ONCE // max(sums.shape[1], 1))
         for period, weights in enumerate(sums):
-            for errors in np.split(self.samples[:, period], range(step, len(self.samples), step)):
+            for errors in np.split(self.samples[:, period], range(batch_size, len(self.samples), batch_size)):
                 needed[period] = np.maximum(needed[period], (errors @ weights.T).max(axis=0))
         return needed

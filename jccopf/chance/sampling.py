@@ -1,4 +1,10 @@
-"""Paths of the errors over the horizon, and the limits of a dispatch that they break."""
+"""Monte Carlo: paths of the errors over the horizon, and the limits of a dispatch that they violate.
+
+A mixture gives each period alone. A Gaussian copula ties the periods: normal scores are drawn with the mixture's
+autocorrelation, whose later lags follow from the Yule-Walker recursion, and each period's draws are ordered by their
+total error as that period's scores are (the Iman-Conover method). So every period keeps its mixture exactly.
+With no autocorrelation, a path keeps one rank throughout.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +20,7 @@ from scipy.special import ndtri
 from jccopf.case.case import Case
 from jccopf.chance.exposure import Exposure, chance_constraints
 from jccopf.chance.extremes import Quantiles
-from jccopf.elements.chance import SIDES, ChanceConstraint, SampledLimit
+from jccopf.elements.chance import SIDES, ChanceConstraint, SampledLimit, Step
 from jccopf.elements.element import Schedule
 from jccopf.elements.grid import positions
 from jccopf.elements.linepack_buffer import pressure_limits
@@ -22,11 +28,12 @@ from jccopf.elements.outages import Reach
 from jccopf.errors import InputError
 from jccopf.mixture import Mixture
 
-TOLERANCE = 1e-3  # MW, t/h or bar
+TOLERANCE = 1e-3  # MW, t/h or bar: a smaller excess is no violation
+# Larger batches are faster, and take more memory.
 PATHS_AT_ONCE = 20_000
 _NUMBERS_AT_ONCE = 2_000_000
-_RUNGS = 24
-_NEGLIGIBLE = 1e-7  # a risk
+_SCREENING_LEVELS = 24  # more of them screen out more samples, and each costs as much as one sample
+_NEGLIGIBLE_RISK = 1e-7  # a limit after an outage with less is left out; no sample of a usual size would violate it
 
 Paths = Iterable[np.ndarray]  # each period's errors in turn: samples x variables
 
@@ -49,29 +56,31 @@ def require_autocorrelation(mixture: Mixture) -> None:
 
 
 def normal_scores(lags: tuple[float, ...] | None, periods: int, samples: int, rng: np.random.Generator) -> np.ndarray:
-    """Periods x samples, with these first lags and the later ones of the Yule-Walker recursion."""
+    """Standard normal scores (periods x samples) with these first lags of autocorrelation."""
     if not lags:
         return np.broadcast_to(rng.standard_normal(samples), (periods, samples))
     return np.linalg.cholesky(score_correlations(lags, periods)) @ rng.standard_normal((periods, samples))
 
 
 def score_correlations(lags: tuple[float, ...] | None, periods: int) -> np.ndarray:
+    """The correlation matrix of the periods' scores: that of the autoregression which has these first lags."""
     if not lags:
         return np.ones((periods, periods))
-    known, recursion = [1.0, *lags], solve_toeplitz([1.0, *lags[:-1]], lags)[::-1]
-    while len(known) < periods:
-        known.append(recursion @ known[-len(lags) :])
-    return toeplitz(known[:periods])
+    coefficients = solve_toeplitz([1.0, *lags[:-1]], lags)[::-1]
+    by_lag = [1.0, *lags]
+    while len(by_lag) < periods:
+        by_lag.append(coefficients @ by_lag[-len(lags) :])
+    return toeplitz(by_lag[:periods])
 
 
 def independent_errors(mixture: Mixture, samples: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """Each period's draws (samples x variables), component after component."""
-    spectrum, axes = np.linalg.eigh(mixture.covariances)
-    roots = axes * np.sqrt(np.maximum(spectrum, 0))[..., None, :]
-    for weights, means, root in zip(mixture.weights, mixture.means, roots, strict=True):
+    """Each period's draws (samples x variables). They come component after component, not shuffled."""
+    variances, axes = np.linalg.eigh(mixture.covariances)
+    all_roots = axes * np.sqrt(np.maximum(variances, 0))[..., None, :]
+    for weights, means, roots in zip(mixture.weights, mixture.means, all_roots, strict=True):
         counts = rng.multinomial(samples, weights / weights.sum())
-        parts = np.split(rng.standard_normal((samples, means.shape[1])), np.cumsum(counts)[:-1])
-        yield np.vstack([mean + part @ own.T for part, mean, own in zip(parts, means, root, strict=True)])
+        noises = np.split(rng.standard_normal((samples, means.shape[1])), np.cumsum(counts)[:-1])
+        yield np.vstack([mean + noise @ root.T for noise, mean, root in zip(noises, means, roots, strict=True)])
 
 
 def error_paths(
@@ -85,12 +94,14 @@ def error_paths(
 def in_order(errors: Paths, scores: np.ndarray, totals: np.ndarray | None) -> Iterator[np.ndarray]:
     """Each period's errors, ordered by their total as the scores are. `totals` has its weights in each period."""
     for period, drawn in enumerate(errors):
+        total = drawn.sum(axis=1) if totals is None else drawn @ totals[period]
         order = np.empty(len(drawn), int)
-        order[np.argsort(scores[period])] = np.argsort(drawn.sum(axis=1) if totals is None else drawn @ totals[period])
+        order[np.argsort(scores[period])] = np.argsort(total)
         yield drawn.take(order, axis=0)
 
 
 def sampled_limits(case: Case, schedule: Schedule, exposure: Exposure) -> list[SampledLimit]:
+    """The limits of a dispatch that only whole paths can judge."""
     return list(pressure_limits(case, schedule, exposure))
 
 
@@ -101,111 +112,147 @@ class Side(NamedTuple):
     side: str
     table: str
     ids: pd.Index
-    limit: str
+    limit: str  # its name among a result's binding limits
+
+
+class Violations(NamedTuple):
+    """Of one side of a kind of limit, in one period."""
+
+    by_path: np.ndarray  # whether each path violates any of its limits
+    by_limit: np.ndarray  # how many paths violate each limit
 
 
 class Limits:
-    """Every limit of a dispatch that is to hold with a probability. `sides` lists the linear ones first."""
+    """Every limit of a dispatch that is to hold with a probability.
+
+    linear: the chance constraints. Of those after an outage, it has only the ones that `errors` could violate.
+    sampled: the limits that only paths can judge.
+    sides: each side of each kind, with the linear ones first.
+    totals: the weights of the total error (periods x variables), or None where nothing holds a reserve.
+    """
 
     def __init__(self, case: Case, schedule: Schedule, exposure: Exposure, errors: Mixture | Paths) -> None:
-        """Of the limits after an outage, it holds those that these errors could break."""
-        self.case, self.periods = case, case.periods
+        self.case = case
+        self.periods = case.periods
         self.linear = chance_constraints(case, schedule, exposure, _reach(errors) if exposure.outages else None)
         self.sampled = sampled_limits(case, schedule, exposure)
-        self.sides = [Side(own.kind, own.side, own.table, own.ids, own.limit) for own in self.linear]
-        self.sides += [
-            Side(own.kind, side, own.table, own.ids, own.limits[side]) for own in self.sampled for side in SIDES
-        ]
-        # The total error is the surplus that the reserves answer, which is less what curtailment takes.
-        surplus = (own.exposure.sum(axis=1) for own in self.linear if (own.kind, own.side) == ("reserve", "down"))
-        self.totals = next(surplus, None)
+        self.sides = [Side(limit.kind, limit.side, limit.table, limit.ids, limit.limit) for limit in self.linear]
+        for limit in self.sampled:
+            self.sides += [Side(limit.kind, side, limit.table, limit.ids, limit.limits[side]) for side in SIDES]
+        # The total error is the surplus that the downward reserves answer, which is less what curtailment takes.
+        downward = (limit for limit in self.linear if (limit.kind, limit.side) == ("reserve", "down"))
+        self.totals = next((limit.exposure.sum(axis=1) for limit in downward), None)
 
     def prices(self, binding: pd.DataFrame) -> list[np.ndarray]:
-        """For each side, those of its limits that are among a result's binding ones (periods x limits); else 0."""
-        columns = ("table", "limit", "period", "id", "shadow_price")
-        (table, limit, period, name, price), found = (binding[column].to_numpy() for column in columns), []
-        for own in self.sides:
-            prices, rows = np.zeros((self.periods, len(own.ids) + 1)), (table == own.table) & (limit == own.limit)
-            prices[period[rows].astype(int) - 1, positions(name[rows].tolist(), own.ids)] = price[rows]
-            found.append(prices[:, :-1])
-        return found
+        """For each side, its limits' shadow prices (periods x limits) in a table of binding limits; 0 if absent."""
+        table, limit, period, name, price = (
+            binding[column].to_numpy() for column in ("table", "limit", "period", "id", "shadow_price")
+        )
+        by_side = []
+        for side in self.sides:
+            rows = (table == side.table) & (limit == side.limit)
+            prices = np.zeros((self.periods, len(side.ids) + 1))  # the last column takes the ids that it lacks
+            prices[period[rows].astype(int) - 1, positions(name[rows].tolist(), side.ids)] = price[rows]
+            by_side.append(prices[:, :-1])
+        return by_side
 
     def paths(self, mixture: Mixture, samples: int, rng: np.random.Generator, are_tied: bool = True) -> Iterator[Paths]:
-        """So many paths in all, in lots that fit in memory. Each period's own rates need them tied only if sampled."""
-        lots = -(-samples // PATHS_AT_ONCE)
-        for lot in range(lots):
-            drawn = mixture, (samples + lot) // lots, rng
-            yield error_paths(*drawn, self.totals) if are_tied or self.sampled else independent_errors(*drawn)
+        """So many paths in all, in batches that fit in memory. They are always tied where some limit is sampled."""
+        batch_count = -(-samples // PATHS_AT_ONCE)
+        for batch in range(batch_count):
+            size = (samples + batch) // batch_count
+            if are_tied or self.sampled:
+                yield error_paths(mixture, size, rng, self.totals)
+            else:
+                yield independent_errors(mixture, size, rng)
 
-    def breaks(self, paths: Paths) -> Iterator[list[tuple[np.ndarray, np.ndarray]]]:
-        """For each period and side: whether each path breaks any of its limits, and how many paths break each."""
+    def sampled_excesses(self, paths: Paths) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+        """Each period's errors, with how far they exceed the limits of each sampled side (paths x limits)."""
+        steps: list[Step] = []
         for period, errors in enumerate(paths):
-            if not period:
-                steps = [own.follow(len(errors)) for own in self.sampled]
-            reach = reach_of(errors)
-            found = [
-                _breaks_by_sums(own, period, errors) if own.use else _breaks_by_rows(own, period, errors, reach)
-                for own in self.linear
+            if period == 0:
+                steps = [limit.follow(len(errors)) for limit in self.sampled]
+            yield errors, [excess for step in steps for excess in step(period, errors)]
+
+    def breaks(self, paths: Paths) -> Iterator[list[Violations]]:
+        """For each period, the violations of each of the `sides`."""
+        for period, (errors, excesses) in enumerate(self.sampled_excesses(paths)):
+            reach = _ellipsoid_bound(errors)
+            violations = [
+                _violations_by_sums(limit, period, errors)
+                if limit.use
+                else _violations_by_rows(limit, period, errors, reach)
+                for limit in self.linear
             ]
-            # Written so that a NaN counts as broken.
-            broken = (~(excess <= TOLERANCE) for step in steps for excess in step(period, errors))
-            yield found + [(flags.any(axis=1), flags.sum(axis=0)) for flags in broken]
+            for excess in excesses:
+                is_violated = ~(excess <= TOLERANCE)  # so that a NaN counts as violated
+                violations.append(Violations(is_violated.any(axis=1), is_violated.sum(axis=0)))
+            yield violations
 
 
 def _reach(errors: Mixture | Paths) -> Reach:
+    """A bound on how far these errors move any sum, either way."""
     if isinstance(errors, Mixture):
-        return lambda sums: Quantiles(errors, _NEGLIGIBLE).reach(sums, _NEGLIGIBLE)
-    bounds = [reach_of(own) for own in errors]
+        return lambda sums: Quantiles(errors, _NEGLIGIBLE_RISK).reach(sums, _NEGLIGIBLE_RISK)
+    bounds = [_ellipsoid_bound(of_period) for of_period in errors]
     return lambda sums: np.array([np.maximum(bound(b), bound(-b)) for bound, b in zip(bounds, sums, strict=True)])
 
 
-def reach_of(errors: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+def _ellipsoid_bound(errors: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """A bound on how high weighted sums (n x variables) go in any sample, from an ellipsoid that holds them all."""
     centre = np.full(len(errors), 1 / len(errors)) @ errors
-    around = errors - centre
-    spectrum, axes = np.linalg.eigh(around.T @ around)
-    lengths = np.sqrt(np.maximum(spectrum, 1e-12 * spectrum.max(initial=0) + 1e-30))
-    white = around @ (axes / lengths)
-    radius = np.sqrt(np.einsum("sd,sd->s", white, white).max())
+    centred = errors - centre
+    scatter, axes = np.linalg.eigh(centred.T @ centred)
+    lengths = np.sqrt(np.maximum(scatter, 1e-12 * scatter.max(initial=0) + 1e-30))
+    whitened = centred @ (axes / lengths)
+    radius = np.sqrt(np.einsum("sd,sd->s", whitened, whitened).max())
     return lambda sums: sums @ centre + radius * np.linalg.norm(sums @ (axes * lengths), axis=1)
 
 
-def in_lots(places: np.ndarray, width: int) -> list[np.ndarray]:
-    """So few at a time that `width` numbers for each stay small."""
-    step = max(1, _NUMBERS_AT_ONCE // max(width, 1))
-    return [places[first : first + step] for first in range(0, len(places), step)]
+def _in_batches(places: np.ndarray, width: int) -> list[np.ndarray]:
+    """Split the places, so few to a batch that `width` numbers for each stay small."""
+    size = max(1, _NUMBERS_AT_ONCE // max(width, 1))
+    return [places[first : first + size] for first in range(0, len(places), size)]
 
 
-def _breaks_by_rows(
-    own: ChanceConstraint, period: int, errors: np.ndarray, reach: Callable[[np.ndarray], np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    sums, room = own.exposure[period], own.room[period] + TOLERANCE
-    hit, counts = np.zeros(len(errors), bool), np.zeros(len(room), int)
-    for near in in_lots(np.flatnonzero(reach(sums) > room), len(errors)):
-        broken = sums[near] @ errors.T > room[near, None]
-        hit |= broken.any(axis=0)
-        counts[near] = np.count_nonzero(broken, axis=1)
-    return hit, counts
+def _violations_by_rows(
+    limit: ChanceConstraint, period: int, errors: np.ndarray, reach: Callable[[np.ndarray], np.ndarray]
+) -> Violations:
+    """For limits that each have their own sum. Only those within reach of their room are evaluated."""
+    sums = limit.exposure[period]
+    room = limit.room[period] + TOLERANCE
+    by_path = np.zeros(len(errors), bool)
+    by_limit = np.zeros(len(room), int)
+    for rows in _in_batches(np.flatnonzero(reach(sums) > room), len(errors)):
+        is_violated = sums[rows] @ errors.T > room[rows, None]
+        by_path |= is_violated.any(axis=0)
+        by_limit[rows] = np.count_nonzero(is_violated, axis=1)
+    return Violations(by_path, by_limit)
 
 
-def _breaks_by_sums(own: ChanceConstraint, period: int, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The use rises with each sum, so only the samples past the highest corner that breaks nothing need a look."""
-    assert own.use is not None
-    sums, room = own.exposure[period] @ errors.T, own.room[period] + TOLERANCE
-    rungs = np.linspace(sums.mean(axis=1), sums.max(axis=1), _RUNGS)
-    safe = np.logical_and.accumulate((own.use(rungs, period) <= room).all(axis=1)).sum()
-    unsure = np.flatnonzero((sums > rungs[safe - 1, :, None]).any(axis=0)) if safe else np.arange(len(errors))
-    hit, counts = np.zeros(len(errors), bool), np.zeros(len(room), int)
-    for some in in_lots(unsure, len(room)):
-        broken = own.use(sums[:, some].T, period) > room
-        hit[some] = broken.any(axis=1)
-        counts += broken.sum(axis=0)
-    return hit, counts
+def _violations_by_sums(limit: ChanceConstraint, period: int, errors: np.ndarray) -> Violations:
+    """For limits that ride on a few sums. Their use rises with each, so samples below a safe corner are skipped."""
+    assert limit.use is not None
+    values = limit.exposure[period] @ errors.T
+    room = limit.room[period] + TOLERANCE
+    corners = np.linspace(values.mean(axis=1), values.max(axis=1), _SCREENING_LEVELS)
+    safe_count = np.logical_and.accumulate((limit.use(corners, period) <= room).all(axis=1)).sum()
+    suspects = np.arange(len(errors))
+    if safe_count:
+        suspects = np.flatnonzero((values > corners[safe_count - 1, :, None]).any(axis=0))
+
+    by_path = np.zeros(len(errors), bool)
+    by_limit = np.zeros(len(room), int)
+    for paths in _in_batches(suspects, len(room)):
+        is_violated = limit.use(values[:, paths].T, period) > room
+        by_path[paths] = is_violated.any(axis=1)
+        by_limit += is_violated.sum(axis=0)
+    return Violations(by_path, by_limit)
 
 
 @dataclass(frozen=True)
 class Rates:
-    """The shares of the paths that broke a limit. The kind "all" stands for every kind together."""
+    """The fractions of the paths that violated a limit. The kind "all" stands for every kind together."""
 
     samples: int
     each: list[np.ndarray]  # for each of `Limits.sides`: periods x limits
@@ -213,31 +260,34 @@ class Rates:
     horizon: dict[str, float]  # by kind: of any limit, in any period
 
 
-def rates_of(limits: Limits, lots: Iterable[Paths]) -> Rates:
-    kinds = list(dict.fromkeys([*(own.kind for own in limits.sides), "all"]))
-    each = [np.zeros((limits.periods, len(own.ids))) for own in limits.sides]
-    by_period, by_horizon, samples = np.zeros((len(kinds), limits.periods)), np.zeros(len(kinds)), 0
-    for paths in lots:
-        ever = np.zeros((len(kinds), 1), bool)
-        for period, found in enumerate(limits.breaks(paths)):
-            now = np.zeros((len(kinds), len(found[0][0]) if found else 1), bool)
-            for own, total, (hit, counts) in zip(limits.sides, each, found, strict=True):
-                now[[kinds.index(own.kind), -1]] |= hit
-                total[period] += counts
+def rates_of(limits: Limits, batches: Iterable[Paths]) -> Rates:
+    """Count the violations over some batches of paths."""
+    kinds = list(dict.fromkeys([*(side.kind for side in limits.sides), "all"]))
+    by_limit = [np.zeros((limits.periods, len(side.ids))) for side in limits.sides]
+    by_period = np.zeros((len(kinds), limits.periods))
+    by_horizon = np.zeros(len(kinds))
+    samples = 0
+    for paths in batches:
+        ever = np.zeros((len(kinds), 1), bool)  # kinds x paths
+        for period, of_sides in enumerate(limits.breaks(paths)):
+            now = np.zeros((len(kinds), len(of_sides[0].by_path) if of_sides else 1), bool)
+            for side, counts, violations in zip(limits.sides, by_limit, of_sides, strict=True):
+                now[[kinds.index(side.kind), -1]] |= violations.by_path
+                counts[period] += violations.by_limit
             by_period[:, period] += np.count_nonzero(now, axis=1)
             ever = ever | now
         by_horizon += np.count_nonzero(ever, axis=1)
         samples += ever.shape[1]
     return Rates(
         samples,
-        [counts / samples for counts in each],
-        dict(zip(kinds, by_period / samples, strict=True)),
-        dict(zip(kinds, (by_horizon / samples).tolist(), strict=True)),
+        each=[counts / samples for counts in by_limit],
+        period=dict(zip(kinds, by_period / samples, strict=True)),
+        horizon=dict(zip(kinds, (by_horizon / samples).tolist(), strict=True)),
     )
 
 
 def interval(rate: float, samples: int, among: int = 1) -> list[float]:
-    """Wilson's 95% interval. The highest `among` many rates was picked for being high, which lowers the lower end."""
+    """Wilson's 95% interval. For the highest `among` many rates, the lower end has Bonferroni's correction."""
     z = np.array([ndtri(0.025 / max(among, 1)), ndtri(0.975)])
     ends = rate + z**2 / (2 * samples) + z * np.sqrt(rate * (1 - rate) / samples + (z / (2 * samples)) ** 2)
     return np.clip(ends / (1 + z**2 / samples), 0, 1).tolist()

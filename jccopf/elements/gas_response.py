@@ -309,10 +309,9 @@ def _newton(network: _PeriodNetwork, supply: np.ndarray, pressure: np.ndarray, f
             further_drop = start * (start + 2 * scheduled_start) - end * (end + 2 * scheduled_end)
             carried = np.where(active_bound == 0, wanted, np.where(active_bound < 0, regulation.least, regulation.most))
             is_above_vacuum = (pressure > vacuum).all(axis=0)
-            is_solved = is_above_vacuum & (abs(friction_saved + network.conductance * further_drop) <= tolerance).all(0)
-            is_solved &= (abs(carried - np.clip(wanted, regulation.least, regulation.most)) <= _TOLERANCE_T_PER_H).all(
-                0
-            )
+            keeps_law = abs(friction_saved + network.conductance * further_drop) <= tolerance
+            keeps_bounds = abs(carried - np.clip(wanted, regulation.least, regulation.most)) <= _TOLERANCE_T_PER_H
+            is_solved = is_above_vacuum & keeps_law.all(axis=0) & keeps_bounds.all(axis=0)
             vacuum_counts[paths] += ~is_above_vacuum
             is_decided = is_solved | (vacuum_counts[paths] > _MOST_VACUUMS)
             if is_decided.any():

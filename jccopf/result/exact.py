@@ -1,9 +1,12 @@
-"""Check a dispatch against the exact model, from its tables alone. It sees neither the program nor its margins."""
+"""The exact check: a dispatch against the exact model, from its tables alone.
+
+It sees neither the program nor its margins. Each kind of element states its own rules, in `breaches`. This module adds
+those that tie the kinds together: the balances, the line flows, the shares, and the chance constraints.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import chain
 
 import numpy as np
 
@@ -15,7 +18,7 @@ from jccopf.elements.chance import SIDES, ChanceConstraint, is_risk_per_limit
 from jccopf.elements.element import Breaches, Found, Schedule
 from jccopf.elements.grid import grid_of, summed_by
 from jccopf.elements.lines import Lines
-from jccopf.elements.outages import KIND
+from jccopf.elements.outages import KIND as OUTAGE
 from jccopf.result.schedule import injections
 
 TOLERANCE = 1e-3  # MW, t/h, t or bar
@@ -25,50 +28,68 @@ TIGHT_TOLERANCES = dict.fromkeys(("weymouth", "participation", "negative shed"),
 def worst_breaches(
     case: Case, schedule: Schedule, extremes: Extremes, free_shares: bool = False, outages: Sequence[str] | None = None
 ) -> dict[str, float]:
-    """By how much each rule is broken at worst; 0 where it holds. `outages` are as `Exposure` takes them."""
-    exposure, worst = Exposure(case, extremes.variables, outages), dict[str, float]()
-    least = min(np.min(extremes.risk(KIND, side), initial=0.5) for side in SIDES)
-    limits = chance_constraints(case, schedule, exposure, lambda sums: extremes.reach(sums, least))
-    for name, excesses in chain(
-        *(kind.breaches(Found(schedule, kind.table)) for kind in elements_of(case)),
-        _networks(case, schedule),
-        exposure.outages.breaches(Lines.of(case), schedule["lines"]["flow_mw"]) if exposure.outages else (),
-        [("participation", list(_shares(case, schedule, exposure, free_shares)))],
-        ((f"{own.kind} chance", [_lacking(own, extremes)]) for own in limits),
-    ):
-        worst[name] = float(np.max([worst.get(name, 0), *(np.max(excess, initial=0) for excess in excesses)]))
+    """By how much each rule is violated at worst; 0 where it holds. `outages` are as `Exposure` takes them."""
+    exposure = Exposure(case, extremes.variables, outages)
+    worst: dict[str, float] = {}
+    for rule, excesses in _all_breaches(case, schedule, extremes, exposure, free_shares):
+        # np.max, unlike max, lets a NaN through.
+        worst[rule] = float(np.max([worst.get(rule, 0), *(np.max(excess, initial=0) for excess in excesses)]))
     return worst
 
 
 def broken_rules(breaches: dict[str, float]) -> list[str]:
-    # Written so that a NaN counts as broken.
-    return [name for name, size in breaches.items() if not size <= TIGHT_TOLERANCES.get(name, TOLERANCE)]
+    """The rules that are violated by more than their tolerance, or by NaN."""
+    return [rule for rule, size in breaches.items() if not size <= TIGHT_TOLERANCES.get(rule, TOLERANCE)]
 
 
-def _networks(case: Case, schedule: Schedule) -> Breaches:
-    grid, (power, gas) = grid_of(case), injections(case, schedule)
+def _all_breaches(
+    case: Case, schedule: Schedule, extremes: Extremes, exposure: Exposure, free_shares: bool
+) -> Breaches:
+    for kind in elements_of(case):
+        yield from kind.breaches(Found(schedule, kind.table))
+    yield from _network_breaches(case, schedule)
+    if exposure.outages is not None:
+        yield from exposure.outages.breaches(Lines.of(case), schedule["lines"]["flow_mw"])
+    yield "participation", list(_share_excesses(case, schedule, exposure, free_shares))
+
+    least_risk = min(np.min(extremes.risk(OUTAGE, side), initial=0.5) for side in SIDES)
+    for constraint in chance_constraints(case, schedule, exposure, lambda sums: extremes.reach(sums, least_risk)):
+        yield f"{constraint.kind} chance", [_lacking_room(constraint, extremes)]
+
+
+def _network_breaches(case: Case, schedule: Schedule) -> Breaches:
+    grid = grid_of(case)
+    power, gas = injections(case, schedule)
     yield "power balance", [abs(summed_by(power, grid.island_of_bus, grid.islands))]
     yield "gas balance", [abs(gas)]
-    flow, (along, against) = Lines.of(case).topology.flows(power), Lines.of(case).limits
+
+    lines = Lines.of(case)
+    flow = lines.topology.flows(power)
+    along, against = lines.limits
     yield "line flow", [flow - along, -flow - against, abs(flow - schedule["lines"]["flow_mw"])]
 
 
-def _shares(case: Case, schedule: Schedule, exposure: Exposure, are_free: bool) -> Iterator[np.ndarray]:
+def _share_excesses(case: Case, schedule: Schedule, exposure: Exposure, are_free: bool) -> Iterator[np.ndarray]:
+    """Shares are the case's own, or else non-negative and only on what may respond. They sum to 1 in each island."""
     total = np.zeros((case.periods, len(exposure.uncertain_islands)))
-    for table, given in given_shares(case).items():
-        kind, shares = ELEMENTS[table].of(case), schedule[table]["participation"]
+    for table, shares_of_case in given_shares(case).items():
+        kind = ELEMENTS[table].of(case)
+        shares = schedule[table]["participation"]
         total += shares @ exposure.members(kind)
-        yield from (-shares, shares * ~kind.may_respond()) if are_free else (abs(shares - given),)
+        if are_free:
+            yield -shares
+            yield shares * ~kind.may_respond()
+        else:
+            yield abs(shares - shares_of_case)
     yield abs(total - 1)
 
 
-def _lacking(constraint: ChanceConstraint, extremes: Extremes) -> np.ndarray:
-    """The room that each limit lacks; what is well within the tolerance is not measured more finely."""
+def _lacking_room(constraint: ChanceConstraint, extremes: Extremes) -> np.ndarray:
+    """The room that each limit lacks. What is well within the tolerance is not measured more finely."""
     risk = extremes.risk(constraint.kind, constraint.side, constraint.owners)
-    is_limited = ~np.isposinf(constraint.room)
-    room = np.where(is_limited, constraint.room, 0)
+    tolerated_room = constraint.room + TOLERANCE / 2
     if constraint.use is None:
-        needed = extremes.checked(constraint.exposure, risk, constraint.room + TOLERANCE / 2)
+        needed = extremes.checked(constraint.exposure, risk, tolerated_room)
     else:
         needed = constraint.margins(lambda sums, _: extremes.checked(sums, risk, np.full(sums.shape[:2], -np.inf)))
     if constraint.joint is not None and is_risk_per_limit(risk):
@@ -76,5 +97,6 @@ def _lacking(constraint: ChanceConstraint, extremes: Extremes) -> np.ndarray:
         if squares.any():
             needed[:, among] = extremes.of_quadratic(sums, squares, risk)[0]
         else:
-            needed[:, among] = extremes.checked(sums, risk, constraint.room[:, among] + TOLERANCE / 2)
-    return np.where(is_limited, needed - room, 0)
+            needed[:, among] = extremes.checked(sums, risk, tolerated_room[:, among])
+    is_limited = ~np.isposinf(constraint.room)
+    return np.where(is_limited, needed - np.where(is_limited, constraint.room, 0), 0)

@@ -52,9 +52,14 @@ class Result:
         mixture: Mixture | None = None,
     ) -> None:
         summary.setdefault("format", RECORD_FORMAT)
-        self.case, self.summary, self.mixture = case, summary, mixture
-        self._schedule, self._asked, self._rounds = schedule, asked, rounds
-        self._binding, self._relaxations = binding, relaxations
+        self.case = case
+        self.summary = summary
+        self.mixture = mixture
+        self._schedule = schedule
+        self._asked = asked
+        self._rounds = rounds
+        self._binding = binding
+        self._relaxations = relaxations
 
     @property
     def status(self) -> str:
@@ -80,11 +85,11 @@ class Result:
 
     @property
     def margins(self) -> pd.DataFrame:
-        """What the errors ask of each generator and line, in MW, of each storage, in t/h, and of each pressure,
-        in bar, where line pack is the buffer.
+        """What the errors ask of each generator, battery, line and link, in MW, of each storage, in t/h, and of each
+        pressure, in bar, where line pack is the buffer.
 
         table, id, period: the element, and when.
-        up: more output, more flow along a line, more gas into a storage, or a rise.
+        up: more output, more flow along a line or link, more gas into a storage, or a rise.
         down: the opposite.
         """
         tables = [
@@ -110,7 +115,7 @@ class Result:
 
     @property
     def relaxations(self) -> pd.DataFrame:
-        """For an infeasible case, the least amounts by which its limits would have to give way.
+        """For an infeasible case, the least amounts by which its limits would have to be relaxed.
 
         table, id, limit, period: as in `binding`.
         amount: in the limit's unit. For a balance, a positive amount is a lack of supply.
@@ -144,13 +149,15 @@ def schedule_of(result: Result) -> Schedule:
 
 
 def margin_tables(case: Case) -> list[str]:
+    """The tables whose elements have chance margins in this case."""
     return sorted(table for table, kind in ELEMENTS.items() if kind.of(case).has_margins)
 
 
 def asked_of(result: Result) -> Schedule:
     """The result's chance margins as arrays of periods x elements."""
     schedule_of(result)
-    case, asked = result.case, result._asked or {}
+    case = result.case
+    asked = result._asked or {}
     return {
         table: asked.get(table) or dict.fromkeys(SIDES, np.zeros((case.periods, len(getattr(case, table)))))
         for table in margin_tables(case)
@@ -158,6 +165,7 @@ def asked_of(result: Result) -> Schedule:
 
 
 def require_result_target(folder: StrPath) -> None:
+    """Refuse a folder that a result may not be written to, before any work is spent on that result."""
     require_writable_folder(folder, KIND)
 
 
@@ -169,11 +177,10 @@ def write_result(result: Result, folder: StrPath) -> None:
             result.mixture.write(staging / "mixture.json")
         tables = ["rounds"] if result.relaxations.empty else ["rounds", "relaxations"]
         if result.status == "solved":
-            tables += [
-                "margins",
-                "binding",
-                *(t for t in result_columns() if ELEMENTS[t].is_always_written or len(getattr(result.case, t))),
-            ]
+            tables += ["margins", "binding"]
+            for table in result_columns():
+                if ELEMENTS[table].is_always_written or len(getattr(result.case, table)):
+                    tables.append(table)
         for table in tables:
             write_table(getattr(result, table), staging / f"{table}.csv")
         # The case has just been written with every setting that it was solved with, so the folder is of this format.
@@ -185,26 +192,35 @@ def read_result(folder: StrPath) -> Result:
     folder = as_path(folder)
     if not folder.exists():
         raise missing(folder, "folder")
-    if not (folder / "summary.json").is_file():
-        raise file_error(str(folder), "this is not a result: it has no summary.json.")
-    summary = read_json(folder / "summary.json", versioned=False)
-    require_format(summary.get("format"), "summary.json", RECORD_FORMAT)
-    status, cost = summary.get("status"), summary.get("cost")
-    if status not in _STATUSES or not {"method", "solver", "iterations"} <= summary.keys():
-        raise file_error(str(folder / "summary.json"), "it is not the summary of a result that jccopf wrote.")
-    if status == "solved" and not isinstance(cost, int | float):
-        raise file_error(str(folder / "summary.json"), f"its cost is {cost!r}, not a number.")
+    summary = _read_summary(folder)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JccopfWarning)  # they were given when it was solved
         case = read_case(folder / "case")
     mixture = read_mixture(folder / "mixture.json") if (folder / "mixture.json").exists() else None
-    rounds, binding, relaxations = (
-        read_own_table(path, _TEXT) if (path := folder / f"{name}.csv").exists() else None
-        for name in ("rounds", "binding", "relaxations")
-    )
-    schedule, asked = _read_arrays(folder, case, summary["format"]) if status == "solved" else (None, None)
+    rounds = _read_optional_table(folder / "rounds.csv")
+    binding = _read_optional_table(folder / "binding.csv")
+    relaxations = _read_optional_table(folder / "relaxations.csv")
+    schedule, asked = _read_arrays(folder, case, summary["format"]) if summary["status"] == "solved" else (None, None)
     require_whole_tables(folder, uncounted=("rounds.csv", "binding.csv", "relaxations.csv"))
     return Result(case, summary, schedule, asked, () if rounds is None else rounds, binding, relaxations, mixture)
+
+
+def _read_summary(folder: Path) -> dict[str, Any]:
+    """The summary as it was written, with its own format number."""
+    file = folder / "summary.json"
+    if not file.is_file():
+        raise file_error(str(folder), "this is not a result: it has no summary.json.")
+    summary = read_json(file, versioned=False)
+    require_format(summary.get("format"), file.name, RECORD_FORMAT)
+    if summary.get("status") not in _STATUSES or not {"method", "solver", "iterations"} <= summary.keys():
+        raise file_error(str(file), "it is not the summary of a result that jccopf wrote.")
+    if summary["status"] == "solved" and not isinstance(summary.get("cost"), int | float):
+        raise file_error(str(file), f"its cost is {summary.get('cost')!r}, not a number.")
+    return summary
+
+
+def _read_optional_table(file: Path) -> pd.DataFrame | None:
+    return read_own_table(file, _TEXT) if file.exists() else None
 
 
 def _read_arrays(folder: Path, case: Case, format_number: int) -> tuple[Schedule, Schedule]:
@@ -227,8 +243,8 @@ def _read_arrays(folder: Path, case: Case, format_number: int) -> tuple[Schedule
     _require_columns(margins, "margins.csv", ["table"])
     asked = {}
     for table in margin_tables(case):
-        rows = margins[margins["table"] == table]
         if format_number > 1 or table not in _NO_MARGINS_IN_FORMAT_1:
+            rows = margins[margins["table"] == table]
             asked[table] = arrays_of(rows, "margins.csv", getattr(case, table).index, case.periods, SIDES)
     return schedule, asked
 

@@ -17,6 +17,7 @@ Marked = tuple[str, str, pd.Index, np.ndarray, dict[str, np.ndarray]]
 
 
 def blank_schedule(case: Case) -> Schedule:
+    """Every column of a result, filled with zeros."""
     return {
         table: {column: np.zeros((case.periods, len(kind.of(case)))) for column in kind.results}
         for table, kind in ELEMENTS.items()
@@ -26,12 +27,14 @@ def blank_schedule(case: Case) -> Schedule:
 
 def injections(case: Case, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
     """The power into each bus, and the gas into each node."""
-    power, gas = np.zeros((case.periods, len(case.buses))), np.zeros((case.periods, len(case.gas_nodes)))
+    power = np.zeros((case.periods, len(case.buses)))
+    gas = np.zeros((case.periods, len(case.gas_nodes)))
     for kind in elements_of(case):
-        found = Found(schedule, kind.table)
-        for total, parts in ((power, kind.power(found)), (gas, kind.gas(found))):
-            for column, amount in parts:
-                total += summed_by(amount, kind.at(column), total.shape[1])
+        dispatch = Found(schedule, kind.table)
+        for column, amount in kind.power(dispatch):
+            power += summed_by(amount, kind.at(column), power.shape[1])
+        for column, amount in kind.gas(dispatch):
+            gas += summed_by(amount, kind.at(column), gas.shape[1])
     return power, gas
 
 
@@ -52,19 +55,23 @@ def long_table(ids: pd.Index, columns: dict[str, np.ndarray]) -> pd.DataFrame:
 
 
 def marked_rows(periods: int, marked: Iterable[Marked], columns: Sequence[str]) -> pd.DataFrame:
-    """A row for each marked entry. An array over the elements alone is of the last period; one number, of them all."""
-    found: dict[str, list[np.ndarray]] = {name: [] for name in ("table", "id", "limit", "period", *columns)}
+    """A table with a row for each marked entry.
+
+    Marks are periods x elements. Marks over the elements alone belong to the last period, and so does a single mark,
+    which is about all the elements together and gets a blank id.
+    """
+    cells: dict[str, list[np.ndarray]] = {name: [] for name in ("table", "id", "limit", "period", *columns)}
     for table, name, ids, marks, numbers in marked:
         period, element = np.nonzero(np.atleast_2d(marks))
         if not len(period):
             continue
-        found["table"].append(np.full(len(period), table, object))
-        found["id"].append(ids.to_numpy(object)[element] if np.ndim(marks) else np.array([""], object))
-        found["limit"].append(np.full(len(period), name, object))
-        found["period"].append(period + (1 if np.ndim(marks) == 2 else periods))
+        cells["table"].append(np.full(len(period), table, object))
+        cells["id"].append(ids.to_numpy(object)[element] if np.ndim(marks) else np.array([""], object))
+        cells["limit"].append(np.full(len(period), name, object))
+        cells["period"].append(period + (1 if np.ndim(marks) == 2 else periods))
         for column in columns:
-            found[column].append(np.atleast_2d(numbers[column])[period, element])
+            cells[column].append(np.atleast_2d(numbers[column])[period, element])
     types = {"table": object, "id": object, "limit": object, "period": int}
     return pd.DataFrame(
-        {name: np.concatenate([np.zeros(0, types.get(name, float)), *parts]) for name, parts in found.items()}
+        {name: np.concatenate([np.zeros(0, types.get(name, float)), *parts]) for name, parts in cells.items()}
     )

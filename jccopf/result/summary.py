@@ -45,15 +45,17 @@ _SAMPLED = {"period": "in the worst period, some limit breaks", "horizon": "over
 
 
 def totals(case: Case, schedule: Schedule, added_cost: float | None = None) -> dict[str, Any]:
+    """The summary's costs and totals. `added_cost` is that of the user's own extension of the model."""
     costs = {part: float(cost.sum()) for part, cost in cost_by_period(case, schedule).items()}
     if added_cost is not None:
         costs["added"] = added_cost
-    hours, sharing = case.period_hours, [own for own in schedule.values() if "participation" in own]
+    hours = case.period_hours
+    with_shares = [columns for columns in schedule.values() if "participation" in columns]
     return {
         "cost": sum(costs.values()),
         "costs": costs,
-        "mean_reserve_up_mw": float(sum(own["reserve_up_mw"].sum() for own in sharing) / case.periods),
-        "mean_reserve_down_mw": float(sum(own["reserve_down_mw"].sum() for own in sharing) / case.periods),
+        "mean_reserve_up_mw": float(sum(columns["reserve_up_mw"].sum() for columns in with_shares) / case.periods),
+        "mean_reserve_down_mw": float(sum(columns["reserve_down_mw"].sum() for columns in with_shares) / case.periods),
         "shed_mwh": float(hours * schedule["loads"]["shed_mw"].sum()),
         "shed_gas_t": float(hours * schedule["gas_loads"]["shed_t_per_h"].sum()),
         "spill_mwh": float(hours * schedule["wind_farms"]["spill_mw"].sum()),
@@ -61,18 +63,19 @@ def totals(case: Case, schedule: Schedule, added_cost: float | None = None) -> d
 
 
 def proved_bound(cost: float, bound: float) -> dict[str, float]:
-    """A dispatch keeps its rules only to a tolerance, which can be worth a little."""
+    """The summary's bound and gap. A dispatch keeps its rules only to a tolerance, so it may cost a little less."""
     bound = min(bound, cost)
     return {"lower_bound": bound, "optimality_gap": (cost - bound) / max(abs(cost), 1.0)}
 
 
 def describe(name: str, summary: Mapping[str, Any]) -> str:
+    """The summary as text for the terminal."""
     rows = "".join(f"\n  {label:<10}{text}" for label, text in _rows(summary))
     return "\n".join([_headline(name, summary) + rows, *summary.get("notes", ())])
 
 
 def proved_gap(gap: float) -> str:
-    """Rounded up, so that it never claims more than was proved."""
+    """The gap as a percentage. It is rounded up, so that it never claims more than was proved."""
     return f"{max(np.ceil(1e5 * gap), 1) / 1e5:.3%}"
 
 
@@ -85,12 +88,14 @@ def promise(summary: Mapping[str, Any]) -> str:
 
 def sampled_rate(summary: Mapping[str, Any]) -> str:
     """What the check on fresh samples found."""
-    test, (low, high) = summary["sampled"], summary["sampled"]["interval"]
+    test = summary["sampled"]
+    low, high = test["interval"]
     what = _SAMPLED.get(summary.get("guarantee", ""), f"the worst {test['kind']} breaks")
     return f"{what} in {test['rate']:.2%} of {test['samples']:,} fresh samples (95% interval: {low:.2%} to {high:.2%})"
 
 
 def outages_held(summary: Mapping[str, Any]) -> str:
+    """Which losses of lines are held, which bind, and which are left out."""
     outages = summary["outages"]
     parts = [f"{counted(len(outages['held']), 'line')} may be lost, one at a time"]
     if "binding" in outages:
@@ -130,8 +135,8 @@ def _rows(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         proved = "" if gap is None else f", so it is within {proved_gap(gap)} of the optimum"
         yield "bound", f"no dispatch costs less than ${summary['lower_bound']:,.2f}{proved}"
     if model := summary.get("error_model"):
-        found = model["dirichlet_components"]
-        process = "" if found is None else f" (the Dirichlet process found {found})"
+        count = model["dirichlet_components"]
+        process = "" if count is None else f" (the Dirichlet process found {count})"
         components = counted(model["components"], "component")
         yield "errors", f"{model['kind']} model of {model['rows']:,} rows, {components}{process}"
     if summary.get("device"):
