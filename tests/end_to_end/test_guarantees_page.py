@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 from small_cases import short
 from test_manual import ROOT, commands
 
@@ -7,7 +9,8 @@ from jccopf.cli.main import main
 
 def test_the_commands_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    short().write("my-case")
+    case = short()
+    case.replace(mixture=replace(case.mixture, autocorrelation=(0.88, 0.76))).write("my-case")
     for words in commands(ROOT / "docs/guarantees.md"):
         assert main(words) == 0, words
     each, period, horizon = (jccopf.read_result(name) for name in ("each", "period", "horizon"))
