@@ -74,9 +74,6 @@ class ImportRequest:
     leave_out: str | Sequence[str] | None = None
 
 
-Request = ImportRequest
-
-
 def import_case(
     power: Any,
     gas: StrPath | None = None,
@@ -177,6 +174,7 @@ def _each(argument: Any) -> list[Any]:
 
 
 def _check(request: ImportRequest) -> None:
+    """Refuse arguments that are out of range or do not go together, before any file is read."""
     for name, most in (("periods", MOST_PERIODS), ("period_hours", 8784), ("buffer_hours", 8784)):
         value = getattr(request, name)
         if value is not None and not (isinstance(value, Real) and 0 < float(value) <= most):
@@ -201,7 +199,7 @@ def _check(request: ImportRequest) -> None:
 
 
 def _start_seconds(start: str | datetime | None, clocks: Iterable[LocalClock]) -> float | None:
-    """With no zone of its own, it is on the clock that the series share. Beside offsets in their cells, it is UTC."""
+    """The start in seconds since 1970. With no zone, it is on the clock that the series share; else it is UTC."""
     if start is None:
         return None
     try:

@@ -169,9 +169,6 @@ class DraftRow(dict[str, Any]):
                 origin.refuse(f"the values of {ELEMENTS[table].element} {id!r} give no number for its {name}.")
 
 
-Element = DraftRow
-
-
 class Delivery(NamedTuple):
     """A delivery of a matgas file, which a link may hand over to generators. Its flows are in t/h."""
 

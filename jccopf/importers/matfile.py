@@ -17,6 +17,7 @@ from scipy.io import loadmat
 
 
 def _rows(value: Any) -> list[list[Any]]:
+    """A value as rows of numbers and texts. What is no plain table, such as a sparse one, is a "?"."""
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "biufUO" or value.ndim > 2:
         return [["?"]]
     if value.dtype.kind == "U":
@@ -27,6 +28,7 @@ def _rows(value: Any) -> list[list[Any]]:
 
 
 def _values(name: str, value: Any) -> Iterator[tuple[str, list[list[Any]]]]:
+    """The value under its name; or, for a struct, each of its fields under a dotted name."""
     if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             yield from _values(f"{name}.{field}", value[field].flat[0])

@@ -261,8 +261,10 @@ class _MatgasReader:
             self.narrow_pressure(row.name("fr_junction"), row["inlet_p_min"], row["inlet_p_max"])
             self.narrow_pressure(row.name("to_junction"), row["outlet_p_min"], row["outlet_p_max"])
             self.notes.assumed("Compressors burn no gas (fuel_fraction is 0)", name)
-            if row["power_max"] < _UNLIMITED or row["operating_cost"]:
-                self.notes.left_out("Compressors' limits on power, and operating costs, as in GasPowerModels", name)
+            if row["power_max"] < _UNLIMITED:
+                self.notes.check("These compressors keep their limits on ratio and flow, but not on power", name)
+            if row["operating_cost"]:
+                self.notes.left_out("Compressors' operating costs", name)
 
     def add_regulators(self) -> None:
         for name, row in self.in_service("regulator"):

@@ -1,6 +1,12 @@
 """The data in a MATLAB .m file, with the plain arithmetic that converts its units.
 
 Nothing is run. A statement that does more than set a value from numbers and earlier values is refused at its line.
+The reader is a recursive descent parser that evaluates as it goes, with precedence climbing for the operators:
+
+    statement  = name ["(" index "," index ")"] "=" expression | "[" names "]" "=" idx_function | if ... end
+    expression = terms [":" terms]
+    terms      = [sign] operand {operator terms}
+    operand    = (number | string | table | "(" expression ")" | name ["(" ... ")"]) ["'"]
 """
 
 from __future__ import annotations
@@ -17,21 +23,21 @@ from jccopf.importers.records import Cell, MatlabFile, Matrix
 _NUMBER = r"(?:[0-9]++(?:\.(?!\.\.|[*/^])[0-9]*+)?|\.[0-9]++)(?:[eEdD][-+]?[0-9]++)?"
 _STRING = r"""(?<![\w\])])'(?:[^']|'')*+'|"(?:[^"]|"")*+\""""
 _TOKEN = re.compile(
-    rf"""\s*+(?:(?P<comment>[%#].*)|(?P<more>\.\.\..*)|(?P<string>{_STRING})|(?P<number>{_NUMBER})(?!\w)
+    rf"""\s*+(?:(?P<comment>[%#].*)|(?P<continuation>\.\.\..*)|(?P<string>{_STRING})|(?P<number>{_NUMBER})(?!\w)
     |(?P<name>[A-Za-z_][\w]*+(?:\.[A-Za-z_]\w*+)*+)|(?P<sign>\.[*/^]|\S))""",
     re.VERBOSE,
 )
 _PLAIN_ROW = re.compile(r"([-+0-9.eE \t]*+);?[ \t]*+(?:%.*)?")
 _FUNCTION = re.compile(r"\s*+function\b\s*+(\w*+)")
 _CLOSERS = {"[": "]", "{": "}", "(": ")"}
-_ENDS = (";", ",", "\n")
+_SEPARATORS = (";", ",", "\n")
 _BLOCKS = ("if", "for", "while", "switch", "try")
 _MOST_CELLS = 30_000_000  # that the arithmetic of one file may work through
 
 _CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan, "true": 1.0, "false": 0.0}
 _FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "abs", "exp", "log", "sin", "cos", "tan", "acos", "asin")}
 _OPERATORS: dict[str, Callable] = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
-_RANKS = {"+": 1, "-": 1, "*": 2, "/": 2, ".*": 2, "./": 2, "^": 3, ".^": 3}
+_PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, ".*": 2, "./": 2, "^": 3, ".^": 3}
 
 
 def _numbered(names: str, numbers: list[int]) -> dict[str, int]:
@@ -59,22 +65,23 @@ _COLUMN_NUMBERS = {
 
 
 class _Token(NamedTuple):
-    """`text` is that of a sign or a name. `spaced` and `trailed`: a space comes before it, and after it."""
+    """`text` is that of a sign or a name, and `cells` holds the value of a number or a string."""
 
     kind: str
     line: int
     text: str = ""
     cells: tuple[Cell, ...] = ()
-    spaced: bool = True
-    trailed: bool = True
+    space_before: bool = True
+    space_after: bool = True
 
 
 def _scan(lines: list[str]) -> Iterator[_Token]:
-    commented = 0
+    """The tokens of a file, and then its end for ever."""
+    comment_depth = 0
     for number, line in enumerate(lines, 1):
         bare = line.strip()
-        if bare in ("%{", "%}") or commented:
-            commented = max(0, commented + (bare == "%{") - (bare == "%}"))
+        if bare in ("%{", "%}") or comment_depth:
+            comment_depth = max(0, comment_depth + (bare == "%{") - (bare == "%}"))
         elif bare.startswith("%column_names%"):
             yield _Token("columns", number, cells=tuple(bare.removeprefix("%column_names%").replace(",", " ").split()))
         elif header := _FUNCTION.match(line):
@@ -93,23 +100,27 @@ def _scan_line(line: str, number: int) -> Iterator[_Token]:
             line = ""
         except ValueError:
             pass
-    for found in _TOKEN.finditer(line):
-        kind = found.lastgroup or ""
-        text, spaced = found[kind], found.start(kind) > found.start() or found.start() == 0
-        if kind == "more":
+    for match in _TOKEN.finditer(line):
+        kind = match.lastgroup or ""
+        text = match[kind]
+        space_before = match.start(kind) > match.start() or match.start() == 0
+        if kind == "continuation":
             return
         if kind == "number":
-            yield _Token(kind, number, "", (float(text.lower().replace("d", "e")),), spaced)
+            yield _Token(kind, number, "", (float(text.lower().replace("d", "e")),), space_before)
         elif kind == "string":
-            yield _Token(kind, number, "", (text[1:-1].replace(text[0] * 2, text[0]),), spaced)
+            yield _Token(kind, number, "", (text[1:-1].replace(text[0] * 2, text[0]),), space_before)
         elif kind != "comment":
-            yield _Token(kind, number, text, (), spaced, not line[found.end() : found.end() + 1].strip())
+            yield _Token(kind, number, text, (), space_before, not line[match.end() : match.end() + 1].strip())
     yield _Token("sign", number, "\n")
 
 
-class _Reader:
+class _MatlabReader:
+    """Reads the statements of a file into `values`. `last` is the token just taken, and `ahead` the next."""
+
     def __init__(self, text: str, file: str) -> None:
-        self.file, self.lines = file, re.split(r"\r\n|\r|\n", text)
+        self.file = file
+        self.lines = re.split(r"\r\n|\r|\n", text)
         self.tokens = _scan(self.lines)
         self.last = self.ahead = next(self.tokens)
         self.values: dict[str, Matrix] = {}
@@ -119,6 +130,7 @@ class _Reader:
         self.cells_left = _MOST_CELLS
 
     def take(self, expected: str | None = None) -> _Token:
+        """Move on by one token, which must be the `expected` one if that is given."""
         self.last, self.ahead = self.ahead, next(self.tokens)
         if expected and self.last.text != expected:
             self.refuse_code()
@@ -134,6 +146,7 @@ class _Reader:
         )
 
     def read(self) -> None:
+        """Read every statement, up to the end of the file or a `return`."""
         columns = None
         while (token := self.take()).kind != "end" and token.text != "return":
             if token.kind == "columns":
@@ -151,10 +164,11 @@ class _Reader:
             elif token.kind == "name" and self.ahead.text in ("=", "("):
                 self.assign(token.text, columns)
                 columns = None
-            elif token.text not in (*_ENDS, "end", "endif", "endfunction"):
+            elif token.text not in (*_SEPARATORS, "end", "endif", "endfunction"):
                 self.refuse_code()
 
     def choose_branch(self) -> None:
+        """After an `if`, move on to the first branch whose condition holds."""
         while not self.array(self.whole_expression()).all():
             if self.skip_to("elseif", "else", "end", "endif") != "elseif":
                 return
@@ -171,6 +185,7 @@ class _Reader:
         return token.text
 
     def name_columns(self) -> None:
+        """Read a statement such as `[PQ, PV, REF] = idx_bus`, whose first bracket is taken."""
         names = []
         while self.ahead.kind == "name" or self.ahead.text in (",", "~"):
             names.append(self.take().text)
@@ -181,6 +196,7 @@ class _Reader:
         self.constants.update(zip((name for name in names if name != ","), numbers.values(), strict=False))
 
     def assign(self, name: str, columns: list[str] | None) -> None:
+        """Set a value, or some of its cells. `columns` are those of a %column_names% line before it."""
         if self.ahead.text == "=":
             self.take()
             value = self.whole_expression()
@@ -190,15 +206,15 @@ class _Reader:
             self.refuse_code()
         old = self.values[name]
         table = self.array(old)
-        place = self.place(table)
+        cells = self.indices(table)
         self.take("=")
         new = self.array(self.whole_expression())
-        if not new.size or (new.size > 1 and new.squeeze().shape != table[place].squeeze().shape):
+        if not new.size or (new.size > 1 and new.squeeze().shape != table[cells].squeeze().shape):
             self.refuse_code()
-        table[place] = new.reshape(table[place].shape) if new.size > 1 else new
+        table[cells] = new.reshape(table[cells].shape) if new.size > 1 else new
         self.values[name] = Matrix(table.tolist(), old.lines, old.columns)
 
-    def place(self, table: np.ndarray) -> tuple[np.ndarray, ...]:
+    def indices(self, table: np.ndarray) -> tuple[np.ndarray, ...]:
         """The rows and columns in `(rows, columns)`."""
         self.take("(")
         chosen = []
@@ -218,27 +234,32 @@ class _Reader:
         return np.ix_(*chosen)
 
     def spend(self, cells: float) -> None:
+        """Count work against the file's allowance, so that no file can take long or fill the memory."""
         if not cells <= self.cells_left:
             self.refuse_line(f"takes the file's arithmetic past {_MOST_CELLS:,} numbers, the most that is read.")
         self.cells_left -= max(int(cells), 0)
 
     def array(self, value: Matrix) -> np.ndarray:
+        """A value as numbers. One with text or ragged rows is refused."""
         self.spend(sum(map(len, value.rows)))
         if len(set(map(len, value.rows))) > 1 or any(isinstance(cell, str) for row in value.rows for cell in row):
             self.refuse_code()
         return np.array(value.rows, dtype=float).reshape(len(value.rows), -1 if value.rows else 0)
 
     def result(self, array: np.ndarray, *sources: Matrix) -> Matrix:
+        """The outcome of arithmetic. Its rows keep the file's lines of the first source that has as many."""
         lines = next((one.lines for one in sources if len(one.lines) == len(array)), [self.last.line] * len(array))
         return Matrix(array.tolist(), [*lines]) if array.size else Matrix()
 
     def whole_expression(self) -> Matrix:
+        """An expression that ends its statement."""
         value = self.expression()
-        if self.ahead.text not in _ENDS and self.ahead.kind != "end":
+        if self.ahead.text not in _SEPARATORS and self.ahead.kind != "end":
             self.refuse_code()
         return value
 
     def expression(self, in_table: bool = False) -> Matrix:
+        """Terms, or a range such as `1:5`. `in_table`, a space may part two cells."""
         value = self.terms(1, in_table)
         if self.ahead.text != ":":
             return value
@@ -249,17 +270,20 @@ class _Reader:
         self.spend(max(ends[1] - ends[0], 0))
         return self.result(ends[0] + np.arange(max(np.floor(ends[1] - ends[0]) + 1, 0))[None])
 
-    def terms(self, least_rank: int, in_table: bool) -> Matrix:
+    def terms(self, least_precedence: int, in_table: bool) -> Matrix:
+        """Operands joined by operators of at least this precedence."""
         if self.ahead.text in ("-", "+", "~"):
-            sign, value = self.take().text, self.terms(max(least_rank, 3), in_table)
+            sign = self.take().text
+            value = self.terms(max(least_precedence, _PRECEDENCE["^"]), in_table)
             array = self.array(value)
             value = self.result(1.0 * (array == 0) if sign == "~" else -array if sign == "-" else array, value)
         else:
             value = self.operand(in_table)
-        while (rank := _RANKS.get(self.ahead.text, 0)) >= least_rank:
-            if in_table and rank == 1 and self.ahead.spaced and not self.ahead.trailed:
+        while (precedence := _PRECEDENCE.get(self.ahead.text, 0)) >= least_precedence:
+            if in_table and precedence == 1 and self.ahead.space_before and not self.ahead.space_after:
                 break  # `1 -2` is two cells, where `1-2` and `1 - 2` are one
-            sign, other = self.take().text, self.terms(rank + 1, in_table)
+            sign = self.take().text
+            other = self.terms(precedence + 1, in_table)
             left, right = self.array(value), self.array(other)
             # Between tables, these three are matrix algebra.
             sizes = {"*": min(left.size, right.size), "/": right.size, "^": max(left.size, right.size)}
@@ -270,7 +294,7 @@ class _Reader:
 
     def operand(self, in_table: bool) -> Matrix:
         token = self.take()
-        has_brackets = self.ahead.text == "(" and not (in_table and self.ahead.spaced)
+        has_brackets = self.ahead.text == "(" and not (in_table and self.ahead.space_before)
         if token.kind in ("number", "string"):
             return Matrix([list(token.cells)], [token.line])
         if token.text in ("[", "{"):
@@ -283,7 +307,7 @@ class _Reader:
             value = self.values[token.text]
             if has_brackets:
                 table = self.array(value)
-                value = self.result(table[self.place(table)], value)
+                value = self.result(table[self.indices(table)], value)
         elif token.text in self.constants:
             value = Matrix([[float(self.constants[token.text])]], [token.line])
         elif token.text in _FUNCTIONS and has_brackets:
@@ -293,7 +317,7 @@ class _Reader:
             value = self.sparse()
         else:
             self.refuse_code()
-        if self.ahead.text == "'" and not self.ahead.spaced:
+        if self.ahead.text == "'" and not self.ahead.space_before:
             self.take()
             value = self.result(self.array(value).T)
         return value
@@ -315,18 +339,21 @@ class _Reader:
         return Matrix() if is_all_zero else Matrix([["sparse(...)"]], [self.last.line])
 
     def table(self, opening: _Token) -> Matrix:
-        table, closer, row_is_open = Matrix(), _CLOSERS[opening.text], False
+        """The rows up to the bracket that closes `opening`."""
+        table = Matrix()
+        closer = _CLOSERS[opening.text]
+        row_is_open = False
         while (token := self.ahead).text != closer:
             is_next_statement = token.kind == "name" and "." in token.text and token.text not in self.values
             if token.kind == "end" or is_next_statement:
                 refuse(self.file, f"the table that starts here has no closing {closer}.", opening.line)
-            if token.text in _ENDS or token.kind == "columns":
+            if token.text in _SEPARATORS or token.kind == "columns":
                 row_is_open = row_is_open and self.ahead.text == ","
                 self.take()
                 continue
-            if not token.spaced and self.last.text not in (*_ENDS, opening.text):
+            if not token.space_before and self.last.text not in (*_SEPARATORS, opening.text):
                 self.refuse_code()
-            part = Matrix([list(self.take().cells)], [token.line]) if token.kind == "numbers" else self.part()
+            part = Matrix([list(self.take().cells)], [token.line]) if token.kind == "numbers" else self.table_part()
             if len(part.rows) > 1 and (row_is_open or self.ahead.text not in (";", "\n", closer)):
                 self.refuse_code()
             if row_is_open and part.rows:
@@ -338,14 +365,16 @@ class _Reader:
         self.take()
         return table
 
-    def part(self) -> Matrix:
+    def table_part(self) -> Matrix:
+        """A cell of a table, or a block of cells such as `mpc.bus(1:2, :)`."""
         value = self.expression(in_table=True)
         self.spend(sum(map(len, value.rows)))
         return value
 
 
 def parse_matlab(text: str, file: str) -> MatlabFile:
-    reader = _Reader(text, file)
+    """The fields of the struct that the file returns; or, if it returns no struct, all its values."""
+    reader = _MatlabReader(text, file)
     try:
         reader.read()
     except RecursionError:

@@ -23,8 +23,9 @@ from jccopf.importers.psse import add_psse
 from jccopf.importers.pypsa_network import add_pypsa, load_network
 from jccopf.importers.records import MatlabFile, Matrix
 
+# The version and byte order that end the header of a .mat file of versions 5 to 7.
 _MAT_MARKS = (b"\x00\x01IM", b"\x01\x00MI")
-_MAT_SECONDS = 30
+_MAT_SECONDS = 30  # SciPy's reader may never end on a damaged file
 _GASLIB = (
     "GasLib's XML is not read. GasModels.jl converts it: parse_file reads a .zip of the .net, .cs and .scn files, and "
     "write_matgas! writes a matgas file."
@@ -41,11 +42,13 @@ _REFUSED = {
 
 
 def name_of(power: Any) -> str:
+    """The default name of the case: that of the grid's file, or of the network in memory."""
     name = as_path(power).resolve().stem if isinstance(power, str | os.PathLike) else getattr(power, "name", None)
     return name if isinstance(name, str) and name else "case"
 
 
 def add_grid(draft: Draft, power: Any) -> None:
+    """Add the grid from a path, a PyPSA network or a pandapower net."""
     if isinstance(power, str | os.PathLike):
         _add_grid_file(draft, as_path(power))
     elif hasattr(power, "snapshot_weightings"):
@@ -72,24 +75,25 @@ def _add_grid_file(draft: Draft, path: Path) -> None:
     elif path.suffix.lower() == ".raw":
         add_psse(draft, decode(data, path.name), path.name)
     else:
-        add_matpower(draft, _document(data, path))
+        add_matpower(draft, _read_matlab(data, path))
 
 
-def _document(data: bytes, path: Path) -> MatlabFile:
+def _read_matlab(data: bytes, path: Path) -> MatlabFile:
     if path.suffix.lower() == ".mat" or data.startswith(b"MATLAB "):
-        return _mat_document(data, path.name)
+        return _read_binary_matlab(data, path.name)
     return parse_matlab(decode(data, path.name), path.name)
 
 
-def _mat_document(data: bytes, file: str) -> MatlabFile:
+def _read_binary_matlab(data: bytes, file: str) -> MatlabFile:
+    """Read a binary .mat file, in a process of its own: see matfile.py."""
     if data[124:128] not in _MAT_MARKS:
         refuse(file, "this is not a .mat file of versions 5 to 7. Save it again with save('case.mat', 'mpc', '-v7').")
     command = [sys.executable, "-P", str(Path(__file__).with_name("matfile.py"))]
     try:
-        done = subprocess.run(command, input=data, capture_output=True, check=True, timeout=_MAT_SECONDS)
+        process = subprocess.run(command, input=data, capture_output=True, check=True, timeout=_MAT_SECONDS)
     except subprocess.SubprocessError:
         refuse(file, f"the .mat file is damaged or cut short, or too large to read in {_MAT_SECONDS} s.")
-    values = {name: Matrix(rows, [None] * len(rows)) for name, rows in json.loads(done.stdout).items()}
+    values = {name: Matrix(rows, [None] * len(rows)) for name, rows in json.loads(process.stdout).items()}
     fields = (name.partition(".") for name in values)
     cases = [struct for struct, _, field in fields if field in ("bus", "junction", "node.info")]
     if len(cases) > 1:
@@ -98,6 +102,7 @@ def _mat_document(data: bytes, file: str) -> MatlabFile:
 
 
 def add_gas_network(draft: Draft, source: StrPath) -> None:
+    """Add the gas network from a matgas or an MPNG file."""
     path = as_path(source)
     data = read_bytes(path, MOST_BYTES)
     if (
@@ -107,13 +112,13 @@ def add_gas_network(draft: Draft, source: StrPath) -> None:
         refuse(path.name, _GASLIB)
     if path.suffix.lower() == ".json":
         refuse(path.name, "a gas network is not read from JSON. GasModels.jl writes it as matgas, with write_matgas!.")
-    document = _document(data, path)
-    if "junction" in document.values:
-        add_matgas(draft, document)
-    elif "node.info" in document.values:
-        add_mpng(draft, document)
+    matlab_file = _read_matlab(data, path)
+    if "junction" in matlab_file.values:
+        add_matgas(draft, matlab_file)
+    elif "node.info" in matlab_file.values:
+        add_mpng(draft, matlab_file)
     if not draft.tables["gas_nodes"]:
-        is_grid = "bus" in document.values
+        is_grid = "bus" in matlab_file.values
         hint = (
             "It is a grid: give it as the power file." if is_grid else "matgas sets mgc.junction; MPNG, mgc.node.info."
         )

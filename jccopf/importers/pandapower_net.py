@@ -248,9 +248,9 @@ class _NetReader:
         elif "points" in cost.cells:
             set_cost_curve(self.draft, row.name, unit, [(sign * p, value) for p, value in _points(cost)][::sign])
         else:
-            unit.update(self.polynomial(row, cost, sign))
+            unit.update(self.polynomial_cost(row, cost, sign))
 
-    def polynomial(self, row: NetElement, cost: NetElement, sign: int) -> dict[str, float]:
+    def polynomial_cost(self, row: NetElement, cost: NetElement, sign: int) -> dict[str, float]:
         """pandapower turns the sign of every term of a consumer's cost."""
         constant = sign * cost.number("cp0_eur", 0)
         price = sign * cost.number("cp1_eur_per_mw", 0)
@@ -260,6 +260,7 @@ class _NetReader:
         return {"cost_0": constant, "cost_1": price, "cost_2": abs(square) if sign < 0 else square}
 
     def add_load(self, row: NetElement, power: float, steady: bool) -> None:
+        """A `steady` load follows no series of load."""
         if power:
             self.draft.add("loads", row.origin, row.name, bus=row.reference("bus"), p_mw=power)
             if steady:

@@ -38,7 +38,7 @@ def add_psse(draft: Draft, text: str, file: str) -> None:
     network = parsed.value
     first_star = max((bus["id"] for bus in network.buses), default=0) + 1
     stars = dict(enumerate(network.transformers_3w, first_star))
-    tables = {
+    tables: dict[str, list[list[Cell]]] = {
         "version": [["2"]],
         "baseMVA": [[network.base_mva]],
         "bus": [*_bus_rows(network), *([star, _BUS_TYPES["PQ"], 0, 0, 0, 0, 0] for star in stars)],

@@ -75,7 +75,8 @@ def _range_columns(unit: PypsaComponent, output: PowerRange, profile_column: str
     job = unit.job
     least, minimum_profile = job.split(output.low, f"{unit.name} minimum", side=-1)
     if least > 0 and least > output.high.max():  # the unit is never on at its highest minimum
-        most, maximum_profile = least, job.profile(output.high, least, f"{unit.name} availability")
+        most = least
+        maximum_profile = job.profile(output.high, most, f"{unit.name} availability")
     else:
         most, maximum_profile = job.split(output.high, f"{unit.name} availability", side=1)
     return {"p_min_mw": least, "minimum_profile": minimum_profile, "p_max_mw": most, profile_column: maximum_profile}

@@ -1,7 +1,9 @@
 """MATPOWER files: a grid worked by hand, the spellings of MATLAB, and PGLib against PYPOWER."""
 
 import json
+import re
 import runpy
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -30,8 +32,8 @@ def test_a_grid_alone_solves_at_the_cost_worked_by_hand(file, imported):
     assert case.loads.p_mw.to_dict() == {"shunt20": 5, "load30": 145}
     assert case.generators.start_cost.tolist() == [300, 0]
     assert jccopf.solve(case).cost == pytest.approx(COST)
-    for told in ("with their loads: 40", "Branches out of service: line4", "Generators out of service: gen3"):
-        assert told in notes
+    for note in ("with their loads: 40", "Branches out of service: line4", "Generators out of service: gen3"):
+        assert note in notes
 
 
 @pytest.mark.parametrize(
@@ -71,7 +73,7 @@ def test_other_spellings_give_the_same_cost(file, imported, swaps):
         (("    20 2   0", "    10 2   0"), "two of bus '10'"),
     ],
 )
-def test_a_fault_is_told_by_line_and_element(file, imported, swap, cause):
+def test_a_fault_is_named_by_line_and_element(file, imported, swap, cause):
     with pytest.raises(jccopf.InputError, match=f"three.m.*{cause}"):
         imported(file("three.m", swap))
 
@@ -206,8 +208,8 @@ def test_a_storage_of_powermodels_gives_what_it_holds(file, imported):
 def test_fields_that_are_not_read_and_loads_that_are_cut_off_are_named(file, imported):
     fields = "mpc.if.map = [1 2]; mpc.genfuel = {'a'; 'b'; 'c'};\nmpc.gencost ="
     notes = imported(file("three.m", ("mpc.gencost =", fields), ("40 4", "40 1")))[1]
-    for told in ("may change the cost: if.map\n", "no use for: genfuel\n", "cannot be served: load40\n"):
-        assert told in notes + "\n"
+    for note in ("may change the cost: if.map\n", "no use for: genfuel\n", "cannot be served: load40\n"):
+        assert note in notes + "\n"
 
 
 def test_a_dc_line_relieves_the_congestion_at_its_losses(file, imported):
@@ -270,3 +272,18 @@ def test_a_second_file_for_one_flag_is_not_dropped(capsys):
     with pytest.raises(SystemExit):
         build_parser(["import"]).parse_args(["import", "--load", "a.csv", "--load", "b.csv"])
     assert "--load is given twice" in capsys.readouterr().err
+
+
+def test_the_manuals_import_of_rts_gmlc_holds_its_solar_and_hydro(data_dir, tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "importing.md").read_text(encoding="utf-8").replace("\\\n", " ")
+    files = {path.name: path for path in (data_dir / "data" / "rts-gmlc").rglob("*.*")} | {"rts": tmp_path / "rts"}
+    words = shlex.split(re.search(r"jccopf (import --power RTS_GMLC.*)", page)[1])
+    assert main([files.get(word, word) for word in words]) == 0
+    case = jccopf.read_case(tmp_path / "rts")
+    units = case.generators
+    assert (units.must_take > 0).tolist() == units.index.str.contains("RTPV|HYDRO").tolist()
+    assert not units.participation[units.must_take > 0].any() and not units.stop_cost.any()
+    rooftop = pd.read_csv(files["DAY_AHEAD_rtpv.csv"]).query("Month == 7 and Day == 15").iloc[:, 4:]
+    chosen = units.loc[rooftop.columns]
+    available = case.profiles[chosen.availability_profile].to_numpy() * chosen.p_max_mw.to_numpy()
+    assert available == pytest.approx(rooftop.to_numpy(), abs=0.1)

@@ -150,8 +150,8 @@ def test_a_series_of_start_costs_is_paid(imported):
     net = network()
     starts = {"committable": True, "up_time_before": 0, "start_up_cost": [700.0] * 6}
     net.add("Generator", "cold", bus="b", p_nom=90, marginal_cost=5, **starts)
-    found = jccopf.commit(imported(net)[0], gap=0)
-    assert found.cost == pytest.approx(optimum(net), rel=1e-5)
+    commitment = jccopf.commit(imported(net)[0], gap=0)
+    assert commitment.cost == pytest.approx(optimum(net), rel=1e-5)
 
 
 @pytest.mark.slow
@@ -170,8 +170,8 @@ def test_commitment_cost_is_pypsas(imported):
     net.add("Generator", "warm", bus="b", p_nom=150, marginal_cost=45, up_time_before=9, p_init=60, **units)
     net.add("Generator", "cold", bus="a", p_nom=90, marginal_cost=5, up_time_before=0, down_time_before=9, **units)
     case, _ = imported(net)
-    found = jccopf.commit(case, gap=0)
-    assert found.cost == pytest.approx(optimum(net), rel=1e-5)
+    commitment = jccopf.commit(case, gap=0)
+    assert commitment.cost == pytest.approx(optimum(net), rel=1e-5)
 
 
 def constrained(net):
@@ -250,8 +250,8 @@ def test_a_minimum_time_that_began_before_the_horizon_is_kept(imported):
     net = network()
     unit = {"committable": True, "p_min_pu": 0.5, "min_up_time": 4, "up_time_before": 1}
     net.add("Generator", "dear", bus="b", p_nom=40, marginal_cost=500, **unit)
-    found = jccopf.commit(imported(net)[0], gap=0)
-    assert found.cost == pytest.approx(optimum(net), rel=1e-5)
+    commitment = jccopf.commit(imported(net)[0], gap=0)
+    assert commitment.cost == pytest.approx(optimum(net), rel=1e-5)
 
 
 def islands(*fleets):
