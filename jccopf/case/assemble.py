@@ -18,7 +18,6 @@ from jccopf.case.settings import SETTINGS, read_settings
 from jccopf.case.tables import ElementRows, read_rows, unknown_rows
 from jccopf.case.uncertain import respelt, variable_faults
 from jccopf.elements import ELEMENTS, uncertain_tables
-from jccopf.elements.grid import Grid
 from jccopf.errors import Fault, InputError, suggest
 from jccopf.files.table import Table
 from jccopf.files.text import file_error
@@ -114,8 +113,6 @@ def assemble(draft: CaseDraft) -> dict[str, Any]:
     frames = {name: rows.to_frame() if len(rows) else _empty_frame(name).copy() for name, rows in tables.items()}
     frames["buses"] = pd.DataFrame({}, pd.Index(buses, dtype=object, name="id"))
     frames |= {"profiles": profiles.to_frame(periods), "commitment": commitment.to_frame(periods)}
-    if (tables["lines"].numbers["reactance"] < 0).any():
-        Grid(frames["buses"].index, frames["lines"])  # refuses reactances that cancel
     return draft.settings | frames | histories | {"mixture": mixture}
 
 

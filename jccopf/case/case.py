@@ -1,4 +1,8 @@
-"""A case in memory: making, changing and re-checking one."""
+"""A case in memory: making, changing and re-checking one.
+
+The user sees a case's DataFrames, and may edit them. The engine reads its `compiled` arrays. Each public function
+starts from `checked(case)`, which compiles the case again only if it was edited.
+"""
 
 from __future__ import annotations
 
@@ -12,17 +16,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jccopf.case.assemble import CaseDraft, all_tables, assemble, drafted, part_names
+from jccopf.case.assemble import HISTORIES, CaseDraft, all_tables, assemble, drafted, part_names
 from jccopf.case.history import History
 from jccopf.case.history_file import HistorySource
 from jccopf.case.plausibility import warn_of_unlikely_values
-from jccopf.case.settings import CURTAILMENTS, RENOMINATION_H
+from jccopf.case.settings import CURTAILMENTS, RENOMINATION_H, SETTINGS
 from jccopf.case.write import write_case
 from jccopf.elements import ELEMENTS
 from jccopf.elements.columns import Text
-from jccopf.elements.element import arrays_of
+from jccopf.elements.compiled import CompiledCase, References
 from jccopf.elements.gas_nodes import GasBranches
-from jccopf.elements.grid import grid_of
 from jccopf.elements.lines import Lines
 from jccopf.errors import InputError
 from jccopf.files.text import StrPath
@@ -36,7 +39,7 @@ class Case:
     Each of the `tables` is an attribute too, under the name of its file: `case.generators`, `case.pipes` and so on.
     A table is indexed by id and holds every column of its kind, with blanks filled in. `buses` lists every bus.
     `profiles` and `commitment` are indexed by period, from 1, and may be longer than `periods`.
-    A table that is changed in place is checked when the case is solved or written.
+    A table that is changed in place is checked when the case is solved or written. `compiled` is for the engine.
     """
 
     name: str
@@ -45,12 +48,14 @@ class Case:
     start: datetime | None
     linepack_end_min_t: float | None
     tables: Mapping[str, pd.DataFrame]
+    compiled: CompiledCase
     history: History | None = None
     holdout: History | None = None
     mixture: Mixture | None = None
     curtailment: str = CURTAILMENTS[0]
     linepack_buffer: bool = False
     renomination_h: float = RENOMINATION_H
+    _checked_parts: Mapping[str, Any] | None = None  # as they were when checked, to tell whether they were edited
 
     def __getattr__(self, table: str) -> pd.DataFrame:
         try:
@@ -67,7 +72,7 @@ class Case:
 
     def replace(self, **changes: Any) -> Case:
         """A checked copy with other settings, tables, histories or mixture, given as to `make_case`."""
-        return _handed_out(_case_of(drafted(_parts(self) | changes)))
+        return _case_of(drafted(_parts(self) | changes))
 
     def write(self, folder: StrPath) -> None:
         """Write a case folder that reads back the same. Only a case that jccopf wrote is ever replaced.
@@ -102,94 +107,99 @@ def make_case(
 
 
 def finished(draft: CaseDraft) -> Case:
-    """The case for the user, or one error that lists all its faults."""
+    """The case for the user, with a warning for each unlikely value; or one error that lists all its faults."""
     case = _case_of(draft)
     warn_of_unlikely_values(case)
-    return _handed_out(case)
-
-
-def evolve(case: Case, **changes: Any) -> Case:
-    """A changed copy, unchecked: for values that jccopf itself has worked out."""
-    changed = dataclasses.replace(case, **_as_fields(changes, case.tables))
-    if "_grid" in vars(case) and not {"buses", "lines"} & changes.keys():
-        vars(changed)["_grid"] = grid_of(case)
-    known = vars(case).get("_arrays", {})
-    vars(changed)["_arrays"] = {table: known[table] for table in ELEMENTS if table in known and table not in changes}
-    return changed
-
-
-def with_columns(
-    case: Case, columns: Mapping[str, Mapping[str, np.ndarray]], like: Case | None, **changes: Any
-) -> Case:
-    """A quick `evolve` for elements to read: their arrays get these numbers, while the frames stay as they were.
-
-    Where names stand is taken from a case `like` it, if that has the same profiles.
-    """
-    changed = evolve(case, **changes)
-    vars(changed)["_arrays"] |= {table: arrays_of(case, table) | dict(own) for table, own in columns.items()}
-    if like is not None and like.profiles.columns.equals(case.profiles.columns):
-        vars(changed)["_places"] = vars(like).setdefault("_places", {})
-    return changed
+    return case
 
 
 def checked(case: Case) -> Case:
     """A fresh, valid copy, since a user may have edited the tables in place. An unchanged case is not checked again."""
     if not isinstance(case, Case):
         raise InputError(f"A Case is needed here, not a {type(case).__name__}. Get one from read_case or make_case.")
-    valid = vars(case).get("_valid")
-    if valid is None or not _is_unchanged(case, valid):
-        valid = vars(case)["_valid"] = _case_of(drafted(_parts(case)))
-    copy = _handed_out(valid)
-    # Worked out once, for all the copies.
-    vars(copy).update(_grid=grid_of(valid), _arrays={table: arrays_of(valid, table) for table in ELEMENTS})
-    return copy
+    if case._checked_parts is None or _is_edited(case, case._checked_parts):
+        return _case_of(drafted(_parts(case)))
+    return _editable_copy(case._checked_parts, case.compiled.evolved({}, {}))
+
+
+def evolve(case: Case, **changes: Any) -> Case:
+    """A changed copy, unchecked: for values that jccopf itself has worked out. Only changed tables are compiled."""
+    frames = {name: part for name, part in changes.items() if name in case.tables}
+    fields = {name: part for name, part in changes.items() if name not in case.tables}
+    compiled = case.compiled.evolved({name: fields[name] for name in fields if name in SETTINGS}, frames)
+    return dataclasses.replace(case, **fields, tables={**case.tables, **frames}, compiled=compiled, _checked_parts=None)
+
+
+def with_columns(
+    case: Case, columns: Mapping[str, Mapping[str, np.ndarray]], like: Case | None = None, **changes: Any
+) -> Case:
+    """A quick `evolve` for elements to read: their arrays get these numbers, while the frames stay as they were."""
+    case = evolve(case, **changes)
+    return dataclasses.replace(case, compiled=case.compiled.with_numbers(columns))
 
 
 def without_gas_network(case: Case) -> Case:
-    """All the gas nodes become one, so that gas goes anywhere at once. What is at the nodes stays."""
+    """Join all the gas nodes into one, so that gas goes anywhere at once. What is at the nodes stays."""
     if not len(case.gas_nodes):
         return case
-    node, changes = case.gas_nodes.index[0], dict[str, Any]()
-    for table, kind in ELEMENTS.items():
-        frame = getattr(case, table)
-        at_nodes = [own.name for own in kind.columns if isinstance(own, Text) and own.refers_to == "gas_nodes"]
-        moved = {column: [name and node for name in frame[column]] for column in at_nodes}
-        changes[table] = None if issubclass(kind, GasBranches) else frame.assign(**moved)
+    node = case.gas_nodes.index[0]
+    changes: dict[str, Any] = {}
+    for table, targets in _references().items():
+        frame = case.tables[table]
+        at_nodes = [column for column, target in targets.items() if target == "gas_nodes"]
+        moved = {column: [node if name else "" for name in frame[column]] for column in at_nodes}
+        changes[table] = None if issubclass(ELEMENTS[table], GasBranches) else frame.assign(**moved)
     changes["gas_nodes"] = case.gas_nodes.iloc[:1].assign(pressure_start_bar=np.nan)
     changes["events"] = case.events.loc[[changes[table] is not None for table in case.events["table"]]]
     return case.replace(linepack_end_min_t=None, **changes)
 
 
-def _as_fields(parts: Mapping[str, Any], unchanged_tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
-    """The fields of a `Case`, from parts among which each table stands under its own name."""
-    table_names = all_tables()
-    tables = {name: part for name, part in parts.items() if name in table_names}
-    others = {name: part for name, part in parts.items() if name not in table_names}
-    return others | {"tables": {**unchanged_tables, **tables}}
+def _references() -> References:
+    return {
+        table: {
+            column.name: column.refers_to
+            for column in kind.columns
+            if isinstance(column, Text) and column.refers_to in ELEMENTS
+        }
+        for table, kind in ELEMENTS.items()
+    }
 
 
 def _case_of(draft: CaseDraft) -> Case:
-    case = Case(**_as_fields(assemble(draft), {}))
-    Lines(case).check_events()
-    return case
+    """Check a draft and compile it."""
+    parts = assemble(draft)
+    compiled = CompiledCase.of({name: parts[name] for name in SETTINGS}, parts, _references())
+    Lines(compiled).check_events()
+    return _editable_copy(parts, compiled)
+
+
+def _editable_copy(parts: Mapping[str, Any], compiled: CompiledCase) -> Case:
+    """A case with its own copies of the checked tables and mixture, so that editing it leaves those as they are."""
+    return Case(
+        **{name: parts[name] for name in SETTINGS},
+        history=parts.get("history"),
+        holdout=parts.get("holdout"),
+        tables={name: parts[name].copy() for name in all_tables()},
+        mixture=deepcopy(parts["mixture"]),
+        compiled=compiled,
+        _checked_parts=parts,
+    )
 
 
 def _parts(case: Case) -> dict[str, Any]:
     return {name: getattr(case, name) for name in part_names()}
 
 
-def _handed_out(valid: Case) -> Case:
-    """A copy for the user to keep and edit. It holds the valid case privately, to tell later whether it has changed."""
-    copy = evolve(
-        valid, **{name: getattr(valid, name).copy() for name in all_tables()}, mixture=deepcopy(valid.mixture)
+def _is_edited(case: Case, parts: Mapping[str, Any]) -> bool:
+    return not (
+        all(getattr(case, name) == parts[name] for name in SETTINGS)
+        and all(getattr(case, name) is parts.get(name) for name in HISTORIES)
+        and _is_same_mixture(case.mixture, parts["mixture"])
+        and all(parts[name].equals(case.tables[name]) for name in all_tables())
     )
-    vars(copy)["_valid"] = valid
-    return copy
 
 
-def _is_unchanged(case: Case, valid: Case) -> bool:
-    if valid.mixture is not None and not all(
-        np.array_equal(values, getattr(case.mixture, part)) for part, values in vars(valid.mixture).items()
-    ):
-        return False
-    return all(getattr(valid, name).equals(getattr(case, name)) for name in all_tables())
+def _is_same_mixture(mixture: Mixture | None, original: Mixture | None) -> bool:
+    if not isinstance(mixture, Mixture) or original is None:
+        return mixture is original
+    return all(np.array_equal(values, vars(mixture)[name]) for name, values in vars(original).items())

@@ -14,8 +14,9 @@ import pandas as pd
 
 from jccopf.elements.availability import availability
 from jccopf.elements.chance import SIGNS, ChanceConstraint
-from jccopf.elements.columns import Column, Text
-from jccopf.elements.grid import grid_of, positions
+from jccopf.elements.columns import Column
+from jccopf.elements.compiled import places_of
+from jccopf.elements.grid import grid_of
 from jccopf.elements.interfaces import CaseView, ChanceMargins, ErrorExposure, ModelBuilder
 
 Arrays = dict[str, np.ndarray]
@@ -84,19 +85,17 @@ class Element:
     reserves: ClassVar[Mapping[str, str]] = {}  # result columns that are the room of those, each with its side
 
     def __init__(self, case: CaseView) -> None:
-        self.case = case
+        self.case = case.compiled
         self.periods = case.periods
         self.hours = case.period_hours
-        self.ids: pd.Index = getattr(case, self.table).index
+        self.ids: pd.Index = self.case.tables[self.table].index
         self._count = len(self.ids)
+        self._profile_places: Arrays = {}
 
     @classmethod
     def of(cls, case: CaseView) -> Self:
         """The case's elements of this kind. They are made once, so what follows from the columns is cached too."""
-        by_kind = vars(case).setdefault("_elements", {})
-        if cls not in by_kind:
-            by_kind[cls] = cls(case)
-        return by_kind[cls]
+        return case.compiled.elements(cls)
 
     def __len__(self) -> int:
         return self._count
@@ -106,18 +105,13 @@ class Element:
             return vars(self).setdefault(column, arrays[column])
         raise AttributeError(f"{type(self).__name__} has no column {column!r}")
 
-    @cached_property
-    def _places(self) -> Arrays:
-        return vars(self.case).setdefault("_places", {}).setdefault(self.table, {})
-
     def at(self, column: str) -> np.ndarray:
-        """Where the names in a column stand in the table that it refers to; -1 for a blank."""
-        if column not in self._places:
-            target = next(text.refers_to for text in self.columns if text.name == column and isinstance(text, Text))
-            targets = self.case.profiles.columns if target == "profiles" else getattr(self.case, str(target)).index
-            names = getattr(self, column)
-            self._places[column] = positions(names, targets) if any(names) else np.full(len(names), -1)
-        return self._places[column]
+        """Where the names in a column stand in the table, or among the profiles, that it refers to; -1 for a blank."""
+        if (places := self.case.structure.places.get((self.table, column))) is not None:
+            return places
+        if column not in self._profile_places:
+            self._profile_places[column] = places_of(getattr(self, column), self.case.profiles.columns)
+        return self._profile_places[column]
 
     def islands(self, column: str = "bus") -> np.ndarray:
         """The island of the bus that a column names."""
@@ -236,27 +230,14 @@ class Element:
         return {}
 
 
-def arrays_of(case: CaseView, table: str) -> dict[str, Any]:
-    """A table's columns, taken out of pandas once."""
-    cache = vars(case).setdefault("_arrays", {})
-    if table not in cache:
-        frame = getattr(case, table)
-        columns = zip(frame.columns.tolist(), frame.dtypes.tolist(), frame.to_numpy(object).T, strict=True)
-        cache[table] = {
-            name: cells.astype(float) if dtype.kind in "fiub" else cells.tolist() for name, dtype, cells in columns
-        }
-    return cache[table]
+def arrays_of(case: CaseView, table: str) -> Mapping[str, Any]:
+    """A table's columns: numbers as arrays that cannot be written to, and names as lists."""
+    return case.compiled.tables[table].columns
 
 
 def by_period(case: CaseView, table: str) -> np.ndarray:
-    """The profiles or the commitment over the horizon, with a last column of ones."""
-    cache = vars(case).setdefault("_arrays", {})
-    if (table, case.periods) not in cache:
-        frame = getattr(case, table)
-        cache[table, case.periods] = padded = np.ones((case.periods, frame.shape[1] + 1))
-        if frame.shape[1]:
-            padded[:, :-1] = frame.to_numpy(float)[: case.periods]
-    return cache[table, case.periods]
+    """The "profiles" or the "commitment" over the horizon, with a last column of ones."""
+    return case.compiled.padded_profiles if table == "profiles" else case.compiled.padded_commitment
 
 
 def filled(values: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:

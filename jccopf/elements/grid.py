@@ -10,8 +10,9 @@ the flows of a unit transfer between the ends of k. If T[k, k] is 1, the loss sp
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -100,9 +101,9 @@ class Grid:
     would if their reactances were equal and tiny.
     """
 
-    def __init__(self, buses: pd.Index, lines: pd.DataFrame) -> None:
-        self._reactance = lines["reactance"].to_numpy(copy=True)
-        self._shift_deg = lines["shift_deg"].to_numpy(copy=True)
+    def __init__(self, buses: pd.Index, lines: pd.DataFrame | Mapping[str, Any]) -> None:
+        self._reactance = np.array(lines["reactance"], float)
+        self._shift_deg = np.array(lines["shift_deg"], float)
         self._connect(sp.csr_array(incidence(lines["from_bus"], buses) - incidence(lines["to_bus"], buses)))
         self.island_of_line: np.ndarray = self.island_of_bus[positions(lines["from_bus"], buses)]
 
@@ -212,6 +213,4 @@ class Topology:
 
 def grid_of(case: CaseView) -> Grid:
     """The case's islands and power flow, factored once."""
-    if "_grid" not in vars(case):
-        vars(case)["_grid"] = Grid(case.buses.index, case.lines)
-    return vars(case)["_grid"]
+    return case.compiled.structure.grid

@@ -16,6 +16,7 @@ import pandas as pd
 from jccopf.elements.linear import Curve, Linear, Numbers, Rule
 
 if TYPE_CHECKING:
+    from jccopf.elements.compiled import CompiledCase
     from jccopf.elements.element import Element, Schedule
 
 Risk = float | np.ndarray  # the probability with which a sum of the errors may exceed its margin
@@ -24,7 +25,10 @@ Among = np.ndarray | None  # the positions of some of the kind's elements; None 
 
 
 class CaseView(Protocol):
-    """A case as the elements read it. Each of its tables is an attribute, under the name of its file."""
+    """A `Case`, or the `CompiledCase` that it holds. Each of its tables is an attribute, under the name of its file."""
+
+    @property
+    def compiled(self) -> CompiledCase: ...
 
     @property
     def periods(self) -> int: ...

@@ -336,8 +336,8 @@ class _ColumnReader:
 def _named_by_user(format: FileFormat, need: str) -> list[tuple[str, Key]]:
     """Each column or label that a flag names, with its key. A forecast and an actual in the same place are a pair."""
     if need == "load":
-        pairs = format.of_job.pairs("load_column")
-        return [(column, Key(name or variable_in(column), "forecast")) for name, column in pairs]
+        loads = format.of_job.pairs("load_column")
+        return [(column, Key(name or variable_in(column), "forecast")) for name, column in loads]
     flags = {side: list(format.of_job.pairs(f"{side}_column")) for side in SIDES}
     are_paired = len(flags["forecast"]) == len(flags["actual"])
     named = []
