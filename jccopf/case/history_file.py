@@ -38,7 +38,7 @@ def read_history(
         "the actuals": (table_of(actuals, "actual"), "actual"),
     }
     forecast_series, actual_series = read_series(sources, series_format).values()
-    _warn_of_doubts([forecast_series, actual_series])
+    _pass_on_warnings([forecast_series, actual_series])
     history = history_of(paired(forecast_series, actual_series))
     return dataclasses.replace(history, reading=f"{history.reading}. {actual_series.file}: {actual_series.reading}")
 
@@ -63,7 +63,7 @@ def as_history(
         _require_values(history, need)
         return history
     series = read_series({label: (source, need)}, series_format, actuals_of=actuals_of or ())[label]
-    _warn_of_doubts([series])
+    _pass_on_warnings([series])
     if need != "forecast":
         series = series.averaged(round(HOUR * period_hours) if period_hours else series.steps[0])
     return history_of(series, need, may_be_plain=actuals_of is not None)
@@ -210,7 +210,7 @@ def _with_checked_arrays(history: History, need: str) -> History:
     )
 
 
-def _warn_of_doubts(several: Iterable[TimeSeries]) -> None:
+def _pass_on_warnings(several: Iterable[TimeSeries]) -> None:
     for series in several:
-        for doubt in series.doubts:
-            warnings.warn(f"{series.file}: {doubt}", JccopfWarning, stacklevel=3)
+        for warning in series.warnings:
+            warnings.warn(f"{series.file}: {warning}", JccopfWarning, stacklevel=3)

@@ -148,7 +148,8 @@ def read_case(folder: StrPath, *, series_format: SeriesFormat | None = None) -> 
     draft.tables = {name: draft.attempt(_read_table, name, files.get(name)) for name in all_tables()}
     _read_histories(draft, files, series_format)
     if "mixture" in files:
-        draft.mixture, draft.mixture_file = draft.attempt(read_mixture, files["mixture"]), files["mixture"].name
+        draft.mixture = draft.attempt(read_mixture, files["mixture"])
+        draft.mixture_file = files["mixture"].name
     return with_record_defaults(finished(draft), folder)
 
 

@@ -186,7 +186,7 @@ def _with_values_reviewed(
     if gaps := sum(int(np.isnan(column).sum()) for key, column in series.values.items() if key.side in SIDES):
         series = series.with_remark(counted(gaps, "gap"))
     if columns.unread:
-        series = series.with_doubt(f"these columns are not read: {', '.join(map(repr, columns.unread[:10]))}.")
+        series = series.with_warning(f"these columns are not read: {', '.join(map(repr, columns.unread[:10]))}.")
     return series
 
 
@@ -200,7 +200,7 @@ def _without_gap_codes(series: TimeSeries) -> TimeSeries:
             values[key] = np.where(is_code, np.nan, column)
             codes.append(column[is_code][0])
     for code in dict.fromkeys(codes):
-        series = series.with_doubt(f"{code:g} is taken as the mark of a gap.")
+        series = series.with_warning(f"{code:g} is taken as the mark of a gap.")
     return replace(series, values=values)
 
 
@@ -239,7 +239,7 @@ def _with_issues_reviewed(series: TimeSeries, issue_column: str, need: str) -> T
     series = series.latest()
     series = replace(series.take(np.argsort(series.rows, kind="stable")), issued=None)
     if may_hold_forecasts:
-        return series.with_doubt(
+        return series.with_warning(
             f"{issue_column!r} lies after the periods' starts, and is not read as a time of issue."
         )
     return series.with_remark(f"measured values, as last published by {issue_column!r}")
@@ -291,6 +291,6 @@ def _on_clock_of(series: TimeSeries, leader: TimeSeries) -> TimeSeries:
             "--zone, such as --zone UTC or --zone Europe/Berlin."
         )
         raise file_error(series.file, cause)
-    return series.on(clock).with_doubt(
+    return series.on(clock).with_warning(
         f"its times have no time zone, and are taken as {clock.name}, to go with {leader.file}. --zone settles it."
     )

@@ -29,7 +29,7 @@ class TimeSeries:
     issued: np.ndarray | None = None
     clock: LocalClock = LocalClock()  # noqa: RUF009
     remarks: tuple[str, ...] = ()  # how it was read
-    doubts: tuple[str, ...] = ()  # warnings: what the user should check
+    warnings: tuple[str, ...] = ()  # what the user should check
     energies: frozenset[Key] = frozenset()  # still in MWh, for want of the periods' length
 
     @property
@@ -55,6 +55,10 @@ class TimeSeries:
             extent += f" of {steps} from {spelt_time(self.start.min())}{_spelt_clock(self.clock)}"
         return "; ".join([extent, *self.remarks])
 
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return self.warnings
+
     def side(self, side: str | None) -> dict[str, np.ndarray]:
         """The columns of one side, by variable."""
         return {key.name: column for key, column in self.values.items() if key.side == side}
@@ -62,8 +66,8 @@ class TimeSeries:
     def with_remark(self, remark: str) -> TimeSeries:
         return replace(self, remarks=(*self.remarks, remark))
 
-    def with_doubt(self, doubt: str) -> TimeSeries:
-        return replace(self, doubts=(*self.doubts, doubt))
+    def with_warning(self, warning: str) -> TimeSeries:
+        return replace(self, warnings=(*self.warnings, warning))
 
     def take(self, rows: np.ndarray) -> TimeSeries:
         """Some of the rows, by a mask or by positions from 0."""
