@@ -81,17 +81,20 @@ def _stray_buses(tables: Tables, buses: list[str]) -> dict[str, str | None]:
     for rows, column in references(tables, "buses"):
         if rows is not lines:
             vouched_for.update(rows.texts[column])
+    if vouched_for.issuperset(buses):
+        return {}
     neighbours = defaultdict(set)
     for start, end in zip(lines.texts["from_bus"], lines.texts["to_bus"], strict=True):
         neighbours[start].add(end)
         neighbours[end].add(start)
+    loose_name = {bus: _loosely(bus) for bus in buses}
     spellings = defaultdict(list)
     for bus in buses:
-        spellings[_loosely(bus)].append(bus)
+        spellings[loose_name[bus]].append(bus)
 
     strays = {}
     for bus in buses:
-        twin = next((other for other in spellings[_loosely(bus)] if other != bus), None)
+        twin = next((other for other in spellings[loose_name[bus]] if other != bus), None)
         if bus not in vouched_for and (twin or len(neighbours[bus]) == 1):
             strays[bus] = twin
     lists_most_buses = 2 * len(tables["buses"]) > len(buses)

@@ -61,6 +61,8 @@ _REGIONS = {
 _REGION_OF_NAME = {name: region for region, names in _REGIONS.items() for name in names}
 # The other American regions change at the same wall times as New York.
 _WAYS_TO_CHANGE = tuple(_REGIONS)[:6]
+# A zone's rules cannot be asked of every year. A time outside these takes the offset of the nearest within them.
+_YEARS_WITH_RULES = np.array(["1900", "2250"], "datetime64[s]").astype(float)
 
 _OFFSET = re.compile(
     r"(?:utc|gmt)?\s*(?P<sign>[+-])(?P<hours>0?\d|1[0-4])(?::?(?P<minutes>[0-5]\d))?(?:\s*(?:\[.*\]|\(.*\)|[a-z]+))?",
@@ -136,11 +138,15 @@ class LocalClock:
         if isinstance(self.zone, timezone):
             return wall - self.zone.utcoffset(None).total_seconds() + self.shift
         is_summer = ~np.broadcast_to(again, len(wall))
-        return _seconds(_index(wall).tz_localize(self.zone, ambiguous=is_summer, nonexistent="NaT")) + self.shift
+        near = np.clip(wall, *_YEARS_WITH_RULES)
+        utc = _seconds(_index(near).tz_localize(self.zone, ambiguous=is_summer, nonexistent="NaT"))
+        return utc + (wall - near) + self.shift
 
     def shown(self, times: np.ndarray) -> np.ndarray:
         """The wall times that it shows at these times."""
-        return _seconds(_index(times - self.shift).tz_localize(UTC).tz_convert(self.zone).tz_localize(None))
+        utc = times - self.shift
+        near = np.clip(utc, *_YEARS_WITH_RULES)
+        return _seconds(_index(near).tz_localize(UTC).tz_convert(self.zone).tz_localize(None)) + (utc - near)
 
 
 def _index(seconds: np.ndarray) -> pd.DatetimeIndex:

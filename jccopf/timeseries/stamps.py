@@ -8,7 +8,6 @@ from datetime import tzinfo
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from dateutil import parser
@@ -17,7 +16,7 @@ from jccopf.errors import Fault
 from jccopf.files.names import shown
 from jccopf.files.numbers import plain_numbers
 from jccopf.files.table import Table
-from jccopf.timeseries.clock import zone_offset
+from jccopf.timeseries.clock import LocalClock, zone_offset
 from jccopf.timeseries.dates import DAY, HOUR, StatedOrder, read_dates, read_distinct
 
 __all__ = ["DAY", "HOUR", "Stamps", "is_out_of_range", "read_seconds", "read_stamps", "read_times_of_day"]
@@ -156,10 +155,8 @@ def _from_datetimes(cells: np.ndarray, zone: tzinfo | None) -> Stamps:
     seconds = np.where(np.isnat(cells), np.nan, rounded)
     if zone is None:
         return Stamps.of(seconds)
-    # No zone knows its offset in the year 9999, so that such a time takes the offset of 1970.
-    utc = pd.DatetimeIndex(np.where(is_out_of_range(seconds), 0, seconds).astype("datetime64[s]"))
-    offset = (utc.tz_localize("UTC").tz_convert(zone).tz_localize(None) - utc).total_seconds().to_numpy()
-    return Stamps.of(seconds + offset, offset)
+    wall = LocalClock(zone=zone).shown(seconds)
+    return Stamps.of(wall, wall - seconds)
 
 
 def _from_iso(cells: pa.Array) -> Stamps | None:

@@ -92,6 +92,7 @@ class TimeColumns:
         self._format = format
         self._region: str | None = None  # that every cell names
         self._peeked: dict[str, tuple[Stamps, list[Fault]]] = {}
+        self._held_warnings: dict[str, list[warnings.WarningMessage]] = {}
         self.faults: list[Fault] = []
         self.used: list[str] = []
         self.issue_column = issue_column or self._stated_column("issued_column") or table.find(*_ISSUED)
@@ -225,9 +226,9 @@ class TimeColumns:
         return self._one_of(rivals) if rivals else None
 
     def _peek(self, name: str) -> tuple[Stamps, list[Fault]]:
-        """Read a column to judge it, without its warnings and without counting it as used."""
+        """Read a column to judge it. Its faults and warnings count only once `_read` uses it."""
         if name not in self._peeked:
-            with warnings.catch_warnings(action="ignore"):
+            with warnings.catch_warnings(action="always", record=True) as self._held_warnings[name]:
                 self._peeked[name] = self._read_column(self._without_region(name)[0], name)
         return self._peeked[name]
 
@@ -316,7 +317,9 @@ class TimeColumns:
         """Read a column of dates or times, and count it as used."""
         table, region = self._without_region(name)
         self._region = self._region or region
-        stamps, faults = self._read_column(table, name)
+        stamps, faults = self._peek(name)
+        for warning in self._held_warnings[name]:
+            warnings.warn(warning.message, stacklevel=2)
         self.used.append(name)
         self.faults += faults
         if not (zone_in(name) or self._format.choose("zone")):

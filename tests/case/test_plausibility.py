@@ -55,6 +55,15 @@ def test_any_slip_at_either_end_of_a_line_is_doubted(column, slip):
         jccopf.make_case(**triangle(**{column: slip}))
 
 
+def test_among_many_dead_ends_only_an_odd_name_is_doubted():
+    parts = triangle()
+    ends = [f"bus{number}" for number in range(10, 30)] + ["bsu2"]
+    spurs = pd.DataFrame({"id": [f"to {end}" for end in ends], "from_bus": "bus1", "to_bus": ends, "reactance": 0.1})
+    with pytest.warns(jccopf.JccopfWarning) as warned:
+        jccopf.make_case(**parts | {"lines": pd.concat([pd.DataFrame(parts["lines"]), spurs], ignore_index=True)})
+    assert ["'bsu2' is a new bus" in str(warning.message) for warning in warned] == [True]
+
+
 @pytest.mark.filterwarnings("error")
 def test_a_listed_dead_end_is_not_doubted_even_once_written(tmp_path):
     jccopf.make_case(**triangle(to_bus="bus4"), buses=["bus1", "bus2", "bus3", "bus4"]).write(tmp_path / "case")

@@ -93,6 +93,7 @@ def test_minimum_outputs_above_the_load_point_to_commit(file, imported):
         ({"wind": FARMS.assign(id="hil")}, "Did you mean 'hill'"),
         ({"wind": FARMS.assign(bus=40)}, "not a bus in service"),
         ({"start": "2025-01-01"}, "choose the horizon with --start"),
+        ({"start": "9999-12-31T23:00", "series_format": jccopf.SeriesFormat(zone="US/Pacific")}, "which is no date"),
         ({"start": "Monday"}, "ISO time"),
         ({"curtailment": "shared"}, "one of proportional, fixed"),
         ({"periods": 0}, "periods is 0"),
