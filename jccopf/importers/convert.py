@@ -247,7 +247,7 @@ def _read_series(draft: Draft, request: ImportRequest) -> _ImportedSeries:
     by_label = read_series(sources, request.series_format, undated=sources.keys() - {"history"})
     for series in by_label.values():
         draft.notes.assumed(f"{series.file} is read as {series.reading}")
-        for warning in series.doubts:
+        for warning in series.warnings:
             draft.notes.check(f"{series.file}: {warning.removesuffix('.')}")
     return _ImportedSeries(
         history=by_label.get("history"),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from jccopf.importers.draft import Draft, refuse
@@ -41,7 +41,7 @@ def add_psse(draft: Draft, text: str, file: str) -> None:
     tables: dict[str, list[list[Cell]]] = {
         "version": [["2"]],
         "baseMVA": [[network.base_mva]],
-        "bus": [*_bus_rows(network), *([star, _BUS_TYPES["PQ"], 0, 0, 0, 0, 0] for star in stars)],
+        "bus": list(_bus_rows(network, stars)),
         "gen": [_generator_row(generator) for generator in network.generators],
         "branch": [
             *(
@@ -80,7 +80,7 @@ def _parse(text: str, file: str) -> Any:
         refuse(file, f"PowerIO cannot read it as PSS/E RAW: {error}")
 
 
-def _bus_rows(network: Any) -> Iterator[list[Cell]]:
+def _bus_rows(network: Any, stars: Iterable[int]) -> Iterator[list[Cell]]:
     """Each bus with the sum of its loads, and of its shunts' conductances, in MW at a voltage of 1 per unit."""
     demand = Counter[int]()
     conductance = Counter[int]()
@@ -91,6 +91,8 @@ def _bus_rows(network: Any) -> Iterator[list[Cell]]:
     for bus in network.buses:
         number = bus["id"]
         yield [number, _BUS_TYPES[bus["kind"]], demand[number], 0, conductance[number], 0, bus["area"]]
+    for star in stars:
+        yield [star, _BUS_TYPES["PQ"], 0, 0, 0, 0, 0]
 
 
 def _generator_row(generator: RawRecord) -> list[Cell]:

@@ -82,7 +82,7 @@ def random_network(seed):
     random, net = np.random.default_rng(seed), pypsa.Network()
     draw, hours = random.uniform, float(random.choice([0.5, 1, 3]))
     net.set_snapshots(pd.date_range("2024-06-01", periods=5, freq=f"{hours}h"))
-    net.snapshot_weightings.loc[:, :] = hours
+    net.snapshot_weightings[list(net.snapshot_weightings)] = hours
     net.snapshot_weightings["objective"] *= random.choice([1, 1, 7])
 
     def varying(low, high):
