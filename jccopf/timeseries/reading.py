@@ -232,8 +232,9 @@ def _with_issues_reviewed(series: TimeSeries, issue_column: str, need: str) -> T
     A column that says "issued" beside forecasts is taken at its word.
     """
     first_published = pd.Series(series.issued).groupby(series.times).min()
-    is_measured = (first_published > first_published.index).mean() >= _MEASURED_SHARE
     may_hold_forecasts = need in ("both", "any", "forecast") and bool(series.side("forecast"))
+    delay = first_published - first_published.index
+    is_measured = (delay > 0 if may_hold_forecasts else delay >= 0).mean() >= _MEASURED_SHARE
     if need != "actual" and (not is_measured or (may_hold_forecasts and "issue" in issue_column.lower())):
         return series if issue_column == "issued" else series.with_remark(f"issue times from {issue_column!r}")
     series = series.latest()

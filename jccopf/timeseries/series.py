@@ -55,10 +55,6 @@ class TimeSeries:
             extent += f" of {steps} from {spelt_time(self.start.min())}{_spelt_clock(self.clock)}"
         return "; ".join([extent, *self.remarks])
 
-    @property
-    def doubts(self) -> tuple[str, ...]:
-        return self.warnings
-
     def side(self, side: str | None) -> dict[str, np.ndarray]:
         """The columns of one side, by variable."""
         return {key.name: column for key, column in self.values.items() if key.side == side}

@@ -110,8 +110,17 @@ def read_times_of_day(table: Table, name: str) -> tuple[Stamps, list[Fault]]:
     return stamps, _unread_faults(table, name, stamps, "13:00")
 
 
-def with_plain_times_of_day(table: Table) -> Table:
-    """Rewrite as 13:00 and 24:00 the times of day that a spreadsheet or pandas holds as durations or dummy dates."""
+def with_plain_times_of_day(table: Table, hour_column: str | None) -> Table:
+    """Rewrite as 13:00 and 24:00 the times of day that a spreadsheet or pandas holds as durations or dummy dates.
+
+    The column of hours may also hold them as parts of a day, as a spreadsheet's cell with no format does.
+    """
+    if hour_column and re.fullmatch(r"[01]([.,]\d+)?", table.text(hour_column, 0)):
+        minutes = 1440 * table.numbers([hour_column])[0][hour_column]
+        whole = np.round(minutes)
+        if ((whole >= 0) & (whole <= 1440) & (abs(minutes - whole) < 0.1)).all() and (whole % 1440).any():
+            texts = [f"{minute // 60:02}:{minute % 60:02}" for minute in whole.astype(int).tolist()]
+            table = table.with_column(hour_column, pa.array(texts, pa.string()))
     for name in table.names:
         if not re.match(rf"{_DAY_ZERO}|{_DAY_ONE}|\d\d?:\d\d", table.text(name, 0)):
             continue

@@ -20,7 +20,7 @@ import pyarrow.compute as pc
 from jccopf.errors import Fault, InputError, raise_faults, suggest
 from jccopf.files.names import shown, squash
 from jccopf.files.table import Table
-from jccopf.timeseries.clock import LocalClock, region_after, zone_in, zone_in_title, zone_offset
+from jccopf.timeseries.clock import LocalClock, may_come_twice, region_after, zone_in, zone_in_title, zone_offset
 from jccopf.timeseries.dates import StatedOrder
 from jccopf.timeseries.format import FileFormat
 from jccopf.timeseries.periods import Periods, RowTimes, periods_of
@@ -58,6 +58,7 @@ _ENDS = re.compile(
 _AEMO_ENDS = ("settlementdate", "intervaldatetime")
 _STARTS = re.compile(r"start|begin|\b(von|from|anfang|d[ée]but)\b")
 _ISSUES = re.compile(r"issu|publi|evaluat|creat|vintage|\b(run|init|generated|as ?of|erstell)")
+_PERIODS = re.compile(r"hour|period|interval|delivery|target|valid|mtu")
 _UPDATES = re.compile(r"chang|updat|modif|revis|insert|ingest|download|retriev|export|fetch|aktualis")
 
 # The first characters of a cell.
@@ -88,7 +89,7 @@ class TimeColumns:
     """
 
     def __init__(self, table: Table, format: FileFormat, issue_column: str | None = None) -> None:
-        self._table = table = with_plain_times_of_day(table)
+        self._table = table = with_plain_times_of_day(table, table.find(*_HOUR, "time"))
         self._format = format
         self._region: str | None = None  # that every cell names
         self._peeked: dict[str, tuple[Stamps, list[Fault]]] = {}
@@ -143,9 +144,11 @@ class TimeColumns:
         repeats = repeated_share(keys)
         if repeats <= _FEW_REPEATS or not (self.times.stamps.wall % DAY).any():
             return None
+        wall = self.times.stamps.wall[positions]
+        if may_come_twice(wall[pd.Index(wall).duplicated()]).all():
+            return None
         rows = self._table.take(positions)
         telling = [name for name in unread if repeated_share([*keys, rows.texts(name)]) < repeats / 2]
-        telling = [name for name in telling if not self._is_on_another_clock(name)]
         issues = [name for name in telling if _ISSUES.search(_words(name))]
         if issues:
             return _preferring(issues, self._is_in_utc)[0]
@@ -219,8 +222,9 @@ class TimeColumns:
                 return None
             rivals = _preferring(evenly_spaced, self._is_on_round_times) or rivals
         if usual and usual in rivals:
-            # Operators also call the time of a row's last update its timestamp.
-            if "stamp" not in squash(usual):
+            # Operators also call the time of a row's last update its timestamp, or its datetime.
+            has_named_rival = any(_PERIODS.search(_words(name)) for name in rivals if name != usual)
+            if not ("stamp" in squash(usual) or (squash(usual).startswith("datetime") and has_named_rival)):
                 return usual
             rivals = [name for name in rivals if "local" not in squash(name)]
         return self._one_of(rivals) if rivals else None
@@ -253,11 +257,6 @@ class TimeColumns:
 
     def _is_in_utc(self, name: str) -> bool:
         return zone_in(name) in ("UTC", "GMT") or not np.isnan(self._peek(name)[0].offset[0])
-
-    def _is_on_another_clock(self, name: str) -> bool:
-        """Whether a column holds the same periods' times again: on a clock that changes differently, or their ends."""
-        apart = self._peek(name)[0].utc - self.times.stamps.utc
-        return bool(np.ptp(apart) <= HOUR and len(np.unique(apart)) <= 2 and not _ISSUES.search(_words(name)))
 
     def _one_of(self, names: list[str]) -> str:
         """Prefer a start to an end, and a time with a zone to one without. The columns that are left must agree."""

@@ -77,7 +77,7 @@ def test_times_keep_their_zone_whatever_holds_them(dtype, as_index, tmp_path):
         np.testing.assert_array_equal(read_history(source).time, (START - 9 * HOUR).to_numpy())
 
 
-@pytest.mark.parametrize("number_format", ["h:mm", "[h]:mm", "hh:mm:ss"])
+@pytest.mark.parametrize("number_format", ["h:mm", "[h]:mm", "hh:mm:ss", "General"])
 def test_a_workbooks_hour_24_ends_its_day(tmp_path, number_format):
     book = openpyxl.Workbook()
     book.active.append(["Date", "Time", "forecast", "actual"])
@@ -131,9 +131,10 @@ def test_an_update_stamp_is_not_taken_for_the_time(columns):
     np.testing.assert_array_equal(times_of(columns), START.to_numpy())
 
 
-def test_an_update_stamp_that_looks_like_a_time_is_not_guessed():
+@pytest.mark.parametrize(("name", "hours_later"), [("TimestampUTC", 1), ("datetime", 24)])
+def test_an_update_stamp_that_looks_like_a_time_is_not_guessed(name, hours_later):
     with pytest.raises(InputError, match="--time-column"):
-        times_of({"TimestampUTC": START + HOUR, "HourUTC": START})
+        times_of({name: START + hours_later * HOUR, "HourUTC": START})
 
 
 def two_issues(name, zone=None):
@@ -151,6 +152,16 @@ def test_rows_that_differ_in_an_unknown_time_point_to_the_flag():
     for flags in ({}, {"time_column": "target"}):
         with pytest.raises(InputError, match="--issued-column"):
             load_of(two_issues("made"), **flags)
+
+
+def test_two_issues_an_hour_apart_are_not_taken_for_another_clock():
+    table = {"time": START.append(START), "made": (START - 3 * HOUR).append(START - 2 * HOUR), "load": 5}
+    with pytest.raises(InputError, match="--issued-column"):
+        load_of(table)
+
+
+def test_a_load_that_is_published_as_its_period_starts_is_measured():
+    assert load_of({"time": START, "Publish Time": START, "load": VALUES}).issued is None
 
 
 def test_issue_times_keep_their_own_zone():
