@@ -186,7 +186,7 @@ class Limits:
             ]
             for excess in excesses:
                 is_violated = ~(excess <= TOLERANCE)  # so that a NaN counts as violated
-                violations.append(Violations(is_violated.any(axis=1), is_violated.sum(axis=0)))
+                violations.append(Violations(np.asarray(is_violated.any(axis=1)), is_violated.sum(axis=0)))
             yield violations
 
 

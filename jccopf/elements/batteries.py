@@ -32,6 +32,12 @@ from jccopf.elements.element import (
 )
 from jccopf.elements.interfaces import ChanceMargins, ErrorExposure, ModelBuilder
 from jccopf.elements.linear import Linear
+from jccopf.elements.loads import Loads
+
+# The solver's tolerance is relative to the whole cost, so above this peak demand the tie-break grows with the demand.
+# The cap keeps it small beside any real price.
+_SMALL_SYSTEM_MW = 400.0
+_MOST_TIE_BREAK_GROWTH = 25
 
 
 class Batteries(Element):
@@ -162,7 +168,9 @@ class Batteries(Element):
         weight[-1] += 0.5
         has_start = ~np.isnan(self.energy_start_mwh)  # a cyclic battery keeps nothing for later
         stored = (energy - filled(self.energy_start_mwh, 0)) * (weight * has_start / self.hours)
-        return TIE_BREAK_PRICE * (discharge - stored)
+        peak_demand = Loads.of(self.case).demand.sum(axis=1).max()
+        price = TIE_BREAK_PRICE * np.clip(peak_demand / _SMALL_SYSTEM_MW, 1, _MOST_TIE_BREAK_GROWTH)
+        return price * (discharge - stored)
 
     def _build_reserves(self, model: ModelBuilder) -> tuple[dict[str, Any], dict[str, Any]]:
         """By side: the reserve, and the energy that it would move if it were used in every period so far.

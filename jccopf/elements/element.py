@@ -163,7 +163,7 @@ class Element:
         return {}
 
     def causes(self, relaxed: Mapping[str, np.ndarray], margins: ChanceMargins) -> Iterable[str]:
-        """Sentences on why there is no dispatch, given which elements had to give way in each limit."""
+        """Sentences on why there is no dispatch, given for which elements each limit had to be relaxed."""
         return ()
 
     # A result

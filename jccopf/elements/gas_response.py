@@ -295,9 +295,9 @@ def _newton(network: _PeriodNetwork, supply: np.ndarray, pressure: np.ndarray, f
     vacuum = _VACUUM_BAR - network.pressure
 
     answers = np.full(pressure.shape, np.nan)
-    paths = np.arange(pressure.shape[1])
+    paths: np.ndarray = np.arange(pressure.shape[1])
     vacuum_counts = np.zeros(len(paths), int)
-    active_bound = np.zeros((len(regulation.least), len(paths)))
+    active_bound: np.ndarray = np.zeros((len(regulation.least), len(paths)))
     pressure = np.maximum(pressure, vacuum)
     for step in range(_MOST_NEWTON_STEPS):
         start, end = network.at_pipe_ends(pressure)

@@ -43,7 +43,7 @@ def route_errors(case: CaseView, island_errors: np.ndarray) -> LinkRoutes | None
     if not links.has_margins:
         return None
     least, most = links.flow_range
-    is_steerable = (most > least).any(axis=0)
+    is_steerable = np.asarray((most > least).any(axis=0))
     distance = _links_to_an_answer(case, is_steerable)
     passes_on = np.isfinite(distance) & (distance > 0)
     if not island_errors[passes_on].any():

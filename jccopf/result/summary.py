@@ -37,6 +37,7 @@ import numpy as np
 from jccopf.case.case import Case
 from jccopf.elements.element import Schedule
 from jccopf.errors import counted, listed
+from jccopf.files.text_tables import labelled_lines
 from jccopf.result.schedule import cost_by_period
 
 _ENDINGS = {"infeasible": "is infeasible", "not_converged": "did not converge", "time_limit": "ran out of time"}
@@ -70,8 +71,7 @@ def proved_bound(cost: float, bound: float) -> dict[str, float]:
 
 def describe(name: str, summary: Mapping[str, Any]) -> str:
     """The summary as text for the terminal."""
-    rows = "".join(f"\n  {label:<10}{text}" for label, text in _rows(summary))
-    return "\n".join([_headline(name, summary) + rows, *summary.get("notes", ())])
+    return "\n".join([labelled_lines(_headline(name, summary), _rows(summary)), *summary.get("notes", ())])
 
 
 def proved_gap(gap: float) -> str:

@@ -262,3 +262,23 @@ def test_the_known_cost_is_reached(data_dir):
     # Margins alone reach 919,450 at best. Holding the cheap well back, so that it can answer, saves more.
     assert result.cost < 916_000 and result.wells.query("period > 2")["flow_t_per_h"].max() < 149.9
     assert max(replayed(result, 2000)["each"]["pressure"]) < 0.07
+
+
+@pytest.mark.parametrize("most_nodes_for_chords", [0, 400])
+def test_paths_keep_the_law_of_a_climbing_pipe(monkeypatch, most_nodes_for_chords):
+    """The feeder is the unit's only supply and packs nothing, so all the further fuel flows through it."""
+    monkeypatch.setattr(gas_response, "_MOST_NODES_FOR_CHORDS", most_nodes_for_chords)
+    feeder = {"id": "feeder", "from_node": "n5", "to_node": "top", "weymouth": 9, "climb_m": 800}
+    case = with_rows(
+        short(2),
+        gas_nodes=[{"id": "top", "pressure_min_bar": 10, "pressure_max_bar": 70}],
+        pipes=[feeder | {"sound_speed_m_per_s": 350}],
+    )
+    result = solve_ready(piped(edited(case, "generators", "ocgt", gas_node="top")), uncertainty="deterministic")
+    schedule, further = schedule_of(result), np.array([[0.0, 0.0], [6.0, -3.0]])
+    pressure = schedule["gas_nodes"]["pressure_bar"][0, :, None] + buffer_of(result).paths(np.zeros((8, 2))).step(
+        0, further
+    )
+    start, end = pressure[result.case.gas_nodes.index.get_indexer(["n5", "top"])]
+    flow, s = schedule["pipes"]["inflow_t_per_h"][0, -1] + further[1], 2 * 9.80665 * 800 / 350**2
+    assert_allclose(end**2, np.exp(-s) * start**2 - flow * abs(flow) / 9 * (1 - np.exp(-s)) / s, atol=0.02)

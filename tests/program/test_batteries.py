@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from scipy.optimize import linprog
+from small_cases import with_rows
 
 import jccopf
 
@@ -59,3 +60,12 @@ def test_profiles_move_the_range_of_the_energy():
     result = jccopf.solve(one_bus([60] * 4, {"cost_1": 1, "cost_profile": "price"}, profiles, **columns))
     assert result.batteries.energy_mwh.tolist()[:2] == pytest.approx([25, 5], abs=1e-3)
     assert result.batteries.energy_mwh.tolist()[2:] == pytest.approx([45, 15], abs=1e-3)
+
+
+def test_a_small_store_is_filled_beside_a_costly_system():
+    """The tie is worth a few cents, and the rest of the system costs ten million dollars."""
+    case = one_bus([90] * 24, {"p_max_mw": 100}, energy_start_mwh=0, energy_max_mwh=1000, **LOSSY)
+    plant = {"id": "plant", "bus": "mainland", "p_max_mw": 20_000, "cost_1": 40, "cost_2": 1e-3}
+    city = {"id": "city", "bus": "mainland", "p_mw": 9000}
+    result = jccopf.solve(with_rows(case, buses=[{"id": "mainland"}], generators=[plant], loads=[city]))
+    assert result.batteries.energy_mwh.iloc[-1] == pytest.approx(24 * 10 * 0.85, rel=0.02)

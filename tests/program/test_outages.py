@@ -235,3 +235,13 @@ def test_the_known_cost(data_dir):
     result = solve_ready(varied(data_dir / "cases" / "ieee118-gas48", "emergency_limits"), line_outages=True)
     assert_holds(result)
     assert result.cost == pytest.approx(8_444_055.95, rel=1e-4)
+
+
+def test_an_emergency_limit_may_be_the_lower_or_the_only_one():
+    line = {"from_bus": "a", "to_bus": "b", "reactance": 0.1, "limit_emergency_mw": 70}
+    units = [{"id": bus, "bus": bus, "p_max_mw": 300, "cost_1": price} for bus, price in (("a", 10), ("b", 50))]
+    backward = line | {"from_bus": "b", "to_bus": "a", "limit_emergency_reverse_mw": 60}
+    for second, imported in ((line | {"limit_mw": 90}, 70), (backward, 60)):
+        lines = [line | {"id": "x"}, second | {"id": "y"}]
+        case = jccopf.make_case(periods=1, lines=lines, generators=units, loads=[{"id": "d", "bus": "b", "p_mw": 150}])
+        assert jccopf.solve(case, line_outages=True).cost == pytest.approx(10 * imported + 50 * (150 - imported))
