@@ -52,11 +52,14 @@ _FLOOR = 0.02
 _MOST_LOG_STEP = 2.0  # a trust region for the logarithm of a risk, in any round but the first
 # The elasticity η until two rounds have shown it, for an event that binds and for one that does not, and its cap.
 # A larger η moves a risk more cautiously.
-_ELASTICITY, _ELASTICITY_IF_SLACK, _MOST_ELASTICITY = 0.3, 1.0, 4.0
+_ELASTICITY = 0.3
+_ELASTICITY_IF_SLACK = 1.0
+_MOST_ELASTICITY = 4.0
 _LEAST_LOG_MOVE = 0.1  # of a risk between two rounds, for η to be read from it rather than from noise
 _SHARPNESS = 3  # the k above: larger is nearer to the true step, and noisier
 _LEAST_MARGINAL = 0.02  # of m, so that an event which others cover is not given unlimited risk
-_FIXED_POINT_STEPS, _DAMPING = 24, 0.35  # less damping oscillates, and more needs more steps
+_FIXED_POINT_STEPS = 24
+_DAMPING = 0.35  # the part of each step that is taken: more oscillates, and less needs more steps
 _RESCALING_STEPS = 3  # of all risks together, to land on the aim
 _LEAST_RATE = 0.1  # as a part of the aim; a group with less is raised by at most ten times in a step
 # Where bounds keep the union above the aim, aim this far above its least: the last of it needs margins without end.

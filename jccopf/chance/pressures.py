@@ -29,14 +29,16 @@ from jccopf.elements.wells import Wells
 from jccopf.mixture import Mixture
 
 # More paths give steadier margins, in proportionally more time. The early rounds, far from the answer, take the fewer.
-_PATHS, _ROUGH_PATHS = 8192, 1024
+_PATHS = 8192
+_ROUGH_PATHS = 1024
 _SMALL_RISK = 0.02  # below it, too few plain paths reach the quantile, and importance sampling is used
 _SHIFTS = np.array([0, 0, 0, -2, 2, -3.5, 3.5])  # its shifts c in standard deviations, taken by the paths in turn
 _KNOTS = np.linspace(-6.5, 6.5, 40)  # in each component's standard deviations: where a mixture's CDF is tabulated
 # The most of a lower bound's risk that collapses may use. More leaves too little for the bounds themselves.
 _RISK_FOR_COLLAPSES = 0.75
 # With n times too many collapses, the weakest node's margin grows by min(n, most)**power. Faster would overshoot.
-_MOST_EXCESS_OF_COLLAPSES, _GROWTH_POWER = 6, 0.15
+_MOST_EXCESS_OF_COLLAPSES = 6
+_GROWTH_POWER = 0.15
 _MOST_LEEWAY = 0.45  # of a well's range, on each side; at a half it would have no range left to schedule
 _PROBE_SHARE = 0.01  # the finite difference by a share: small enough to be linear, and well above the tolerances
 _MOST_RESCALING = 10  # of those differences, to agree with the sampled margins

@@ -36,7 +36,8 @@ _MOST_NEWTON_STEPS = 50
 _EAGER_STEPS = 6  # after these, the active set changes only at every third step: slower, but it does not cycle
 _MOST_CHORD_STEPS = 16
 # Chord steps go on while more than one path in this many shrinks its error to this part. One Newton step costs many.
-_CHORD_PATHS, _CHORD_PROGRESS = 64, 0.8
+_CHORD_PATHS = 64
+_CHORD_PROGRESS = 0.8
 _LEAST_FORCIBLE = 1e-5  # if less of a forced flow gets through a branch, the balances alone settle its flow
 _MOST_NODES_FOR_CHORDS = 400  # their matrices are dense
 _NUMBERS_AT_ONCE = 40_000  # for each array over the branches, so that the work stays in the cache
@@ -254,7 +255,8 @@ class _ChordMethod:
 
     def solve(self, supply: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Δz, the pipes' Δq, and the paths on which the method failed. Those are left at the linear answer."""
-        nodes, pipes = self._node_count, self._pipe_count
+        nodes = self._node_count
+        pipes = self._pipe_count
         state = self._factor_response[:, :nodes] @ supply
         # These are views of the state, so each step updates them.
         law_factors = state[: 3 * pipes].reshape(3, pipes, -1)
