@@ -10,15 +10,10 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jccopf.declarations import Check, Declared, JobOptions, above, between, fraction, option, whole
 from jccopf.errors import require_choice
-
-if TYPE_CHECKING:
-    from jccopf.files.text import StrPath
-    from jccopf.mixture import Mixture
-    from jccopf.uncertainty.model import ErrorModel
 
 LEAST_EPSILON = 1e-12
 LEAST_JOINT_EPSILON = 1e-3  # a smaller one would need too many samples to check
@@ -45,12 +40,10 @@ class CcpSettings(Declared):
     ρ has no unit, so that one default suits cases of any size. At ρ = 1, a slack of a typical pressure squared, or of a
     typical flow, costs what a typical unit or well does in a period.
 
-    Directions are held once a MISOCP runs out of time. Under `time_limit`, a MISOCP gets half of what is left. When
-    that runs out, the result is the cheapest round in which the exact model holds, or else the `sqp` dispatch that
-    suggested the directions.
+    When the `time_limit` runs out, the result is the cheapest round in which the exact model holds.
     """
 
-    rho: float = option(1e-3, "ρ¹, the first price of slack, in typical costs for a typical slack", above(0))
+    rho: float = option(1e-2, "ρ¹, the first price of slack, in typical costs for a typical slack", above(0))
     kappa: float = option(2.0, "κ, by which ρ grows after each round", above(1))
     rho_max: float = option(1e4, "the most that ρ grows to", above(0))
     cost_tolerance: float | None = option(
@@ -58,28 +51,12 @@ class CcpSettings(Declared):
     )
     slack_tolerance: float = option(3e-7, "δ2, the largest slack at the end, as a share of its terms", above(0))
     max_rounds: int = option(60, "n_max, the most rounds after the relaxation", whole(1))
-    directions: str = option(
-        "auto",
-        "binaries in every round (free, as in the paper), in the first rounds only (held), or in none (suggested by a "
-        "continuous solve); auto is held, unless the case is too large for SCIP and no solver is named",
-        choices=("auto", "free", "held", "suggested"),
-    )
-    free_rounds: int | None = option(
-        None, "the MISOCPs before the directions are held (default: until the exact model holds)", whole(0)
-    )
     mip_gap: float = option(1e-4, "the relative gap at which a MISOCP counts as solved", fraction("0.1%", 0.001))
-    mip_time_limit: float | None = option(30.0, "the seconds that each MISOCP may take", above(0), may_be_none=True)
-    warm_start: bool = option(
-        True,
-        "start each MISOCP from the last directions, and the first from those of a continuous solve",
-        Check(bool, lambda value: value in (True, False), "True or False"),
-    )
+    mip_nodes: int = option(200, "the most nodes that Gurobi or SCIP may search in each MISOCP", whole(1))
 
     def _conflicts(self) -> Iterator[str]:
         if self.rho > self.rho_max:
             yield f"rho is {self.rho:g}; it must be at most rho_max, {self.rho_max:g}."
-        if self.free_rounds is not None and self.directions in ("free", "suggested"):
-            yield f"free_rounds says when directions are held, so it is of no use with {self.directions} ones."
 
 
 def _ids(names: str | Iterable[object]) -> tuple[str, ...]:
@@ -160,7 +137,7 @@ class Options(JobOptions):
         jobs=EVERY_JOB,
         in_summary=True,
     )
-    mixture: Mixture | StrPath | None = option(
+    mixture: Any = option(
         None,
         "the errors of each period, in place of learning them from the case's history",
         jobs=("solve", "commit", "roll"),
@@ -202,7 +179,7 @@ class Options(JobOptions):
         may_change=True,
     )
     seed: int = option(0, "the same seed gives the same result", whole(0, 2**63 - 1), EVERY_JOB, in_summary=True)
-    error_model: ErrorModel | StrPath | None = option(
+    error_model: Any = option(
         None,
         "conditional (the default), unconditional, trajectory, gaussian, or a fitted or saved model",
         jobs=("solve", "commit", "roll"),
@@ -344,16 +321,6 @@ class Options(JobOptions):
             yield f"Settings of the ccp method were given, but the method is {self.method}. Choose ccp."
         if self.method == "ccp" and self.solver is not None:
             require_choice("The ccp method's solver", self.solver.lower(), CCP_SOLVERS)
-            if self.solver.lower() == "clarabel" and self.ccp and self.ccp.directions in ("free", "held"):
-                yield f"Clarabel takes no binaries, which {self.ccp.directions} directions need. Use scip or gurobi."
-        if self.lost_lines is not None and (self.method == "ccp" or self.certify):
-            yield "The ccp method and a lower bound hold no line outages. Use the sqp method without certify."
-        if self.chooses_shares and (self.method == "ccp" or self.certify):
-            yield (
-                f"{'The ccp method' if self.method == 'ccp' else 'A lower bound'} needs fixed participation: with "
-                "optimal shares, the lines' quantiles and the storages' reserves are not convex. For optimal "
-                "participation, use the sqp method without certify."
-            )
 
     def _conflicts_of_guarantee(self, it: str) -> Iterator[str]:
         if self.uncertainty != "chance":
@@ -362,5 +329,3 @@ class Options(JobOptions):
             yield f"{it} shares one ε out among all the limits, so no kind can have its own. Leave out epsilon_for."
         if self.epsilon < LEAST_JOINT_EPSILON:
             yield f"{it} is checked by sampling, which needs an ε of at least {LEAST_JOINT_EPSILON:g}."
-        if self.method == "ccp" or self.certify:
-            yield f"{it} chooses the margins too, which ccp and its lower bound take as given. Use sqp without certify."

@@ -1,4 +1,4 @@
-"""Take each window from its margins to a checked result."""
+"""Take each window from its errors to a checked result: margins, program, method, exact check, and refinements."""
 
 from __future__ import annotations
 
@@ -8,28 +8,34 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from jccopf.case.case import Case, evolve
+from jccopf import limits
+from jccopf.backends import qp_backend
+from jccopf.case.case import Case
 from jccopf.chance.exposure import Exposure
-from jccopf.chance.extremes import Extremes, Quantiles
+from jccopf.chance.extremes import Extremes
 from jccopf.chance.margins import Margins
-from jccopf.dispatch.directions import solve_directed
-from jccopf.dispatch.giving_way import Lessened, with_fewer_margins
-from jccopf.dispatch.guarantee import Guarantee
-from jccopf.dispatch.infeasibility import explain, smallest_relaxation
-from jccopf.dispatch.outcome import Clock, Outcome, Point
-from jccopf.dispatch.pressure_rounds import PressureRounds
+from jccopf.clock import Clock
+from jccopf.dispatch import relaxed
+from jccopf.dispatch.diagnosis import explain, relaxation_table
+from jccopf.dispatch.loop import refine
+from jccopf.dispatch.prices import with_marginal_prices
 from jccopf.dispatch.readout import binding_limits, binding_outages, schedule_at
-from jccopf.dispatch.restarts import with_restarts
-from jccopf.dispatch.solvers import qp_solver
 from jccopf.elements import elements_of
-from jccopf.elements.linepack_buffer import PressureMargins
-from jccopf.elements.wind_farms import WindFarms
 from jccopf.errors import InputError
-from jccopf.options import Options
-from jccopf.program.builder import Builder
-from jccopf.program.program import Program, Window
+from jccopf.limits.joint_risk import foreseen
+from jccopf.limits.refinement import Context, Dispatch, Request, SoftPrices
+from jccopf.methods.outcome import Method, Outcome, Round, joined_rounds
+from jccopf.methods.restarts import Restarts
+from jccopf.methods.restoration import Restoration
+from jccopf.methods.sqp import Sqp
+from jccopf.methods.switches import SwitchSearch
+from jccopf.options import CcpSettings, Options
+from jccopf.program.builder import Builder, Window
+from jccopf.program.program import Point, Program
+from jccopf.program.structure import Structure
 from jccopf.result.exact import broken_rules, worst_breaches
 from jccopf.result.result import Result
 from jccopf.result.summary import proved_bound, totals
@@ -41,181 +47,233 @@ _log = logging.getLogger(__name__)
 
 MOST_ELEMENT_PERIODS = 5_000_000
 MOST_LINE_COEFFICIENTS = 200_000_000
-_NOT_CONVEX = "The ccp method and a lower bound need convex margins, so the case was planned with fixed curtailment."
 
 
-class Dispatch(NamedTuple):
+class Dispatched(NamedTuple):
     result: Result
     point: Point | None  # for the next window to start from
 
 
 class Dispatcher:
-    """Every window has the first case's elements and periods. Profiles, commitment and start values may differ."""
+    """Every window has the first case's elements and periods. Profiles, commitment and start values may differ.
+
+    `may_commit` says whether a diagnosis should advise a commitment, where too many units are on.
+    """
 
     def __init__(self, case: Case, variables: Sequence[str], options: Options, may_commit: bool = True) -> None:
         _require_size(case, len(variables))
-        self._case, self._variables, self._options = case, variables, options
-        self._solver = qp_solver(None if options.method == "ccp" else options.solver)
-        self._may_commit = may_commit  # whether to advise it, where too many units are on
-        self._extensions: dict[bool, Extension] = {}  # of the latest programs, by whether they choose the shares
+        self._case = case
+        self._variables = variables
+        self.options = options
+        self.may_commit = may_commit
+        self.backend = qp_backend(None if options.method == "ccp" else options.solver)
+        self.structure = Structure()
 
     @functools.cached_property
     def exposure(self) -> Exposure:
-        return Exposure(self._case, self._variables, self._options.lost_lines)
+        return Exposure(self._case, self._variables, self.options.lost_lines)
 
-    def solve(self, case: Case, extremes: Extremes, start: Point | None = None) -> Dispatch:
-        clock = Clock(self._options.time_limit)
-        # The matrices are small or sparse, so further BLAS threads only spin.
-        with _thread_pools().limit(limits=1, user_api="blas"):
-            dispatch = functools.partial(self._dispatch, case, clock=clock)
-            solve = PressureRounds(case, self._options, self.exposure, clock, dispatch)
-            if not isinstance(extremes, Quantiles):
-                return solve(extremes, start)
-            return Guarantee(case, extremes, self._options, self.exposure, clock, solve).kept(solve(extremes, start))
+    def solve(
+        self,
+        case: Case,
+        extremes: Extremes,
+        start: Point | None = None,
+        *,
+        clock: Clock | None = None,
+        seeks_least_epsilon: bool = False,
+        verifies_prices: bool = False,
+    ) -> Dispatched:
+        """The dispatch, or the reason why there is none. The last two options may each cost further solves."""
+        context = Context(self.options, self.exposure, clock or Clock(self.options.time_limit), seeks_least_epsilon)
+        request = Request(case, extremes, start)
+        job = _Job(self, context)
+        with _one_blas_thread():
+            dispatch = job.refined(request)
+            if dispatch.is_solved and (self.options.certify or self.options.method == "ccp"):
+                dispatch = job.with_lower_bound(request, dispatch)
+            if dispatch.is_solved and verifies_prices:
+                with context.clock.stage("check"):
+                    dispatch = with_marginal_prices(dispatch, self.exposure, self.backend, context.clock)
+            return Dispatched(job.result(dispatch), dispatch.point if dispatch.is_solved else None)
 
-    def _dispatch(
-        self, case: Case, extremes: Extremes, start: Point | None, pressures: PressureMargins | None, clock: Clock
-    ) -> Dispatch:
-        with clock.stage("quantiles"):
-            window = Window(case, Margins(case, extremes, self.exposure, pressures))
-        if window.margins.curtails and (self._options.method == "ccp" or self._options.certify):
-            fixed = self._dispatch(evolve(case, curtailment="fixed"), extremes, start, pressures, clock)
-            fixed.result.summary["notes"].append(_NOT_CONVEX)
-            return fixed
-        program, outcome = self._optimum(window, clock, start)
-        if self._options.certify and self._options.method != "ccp":
-            from jccopf.dispatch.ccp.hull import certified
+    def solve_relaxed(
+        self, case: Case, extremes: Extremes, soft: SoftPrices, start: Point | None = None
+    ) -> relaxed.RelaxedPlan | None:
+        """For a window that `solve` found no dispatch for: the plan that gives up the least of its margins."""
+        job = _Job(self, Context(self.options, self.exposure, Clock(self.options.time_limit)))
+        with _one_blas_thread():
+            dispatch = job.refined(Request(case, extremes, start, soft=soft))
+            if not dispatch.is_solved and job.last_solved is not None:
+                # A refinement gave up. The plan is measured against the margins that its guarantee usually needs.
+                request = replace(job.last_solved.request, extremes=foreseen(extremes, self.options))
+                dispatch = replace(job.last_solved, request=request)
+            return relaxed.relaxed_plan(dispatch, job.result(dispatch), self.exposure) if dispatch.is_solved else None
 
-            with clock.stage("bound"):
-                outcome = certified(program, outcome, clock)
-        result = self._result(program, outcome, clock)
-        return Dispatch(result, outcome.point if result.status == "solved" else None)
 
-    def with_fewer_margins(
-        self, case: Case, extremes: Extremes, lost: tuple[float, float], start: Point | None, any_limit: bool = False
-    ) -> Lessened | None:
-        """For a window that `solve` found no dispatch for."""
-        clock, window = Clock(self._options.time_limit), Window(case, Margins(case, extremes, self.exposure))
-        program = self._program(
-            window, self._options.chooses_shares and bool(len(self.exposure.uncertain_islands)), clock
-        )
-        return with_fewer_margins(program, lost, self._solver, clock, start, any_limit)
+class _Job:
+    """The solves of one window."""
 
-    def _program(self, window: Window, chooses_shares: bool, clock: Clock) -> Program:
-        with clock.stage("model"):
-            program = Builder(window, chooses_shares).program()
+    def __init__(self, dispatcher: Dispatcher, context: Context) -> None:
+        self._dispatcher = dispatcher
+        self._context = context
+        self._options = context.options
+        self._clock = context.clock
+        self._rounds: tuple[Round, ...] = ()
+        self._extensions: list[tuple[Point, Extension]] = []  # of each solved dispatch, by its point
+        self.last_solved: Dispatch | None = None
+
+    def refined(self, request: Request) -> Dispatch:
+        candidates = (refinement_of(request, self._context) for refinement_of in limits.REFINEMENTS)
+        return refine(request, [refinement for refinement in candidates if refinement is not None], self._solve)
+
+    def _solve(self, request: Request) -> Dispatch:
+        window, program, extension = self._formulate(request)
+        soft = None if request.soft is None else relaxed.softened(program, window, request.soft)
+        with self._clock.stage("solver"):
+            outcome = self._method_for(request)(soft or program, request.start, self._clock)
+        if not request.is_probe:
+            self._rounds = joined_rounds(self._rounds, outcome.rounds)
+        dispatch = Dispatch(request, outcome.status, rounds=self._rounds, notes=outcome.notes, facts=outcome.facts)
+        if not outcome.is_solved or outcome.point is None:
+            return self._explained(dispatch, window, program, outcome)
+        uses_slack = soft is not None and relaxed.uses_slack(soft, outcome.point)
+        dispatch = replace(dispatch, program=program, point=outcome.point.without_slacks(), objective=outcome.cost)
+        with self._clock.stage("check"):
+            dispatch = self._checked(replace(dispatch, uses_slack=uses_slack), window, extension)
+        if dispatch.is_solved:
+            self.last_solved = dispatch
+        return dispatch
+
+    def _formulate(self, request: Request) -> tuple[Window, Program, Extension | None]:
+        with self._clock.stage("quantiles"):
+            margins = Margins(request.case, request.extremes, self._context.exposure, request.pressures)
+        with self._clock.stage("model"):
+            window = Window(request.case, margins)
+            program = limits.formulate(Builder(window, request.chooses_shares, self._dispatcher.structure))
             if self._options.extend is None:
-                return program
+                return window, program, None
             from jccopf.program.extension import Extension
 
-            self._extensions[chooses_shares] = Extension(program, self._options.extend)
-            return self._extensions[chooses_shares].program
+            extension = Extension(request.case, program, self._options.extend)
+            return window, extension.program, extension
 
-    def _optimum(self, window: Window, clock: Clock, start: Point | None) -> tuple[Program, Outcome]:
-        pressures = window.margins.pressures  # their rounds say when the shares are free
-        if pressures or not self._options.chooses_shares or not len(self.exposure.uncertain_islands):
-            program = self._program(window, pressures is not None and pressures.by_share is not None, clock)
-            return program, self._insist(program, clock, start)
-        # The optimum at the given shares is where the free ones start, and what they must beat.
-        given, fixed = self._program(window, False, clock), Outcome("infeasible")
-        if window.margins.are_shares_whole:
-            fixed = self._run(given, clock, start)
-        program = self._program(window, True, clock)
-        if fixed.status != "solved":
-            return program, self._insist(program, clock, start)
-        _log.info("Choosing the shares")
-        near = self._with_whole_errors(window, clock, fixed) if window.margins.curtails else fixed
-        free = self._run(program, clock, near.point).after(near)
-        if free.status == "solved" and free.cost <= fixed.cost:
-            return program, free
-        if free.status != "solved":
-            fixed = fixed.noting(f"The search for better shares ended as {free.status}; these are the given ones.")
-        return given, fixed
+    def _method_for(self, request: Request) -> Method:
+        options, backend = self._options, self._dispatcher.backend
+        uses_ccp = options.method == "ccp" and not request.is_probe and request.soft is None
+        method: Method
+        if uses_ccp:
+            from jccopf.methods.ccp import Ccp
 
-    def _with_whole_errors(self, window: Window, clock: Clock, fixed: Outcome) -> Outcome:
-        """The best shares, were spill to shrink no error. Once a swing is spilled away, no share beats another."""
-        case = evolve(window.case, curtailment="fixed")
-        program = Builder(
-            Window(case, Margins(case, window.margins.extremes, self.exposure, window.margins.pressures)), True
-        ).program()
-        found = self._run(program, clock, fixed.point).after(fixed)
-        if found.point is None:
-            return fixed
-        passed = {("wind_farms", "passed"): WindFarms.of(case).passed(found.point.values["wind_farms", "spill_mw"])}
-        return replace(found, point=replace(found.point, values=found.point.values | passed))
+            method = SwitchSearch(Ccp(options.ccp or CcpSettings(), options.solver))
+        else:
+            method = SwitchSearch(Sqp(backend))
+        if request.soft is not None:
+            return functools.partial(_warm_or_cold, method)
+        if request.is_probe:
+            return method
+        method = method if uses_ccp else Restarts(method)
+        return method if request.has_fallback else Restoration(method, backend, restarts=not uses_ccp)
 
-    def _run(self, program: Program, clock: Clock, start: Point | None) -> Outcome:
-        with clock.stage("solver"):
-            if self._options.method == "ccp":
-                from jccopf.dispatch.ccp.procedure import Ccp
+    def _checked(self, dispatch: Dispatch, window: Window, extension: Extension | None) -> Dispatch:
+        """Read the schedule, and put it to the exact check. A plan that gives anything up is known not to pass."""
+        program, point, request = dispatch.program, dispatch.point, dispatch.request
+        assert program is not None and point is not None
+        schedule, margins = schedule_at(window, program, point, keep_spare=extension is not None)
+        breaches: dict[str, float] = {}
+        if not dispatch.uses_slack:
+            breaches = worst_breaches(
+                request.case, schedule, request.extremes, request.chooses_shares, self._options.lost_lines
+            )
+        added_cost = None
+        if extension is not None:
+            added_cost, breaches["added constraints"] = extension.finish(point.values, point.multipliers)
+            self._extensions.append((point, extension))
+        if broken := broken_rules(breaches):
+            amounts = ", ".join(f"{name} by {breaches[name]:.2g}" for name in broken)
+            return dispatch.rejected("not_converged", f"The method's last point breaks the exact model: {amounts}.")
+        facts = totals(request.case, schedule, added_cost) | {"weymouth_gap": breaches.get("weymouth", 0.0)}
+        binding = functools.cache(functools.partial(binding_limits, window, program, point, schedule, margins))
+        solved = replace(dispatch, cost=facts["cost"], schedule=schedule, margins=margins, binding=binding)
+        return solved.with_facts(**facts)
 
-                return Ccp(program, self._options.ccp, self._options.solver, clock).run(start)
-            run = functools.partial(solve_directed, program, self._solver, clock)
-            return with_restarts(program, run(None), run, clock) if start is None else run(start)
+    def _explained(self, failed: Dispatch, window: Window, program: Program, outcome: Outcome) -> Dispatch:
+        request = failed.request
+        if request.is_probe or request.soft is not None or (request.has_fallback and outcome.status != "time_limit"):
+            return failed
+        relaxations = relaxation_table(request.case.periods, outcome.shortages or ())
+        notes = explain(window, outcome, relaxations, self._options, self._dispatcher.may_commit)
+        failed = replace(failed.noting(*notes), relaxations=relaxations)
+        if (point := outcome.point) is None:
+            return failed
+        return replace(
+            failed, binding=lambda: binding_limits(window, program, point, *schedule_at(window, program, point))
+        )
 
-    def _insist(self, program: Program, clock: Clock, start: Point | None) -> Outcome:
-        """Where the method fails, look for the least relaxation. If none is needed, that point is a new start."""
-        outcome = self._run(program, clock, start)
-        if outcome.status == "not_converged" and start is not None:
-            outcome, start = self._run(program, clock, None).after(outcome), None
-        if outcome.status in ("solved", "time_limit") or outcome.details.get("known_feasible"):
-            return outcome
-        _log.info("No dispatch yet: looking for the smallest relaxation that gives one")
-        with clock.stage("diagnosis"):
-            relaxed = smallest_relaxation(program, self._solver, clock)
-        if relaxed.point is not None and relaxed.shortages.empty:
-            outcome = self._run(program, clock, relaxed.point).after(outcome)
-            if outcome.status not in ("solved", "time_limit") and start is not None:
-                outcome = self._run(program, clock, None).after(outcome)
-            return replace(outcome, status="not_converged") if outcome.status == "infeasible" else outcome
-        return replace(outcome, status=relaxed.status, relaxations=relaxed.shortages, point=relaxed.priced)
+    def with_lower_bound(self, asked: Request, solved: Dispatch) -> Dispatch:
+        """The bound is proved before any refinement: one on allocated risks would bound only that allocation."""
+        from jccopf.methods.bound import lower_bound
 
-    def _result(self, program: Program, outcome: Outcome, clock: Clock) -> Result:
-        (case, margins), options = program.window, self._options
+        is_free = self._options.chooses_shares and bool(len(self._context.exposure.uncertain_islands))
+        with self._clock.stage("bound"):
+            _, program, _ = self._formulate(replace(asked, chooses_shares=is_free))
+            bound = lower_bound(program, solved.point, self._clock)
+        if not np.isfinite(bound):
+            cause = "the time ran out" if self._clock.has_run_out() else "the solver failed on the relaxation"
+            return solved.noting(f"No lower bound was proved: {cause}.")
+        return solved.with_facts(**proved_bound(solved.cost, bound), bound_from="convex hull")
+
+    def result(self, dispatch: Dispatch) -> Result:
+        """The user's result. This is the only place where one is built."""
+        options, clock, case = self._options, self._clock, dispatch.request.case
         summary: dict[str, Any] = {
-            "status": outcome.status,
+            "status": dispatch.status,
             "cost": None,
             "participation": options.participation,
             "method": options.method,
-            "solver": self._solver.lower(),
-            "iterations": len(outcome.rounds),
-            "solve_seconds": clock.elapsed,
+            "solver": self._dispatcher.backend.name,
+            "iterations": len(dispatch.rounds),
+            "solve_seconds": clock.elapsed - clock.stages.get("check", 0),
             "seconds": clock.stages,
-            "notes": list(outcome.notes),
-            **outcome.details,
+            "notes": list(dispatch.notes),
+            **dispatch.facts,
         }
-        if outages := margins.exposure.outages:
+        outages = self._context.exposure.of(case).outages
+        if outages is not None:
             summary |= {"line_outages": True, "outages": {"held": outages.held, "left_out": outages.left_out}}
-        if outcome.status != "solved" or outcome.point is None:
-            summary["notes"] += explain(program.window, outcome, options, self._may_commit)
-            pressing = None  # the limits whose margins are the cause, for a joint guarantee to narrow again
-            if options.guarantee != "each" and outcome.status == "infeasible" and outcome.point is not None:
-                pressing = binding_limits(program, outcome.point, *schedule_at(program, outcome.point))
-            return Result(case, summary, rounds=outcome.rounds, binding=pressing, relaxations=outcome.relaxations)
-        with clock.stage("check"):
-            schedule, asked = schedule_at(program, outcome.point, keep_spare=bool(self._extensions))
-            breaches, added = (
-                worst_breaches(case, schedule, margins.extremes, options.chooses_shares, options.lost_lines),
-                None,
+        if not dispatch.is_solved or dispatch.point is None:
+            return Result(case, summary, rounds=dispatch.rounds, relaxations=dispatch.relaxations)
+        if clock.has_cut_work_short:
+            summary["cut_short"] = True
+            summary["notes"].append(
+                f"The time limit of {clock.limit:g} s cut the search short, so a cheaper dispatch may exist."
             )
-            for extension in (own for own in self._extensions.values() if own.program is program):
-                added, breaches["added constraints"] = extension.finish(outcome.point.values, outcome.point.multipliers)
-            if broken := broken_rules(breaches):
-                found = ", ".join(f"{name} by {breaches[name]:.2g}" for name in broken)
-                summary["notes"].append(f"The method's last point breaks the exact model: {found}.")
-                return Result(case, summary | {"status": "not_converged"}, rounds=outcome.rounds)
-            summary |= totals(case, schedule, added) | {"weymouth_gap": breaches.get("weymouth", 0.0)}
-            if "lower_bound" in summary:
-                summary |= proved_bound(summary["cost"], summary["lower_bound"])
-            binding = binding_limits(program, outcome.point, schedule, asked)
-            if outages:
-                summary["outages"]["binding"] = binding_outages(case, outages, outcome.point, binding)
-        return Result(case, summary, schedule, asked, outcome.rounds, binding)
+        binding = dispatch.binding()
+        if outages is not None:
+            assert binding is not None
+            summary["outages"]["binding"] = binding_outages(case, outages, dispatch.point, binding)
+        self._give_extension_its_values(dispatch.point)
+        return Result(case, summary, dispatch.schedule, dispatch.margins, dispatch.rounds, binding)
+
+    def _give_extension_its_values(self, point: Point) -> None:
+        """A user's own cvxpy variables may hold the values of a later solve than the one that was chosen."""
+        for solved_point, extension in self._extensions:
+            if solved_point.multipliers is point.multipliers:
+                extension.finish(point.values, point.multipliers)
+
+
+def _warm_or_cold(method: Method, program: Program, start: Point | None, clock: Clock) -> Outcome:
+    outcome = method(program, start, clock)
+    return outcome if outcome.is_solved or start is None else method(program, None, clock).after(outcome)
 
 
 @functools.cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+def _one_blas_thread() -> Any:
+    """The matrices are small or sparse, so further BLAS threads only spin."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def _require_size(case: Case, variables: int) -> None:

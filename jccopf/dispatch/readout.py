@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jccopf.case.case import Case, evolve
-from jccopf.chance.exposure import chance_constraints
-from jccopf.dispatch.lines import binding_pairs
-from jccopf.dispatch.outcome import Point
+from jccopf.chance.exposure import Exposure, chance_constraints
 from jccopf.elements import ELEMENTS, elements_of
 from jccopf.elements.chance import SIDES, SIGNS
 from jccopf.elements.element import Found, Schedule
@@ -18,114 +17,145 @@ from jccopf.elements.grid import grid_of, positions, summed_by
 from jccopf.elements.linepack_buffer import piped_units
 from jccopf.elements.lines import Lines
 from jccopf.elements.outages import KIND, LIMITS, Outages
-from jccopf.program.program import Key, Program, Window
+from jccopf.limits.lines import LIMIT_KEYS, binding_pairs
+from jccopf.program.builder import GAS_BALANCE, INJECTIONS, MARGIN_ROLES, POWER_BALANCE, Window
+from jccopf.program.layout import Key
+from jccopf.program.program import Point, Program
 from jccopf.result.schedule import Marked, blank_schedule, marked_rows
 
-# An interior-point solver leaves a little of both on every row.
-_LEAST_PRICE, _MOST_SLACK = 1e-3, 2e-2
+# A limit binds if its price is above the first and its slack below the second. An interior-point solver leaves a
+# little of both on every row.
+_LEAST_PRICE = 1e-3
+_MOST_SLACK = 2e-2
 
 
-def schedule_at(program: Program, point: Point, keep_spare: bool = False) -> tuple[Schedule, Schedule]:
-    """The result's columns and margins. Without `keep_spare`, what costs and serves nothing is taken out."""
-    case, margins = program.window
-    schedule, kinds = blank_schedule(case), elements_of(case)
+class _PricedLimit(NamedTuple):
+    key: Key
+    ids: pd.Index
+    price: np.ndarray
+    slack: np.ndarray
+
+
+def schedule_at(window: Window, program: Program, point: Point, keep_spare: bool = False) -> tuple[Schedule, Schedule]:
+    """The result's columns, and its margins. Without `keep_spare`, what costs and serves nothing is taken out."""
+    case, margins = window
+    schedule = blank_schedule(case)
+    kinds = [kind for kind in elements_of(case) if kind.results]
     for block in program.layout.outputs:
         if (column := schedule.get(block.table, {}).get(block.column)) is not None:
             column[:, slice(None) if block.among is None else block.among] = point.values[block.key]
-    for kind in (kind for kind in kinds if kind.results):
-        own = schedule[kind.table]
-        own |= kind.completed(Found(schedule, kind.table))
+    for kind in kinds:
+        columns = schedule[kind.table]
+        columns |= kind.completed(Found(schedule, kind.table))
         for name, start, rate in kind.running_sums:
-            own[name] = getattr(kind, start) + case.period_hours * own[rate].cumsum(axis=0)
-    if ("buses", "injection_mw") in point.values:
-        schedule["lines"]["flow_mw"] = Lines.of(case).topology.flows(point.values["buses", "injection_mw"])
-        schedule["buses"]["price"] = _power_prices(program.window, point)
-    if ("gas_nodes", "balance_t_per_h") in point.multipliers:
-        schedule["gas_nodes"]["price"] = -point.multipliers["gas_nodes", "balance_t_per_h"] / case.period_hours
+            columns[name] = getattr(kind, start) + case.period_hours * columns[rate].cumsum(axis=0)
+    if INJECTIONS in point.values:
+        schedule["lines"]["flow_mw"] = Lines.of(case).topology.flows(point.values[INJECTIONS])
+    schedule["buses"]["price"] = power_prices(case, margins.exposure, point)
+    schedule["gas_nodes"]["price"] = gas_prices(case, point)
+
     # Margins that the spill did not shrink, as a reserve rule's, stay whole.
     as_built = case if margins.curtails or case.curtailment == "fixed" else evolve(case, curtailment="fixed")
     asked = margins.asked(chance_constraints(as_built, schedule, margins.exposure))
     if margins.pressures is not None:
-        kept = margins.pressures.at(schedule["generators"]["participation"][:, piped_units(case)])
-        asked["gas_nodes"] = dict(zip(SIDES, np.maximum(kept, 0), strict=True))
-    for kind in (kind for kind in kinds if kind.results and not keep_spare):
+        held = margins.pressures.at(schedule["generators"]["participation"][:, piped_units(case)])
+        asked["gas_nodes"] = dict(zip(SIDES, np.maximum(held, 0), strict=True))
+    for kind in () if keep_spare else kinds:
         schedule[kind.table] |= kind.tidied(Found(schedule, kind.table), asked.get(kind.table, {}))
     return schedule, asked
 
 
-def _power_prices(window: Window, point: Point) -> np.ndarray:
+def power_prices(case: Case, exposure: Exposure, point: Point) -> np.ndarray:
     """What one more MWh of demand at each bus would cost: its island's balance, and the lines that it loads."""
-    case, outages = window.case, window.margins.exposure.outages
-    per_injection = point.multipliers["islands", "balance_mw"][:, grid_of(case).island_of_bus]
-    if point.line_multipliers is not None:
-        of_lines = point.line_multipliers[0] - point.line_multipliers[1]
-        if outages is not None:
-            (line, lost, factor), (along, against) = binding_pairs(outages, point)
-            for places, part in ((line, 1), (lost, factor)):
-                of_lines += summed_by(part * (along - against), places, len(case.lines))
+    if POWER_BALANCE not in point.multipliers:
+        return np.zeros((case.periods, len(case.buses)))
+    per_injection = point.multipliers[POWER_BALANCE][:, grid_of(case).island_of_bus]
+    if LIMIT_KEYS[0] in point.multipliers:
+        of_lines = point.multipliers[LIMIT_KEYS[0]] - point.multipliers[LIMIT_KEYS[1]]
+        if exposure.outages is not None:
+            pairs, (along, against) = binding_pairs(exposure.outages, point)
+            of_lines += summed_by(along - against, pairs.line, len(case.lines))
+            of_lines += summed_by(pairs.factor * (along - against), pairs.lost, len(case.lines))
         per_injection = per_injection + Lines.of(case).topology.priced(of_lines)
     return -per_injection / case.period_hours
 
 
-def binding_limits(program: Program, point: Point, schedule: Schedule, asked: Schedule) -> pd.DataFrame:
-    """A shadow price is the $ saved by one more unit of the limit, in that period alone."""
-    case, margins, marked = program.window.case, dict[Key, np.ndarray](), []
+def gas_prices(case: Case, point: Point) -> np.ndarray:
+    return -point.multipliers.get(GAS_BALANCE, np.zeros((case.periods, len(case.gas_nodes)))) / case.period_hours
+
+
+def binding_limits(window: Window, program: Program, point: Point, schedule: Schedule, asked: Schedule) -> pd.DataFrame:
+    """A shadow price is the $ saved by one more unit of the limit, in that period alone.
+
+    A reserve's shadow price includes all the limits that the reserve takes a part of. So those list that part as
+    `reserved`, and not as a `margin`, and shadow price times margin counts nothing twice.
+    """
+    case = window.case
+    margins: dict[Key, np.ndarray] = {}
+    reserved: dict[Key, np.ndarray] = {}
     for table, sides in asked.items():
-        kind, taken = ELEMENTS[table].of(case), {side: np.maximum(sides[side], 0) for side in SIDES}
-        own = kind.margins_of_limits(*taken.values()) | {name: taken[side] for name, side in kind.reserves.items()}
-        margins |= {(table, name): margin for name, margin in own.items()}
-    for key, ids, price, slack in _limits(program, point, schedule, asked):
-        margin = margins.get(key, np.zeros(price.shape))
-        binds = (price > _LEAST_PRICE) & (slack < _MOST_SLACK) & ~np.isnan(margin)
-        marked.append((*key, ids, binds, {"shadow_price": price, "margin": margin}))
-    return marked_rows(
-        case.periods, [*marked, *_after_outages(program.window, point, schedule)], ("shadow_price", "margin")
-    )
+        kind = ELEMENTS[table].of(case)
+        taken = {side: np.maximum(sides[side], 0) for side in SIDES}
+        of_limits = {(table, name): part for name, part in kind.margins_of_limits(*taken.values()).items()}
+        (reserved if kind.reserves else margins).update(of_limits)
+        margins |= {(table, name): taken[side] for name, side in kind.reserves.items()}
+    marked: list[Marked] = []
+    for key, ids, price, slack in _priced_limits(case, program, point, schedule, asked):
+        zeros = np.zeros(price.shape)
+        columns = {"shadow_price": price, "margin": margins.get(key, zeros), "reserved": reserved.get(key, zeros)}
+        is_worth_listing = ~np.isnan(columns["margin"] + columns["reserved"])
+        marked.append((*key, ids, (price > _LEAST_PRICE) & (slack < _MOST_SLACK) & is_worth_listing, columns))
+    marked += _after_outages(window, point, schedule)
+    return marked_rows(case.periods, marked, ("shadow_price", "margin", "reserved"))
 
 
 def binding_outages(case: Case, outages: Outages, point: Point, binding: pd.DataFrame) -> list[dict[str, str]]:
-    """The pairs among the binding limits, the dearest first."""
-    pairs, lines = binding_pairs(outages, point)[0], case.lines.index
+    """The pairs among the binding limits, the most expensive first."""
+    pairs, _ = binding_pairs(outages, point)
+    lines = case.lines.index
     prices = binding[binding["limit"].isin(LIMITS)].groupby("id")["shadow_price"].sum().sort_values(ascending=False)
-    dearest = pairs.among(positions(prices.index.tolist(), pairs.ids(lines)))
-    return [{"line": line, "lost": lost} for line, lost in zip(lines[dearest.line], lines[dearest.lost], strict=True)]
+    ranked = pairs.among(positions(prices.index.tolist(), pairs.ids(lines)))
+    return [{"line": line, "lost": lost} for line, lost in zip(lines[ranked.line], lines[ranked.lost], strict=True)]
 
 
 def _after_outages(window: Window, point: Point, schedule: Schedule) -> Iterator[Marked]:
     case, margins = window
     if margins.exposure.outages is None:
         return
-    lines, exposure = Lines.of(case), margins.exposure.under(case, schedule)
+    lines = Lines.of(case)
+    exposure = margins.exposure.under(case, schedule)
     pairs, prices = binding_pairs(margins.exposure.outages, point)
     of_flows = exposure.flows(exposure.response(exposure.shares_at_buses(schedule)), np.arange(len(lines)))
     for price, limit, name, side in zip(prices, lines.emergency_limits, LIMITS, SIDES, strict=True):
         sums = SIGNS[side] * pairs.after(of_flows) - exposure.own(lines)[pairs.line]
         margin = np.maximum(margins.extreme(sums, KIND, side, pairs.line), 0)
         slack = limit[:, pairs.line] - SIGNS[side] * pairs.after(schedule["lines"]["flow_mw"]) - margin
-        binds = (price > _LEAST_PRICE) & (slack < _MOST_SLACK)
-        yield lines.table, name, pairs.ids(lines.ids), binds, {"shadow_price": price, "margin": margin}
+        columns = {"shadow_price": price, "margin": margin, "reserved": np.zeros(price.shape)}
+        yield lines.table, name, pairs.ids(lines.ids), (price > _LEAST_PRICE) & (slack < _MOST_SLACK), columns
 
 
-def _limits(
-    program: Program, point: Point, schedule: Schedule, asked: Schedule
-) -> Iterator[tuple[Key, pd.Index, np.ndarray, np.ndarray]]:
-    """Each limit's ids, multipliers and slack."""
-    case, layout = program.window.case, program.layout
-    slack = -program.rows(point.vector(program, np.zeros(len(layout.scale))))
-    for block in layout.rules:
-        if block.is_limit and not block.is_equality:
-            yield block.key, block.ids, point.multipliers[block.key], block.of(slack)
-    if point.line_multipliers is not None and len(lines := Lines.of(case)):
-        names = ("limit_mw", "reverse_limit_mw")
-        for price, limit, name, side in zip(point.line_multipliers, lines.limits, names, SIDES, strict=True):
+def _priced_limits(
+    case: Case, program: Program, point: Point, schedule: Schedule, asked: Schedule
+) -> Iterator[_PricedLimit]:
+    slack = -program.rows(point.vector(program))
+    for rule in program.layout.rules:
+        if rule.role.is_limit and not rule.is_equality:
+            yield _PricedLimit(rule.key, rule.ids, point.multipliers[rule.key], rule.of(slack))
+    if LIMIT_KEYS[0] in point.multipliers:
+        lines = Lines.of(case)
+        for key, limit, side in zip(LIMIT_KEYS, lines.limits, SIDES, strict=True):
             room = limit - SIGNS[side] * schedule["lines"]["flow_mw"] - np.maximum(asked["lines"][side], 0)
-            yield ("lines", name), lines.ids, price, room
+            yield _PricedLimit(key, lines.ids, point.multipliers[key], room)
 
-    # A reserve is listed where the errors ask for one. Its price is that of its rule and of its lower bound.
+    # A reserve is listed where the errors ask for one. Its price is that of all the rows that state its margin.
     prices = point.multipliers | point.curve_multipliers
+    margin_rows = [
+        block for block in (*program.layout.rules, *(curve.block for curve in program.curves)) if block.role.is_margin
+    ]
     for kind in elements_of(case):
         for name, side in kind.reserves.items() if kind.has_margins else ():
-            price = sum(prices.get((kind.table, rule), 0.0) for rule in (name, f"least_{name}"))
             needed = asked[kind.table][side]
+            rows = (block for block in margin_rows if block.table == kind.table and block.role is MARGIN_ROLES[side])
+            price = sum((prices[block.key] for block in rows), np.zeros(needed.shape))
             spare = np.where(needed > _MOST_SLACK, schedule[kind.table][name] - needed, np.inf)
-            yield (kind.table, name), kind.ids, price + np.zeros(spare.shape), spare
+            yield _PricedLimit((kind.table, name), kind.ids, price, spare)

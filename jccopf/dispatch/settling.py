@@ -18,39 +18,44 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import piqp
 
+from jccopf.backends import DEFAULT_BACKEND, qp_backend
 from jccopf.case.case import Case, evolve
 from jccopf.chance.exposure import Exposure
 from jccopf.chance.extremes import Quantiles
 from jccopf.chance.margins import Margins
-from jccopf.dispatch.curves import Curves
-from jccopf.dispatch.directions import solve_directed
-from jccopf.dispatch.outcome import Clock, Point
+from jccopf.clock import Clock
 from jccopf.dispatch.readout import schedule_at
-from jccopf.dispatch.solvers import DEFAULT_SOLVER, qp_solver
-from jccopf.elements import ELEMENTS, elements_of
+from jccopf.elements import elements_of
 from jccopf.elements.availability import spans
 from jccopf.elements.element import Element, Found, Schedule, arrays_of, filled
 from jccopf.elements.gas_nodes import GasNodes
 from jccopf.elements.generators import Generators
-from jccopf.elements.linear import Linear, Rule
-from jccopf.elements.lines import Buses, Lines
+from jccopf.elements.linear import Linear, Role, Rule
+from jccopf.elements.lines import Buses
 from jccopf.elements.loads import GasLoads, Loads
 from jccopf.errors import NotSolvedError
+from jccopf.limits import formulate
+from jccopf.limits.lines import LIMIT_KEYS
+from jccopf.methods.dense import dense_newton
+from jccopf.methods.sqp import Sqp
+from jccopf.methods.switches import SwitchSearch
 from jccopf.mixture import Mixture
 from jccopf.options import Options
-from jccopf.program.builder import Among, Builder, Running
-from jccopf.program.program import Key, Program, Window, unit_of
+from jccopf.program.builder import Among, Builder, Running, Window
+from jccopf.program.layout import Block, unit_of
+from jccopf.program.program import Point, Price, Program, slack_key
+from jccopf.program.structure import Structure
 from jccopf.result.exact import TOLERANCE
 
 _NO_ERRORS = Quantiles(Mixture.certain(1), 0.5)
 _PARTLY_OFF = 1e-5
-_AHEAD, _CUSHION = 4, 1e-3  # periods, and a part of each pressure's range
-MOST_UNKNOWNS = 120
-_MOST_STEPS, _PROXIMAL, _ACCURACY = 4, 1e-6, 1e-9
+_AHEAD = 4  # the periods that a broken gas network is followed for
+_CUSHION = 1e-3  # the part of each pressure's range that those periods keep clear
 # Prices, in costs of lost load. See the module's docstring.
-_FALLING, _SHORTFALL, _ENERGY_BOUND = 1.2, 2.0, 3.0
+_FALLING = 1.2
+_SHORTFALL = 2.0
+_ENERGY_BOUND = 3.0
 # Of each MW of a unit that trips: above any no-load cost, and far below what its fuel is worth to firm demand.
 _TRIPPING = 0.01
 # A slack's price rises by this part from the first bus or node to the last, so that it falls on few of them.
@@ -58,8 +63,8 @@ _TIE_BREAK = 0.01
 # The most that the plan's price of stored power counts for. Its slope may double it, and it must stay under the cost
 # of lost load, or load would be shed now for a shortage that is only forecast.
 _MOST_STOCK_PRICE = 0.4
+_LEAST_PRICE = 1e-6  # of a stock; less is the solver's rounding
 _LEAST_BREACH = 1e-5  # less is the solver's rounding
-_BREACH = "breach_of_"
 
 
 class Leniency(IntEnum):
@@ -93,57 +98,6 @@ class Settled(NamedTuple):
     breaches: list[Breach]
 
 
-def solve_dense(program: Program, start: Point) -> Point | None:
-    """Newton's method on a small period, where sparse matrices would cost several times what the QPs do.
-
-    There is no safeguard: where a few plain steps do not end on the exact model, the sqp method takes over.
-    """
-    layout, lines, curves = program.layout, Lines.of(program.window.case), Curves(program)
-    scale, injection = layout.scale, program.output("buses", "injection_mw")
-    if injection is None or any(block.is_switch or block.name == "forward" for block in layout.variables):
-        return None
-    transfer, flow = (
-        lines.topology.transfer(injection.matrix.toarray().T).T,
-        lines.topology.flows(injection.offset[None]),
-    )
-    matrix = np.vstack([program.rows.matrix.toarray(), transfer, -transfer])
-    offset = np.concatenate([program.rows.offset, (np.stack([flow, -flow]) - lines.limits).ravel()])
-    is_equality, is_live = np.pad(layout.is_equality, (0, 2 * len(lines))), np.isfinite(offset)
-    # The curves come first among the QP's rows.
-    equal = np.flatnonzero(np.concatenate([np.ones(curves.count, bool), is_equality & is_live]))
-    at_most = curves.count + np.flatnonzero(~is_equality & is_live)
-    quadratic, costs = program.quadratic_cost.toarray(), abs(program.linear_cost) * scale
-    unit = float(np.median(costs[costs > 0])) if costs.any() else 1.0
-    x, multipliers = start.vector(program, np.zeros(len(scale))), np.zeros(curves.count + len(offset))
-    for key, span in curves.spans.items():
-        multipliers[span] = start.curve_multipliers.get(key, np.zeros(1)).ravel()
-
-    for _ in range(_MOST_STEPS):
-        value, slopes, curvature = curves.near(x, multipliers[: curves.count], is_dense=True)
-        rows, excess = np.vstack([slopes, matrix]) * scale, np.concatenate([value, matrix @ x + offset])
-        size = abs(rows).max(axis=1)
-        size[size == 0] = 1
-        rows, room = rows / size[:, None], -excess / size
-        hessian = (curvature + quadratic) * np.outer(scale, scale) / unit + np.diag(_PROXIMAL * slopes.any(axis=0))
-        solver = piqp.DenseSolver()
-        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = _ACCURACY
-        solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 0.0
-        solver.settings.max_iter = 40
-        hessian, of_equal, of_at_most = map(np.asfortranarray, (hessian, rows[equal], rows[at_most]))
-        gradient = (program.linear_cost + quadratic @ x) * scale / unit
-        solver.setup(hessian, gradient, of_equal, room[equal], of_at_most, None, room[at_most])
-        if solver.solve() != piqp.PIQP_SOLVED:
-            return None
-        x = x + scale * solver.result.x
-        multipliers[equal], multipliers[at_most] = (unit * found for found in (solver.result.y, solver.result.z_u))
-        multipliers /= size
-        if curves.mismatch(x)[1].max(initial=0) <= 1:
-            of_rows, of_lines = np.split(multipliers[curves.count :], [len(program.rows.offset)])
-            prices = {block.key: block.of(of_rows) for block in layout.rules if block.is_equality}
-            return Point(Point.at(program, x).values, prices, {}, of_lines.reshape(2, 1, -1))
-    return None
-
-
 class Booking(NamedTuple):
     """What a plan hands to one of its periods."""
 
@@ -169,7 +123,7 @@ def stock_values(case: Case, schedule: Schedule, point: Point, lost: LostCosts) 
     for kind in elements_of(case):
         for table, column, price, span in kind.stock_prices(Found(schedule, kind.table), multipliers):
             most = most_by_unit.get(unit_of(column), np.inf)
-            price = np.clip(price, -most, most)
+            price = np.clip(np.where(abs(price) > _LEAST_PRICE, price, 0), -most, most)
             slope = np.maximum(abs(price), abs(price).mean(axis=0)) / np.where(span > TOLERANCE, span, np.inf)
             values.setdefault(table, {})[column] = np.stack([price, slope, schedule[table][column]])
     return values
@@ -179,37 +133,83 @@ def _dearest_load(case: Case, lost: LostCosts) -> float:
     return float(max(lost.power, Loads.of(case).shed_cost.max(initial=0)))
 
 
+def _tie_break(count: int) -> np.ndarray:
+    return 1 + _TIE_BREAK * np.linspace(0, 1, count)
+
+
 class _PeriodBuilder(Builder):
     """Any periods after the first cost nothing, and bind no unit. They only see to it that there is a way on.
 
-    `slacks` lists the unknowns that break a limit: each one's key, the limit, the sign of its amount, and its price.
+    A surplus or a shortfall of power is an injection at a bus, so that the lines keep their limits.
     """
 
-    def __init__(self, case: Case, booking: Booking, lost: LostCosts, leniency: Leniency) -> None:
-        super().__init__(Window(case, Margins(case, _NO_ERRORS, booking.exposure if case.periods == 1 else None)))
+    def __init__(self, case: Case, booking: Booking, lost: LostCosts, leniency: Leniency, structure: Structure) -> None:
+        margins = Margins(case, _NO_ERRORS, booking.exposure if case.periods == 1 else None)
+        super().__init__(Window(case, margins), structure=structure)
         self._booking = booking
-        self._lost = lost
         self._leniency = leniency
         self._dearest_load = _dearest_load(case, lost)
+        self._dearest_gas = max(lost.gas, GasLoads.of(case).shed_cost.max(initial=0))
         self._is_now = np.arange(case.periods)[:, None] == 0
-        self.slacks: list[tuple[Key, str, float, float]] = []
+
+    def softened(self, program: Program) -> Program:
+        """The program with the slacks of this leniency."""
+
+        def price_of(rule: Block) -> tuple[Price, Price]:
+            over, under = (self._spread(price, rule) for price in self._prices_of(rule))
+            return over, under
+
+        return program.softened(price_of) if self._leniency else program
+
+    def breaches(self, program: Program, point: Point) -> Iterator[Breach]:
+        """What the first period could not keep."""
+        hours, buses = self.case.period_hours, self.case.buses.index
+        used = [
+            (Buses.table, "balance_mw", buses, point.values[Buses.table, name], sign, hours * price)
+            for name, sign, price in self._emergency_injections()
+        ]
+        for rule in program.layout.rules:
+            for sign, price in zip((1, -1), self._prices_of(rule), strict=True):
+                if price is not None:
+                    lack = -sign if rule.is_equality else sign
+                    used.append((*rule.key, rule.ids, point.values[slack_key(rule, sign)], lack, price))
+        for table, limit, ids, amounts, sign, price in used:
+            for place in np.flatnonzero(amounts[0] > _LEAST_BREACH):
+                yield Breach(table, ids[place], limit, sign * amounts[0, place], price * amounts[0, place])
+
+    def _prices_of(self, rule: Block) -> tuple[float | None, float | None]:
+        """Of a rule's being positive, and of its being negative; None where it may not be."""
+        may_fall_short = self._leniency >= Leniency.SHORTFALL
+        if rule.role is Role.GAS_BALANCE and self._leniency:
+            hours = self.case.period_hours
+            return hours * self._dearest_load, hours * _SHORTFALL * self._dearest_gas if may_fall_short else None
+        if rule.role is Role.LIMIT and rule.unit == "MWh" and may_fall_short:
+            return _ENERGY_BOUND * self._dearest_load, None
+        return None, None
+
+    def _spread(self, price: float | None, rule: Block) -> Price:
+        """A price for each row. In the periods that only see to it that there is a way on, gas must balance."""
+        if price is None:
+            return None
+        later = np.inf if rule.role is Role.GAS_BALANCE else 0
+        return np.where(self._is_now, price * _tie_break(rule.shape[1]), later)
+
+    def _emergency_injections(self) -> Iterator[tuple[str, int, float]]:
+        """The name, the sign and the price of each."""
+        if self._leniency >= Leniency.SURPLUS:
+            yield "surplus_mw", -1, self._dearest_load
+        if self._leniency >= Leniency.SHORTFALL:
+            yield "shortfall_mw", 1, _SHORTFALL * self._dearest_load
 
     def variable(self, name: str, *bounds: Any, **facts: Any) -> Linear:
         """No reserve is held, so none needs an unknown."""
-        if name.startswith(("reserve_", "spare_")):
+        if name in self._kind.reserves or facts.get("role") is Role.RESERVE:
             return self.output(name, np.zeros(1), facts.get("among"))
         return super().variable(name, *bounds, **facts)
 
-    def _add_rule(self, name: str, rule: Rule, among: Among, **facts: bool) -> None:
-        if name.startswith("reserve_"):
-            return
-        bounds_energy = facts.get("is_limit") and unit_of(name) == "MWh" and len(rule.excess.shape) == 2
-        if bounds_energy and among is None and self._leniency >= Leniency.SHORTFALL:
-            slack = self._slack(
-                f"{_BREACH}{name}", name, 1, _ENERGY_BOUND * self._dearest_load / self.case.period_hours
-            )
-            rule = rule._replace(excess=rule.excess - slack)
-        super()._add_rule(name, rule, among, **facts)
+    def _add_rule(self, name: str, rule: Rule, among: Among, role: Role, is_lazy: bool = False) -> None:
+        if not role.is_margin:
+            super()._add_rule(name, rule, among, role, is_lazy)
 
     def pay_per_hour(self, cost: Linear) -> None:
         super().pay_per_hour(cost[:1])
@@ -240,10 +240,11 @@ class _PeriodBuilder(Builder):
         if isinstance(kind, Generators):
             self._keep_to_booking(kind)
         if isinstance(kind, Buses):
-            self._soften_balance("power", "mw", self._dearest_load, self._dearest_load, np.inf)
+            for name, sign, price in self._emergency_injections():
+                amount = self.variable(name, at_least=0)
+                self.pay_per_hour(price * _tie_break(len(kind)) * amount)
+                self.inject_power("id", sign * amount)
         if isinstance(kind, GasNodes):
-            dearest_gas = max(self._lost.gas, GasLoads.of(self.case).shed_cost.max(initial=0))
-            self._soften_balance("gas", "t_per_h", self._dearest_load, dearest_gas, np.where(self._is_now, np.inf, 0))
             self._restrain_pressures(kind)
         sums = {column: (start, rate) for column, start, rate in kind.running_sums}
         for column, (price, slope, planned) in self._booking.values.get(kind.table, {}).items():
@@ -252,23 +253,6 @@ class _PeriodBuilder(Builder):
             variable = self.column(type(kind), rate)  # the stock is base + factor·variable
             self.pay_per_hour((slope * (base - planned) - price) * factor / kind.hours * variable)
             self.pay_for_square(slope * factor**2 / 2 / kind.hours, variable)
-
-    def _slack(self, name: str, limit: str, sign: float, price: float, at_most: np.ndarray | float = np.inf) -> Linear:
-        slack = self.variable(name, at_least=0, at_most=at_most)
-        self.pay_per_hour(price * (1 + _TIE_BREAK * np.linspace(0, 1, len(self._kind))) * slack)
-        self.slacks.append(((self._kind.table, name), limit, sign, price))
-        return slack
-
-    def _soften_balance(
-        self, carrier: str, unit: str, surplus_price: float, lost_cost: float, at_most: np.ndarray | float
-    ) -> None:
-        places = np.arange(len(self._kind))
-        if self._leniency >= Leniency.SURPLUS:
-            surplus = self._slack(f"surplus_{unit}", f"balance_{unit}", -1, surplus_price, at_most)
-            self._injections[carrier].append((places, -surplus))
-        if self._leniency >= Leniency.SHORTFALL:
-            shortfall = self._slack(f"shortfall_{unit}", f"balance_{unit}", 1, _SHORTFALL * lost_cost, at_most)
-            self._injections[carrier].append((places, shortfall))
 
     def _restrain_pressures(self, nodes: GasNodes) -> None:
         pressure = self.column(GasNodes, "pressure_bar")
@@ -295,7 +279,8 @@ class _PeriodBuilder(Builder):
 
 class PeriodDispatcher:
     def __init__(self, options: Options, lost: LostCosts) -> None:
-        self.solver = qp_solver(None if options.method == "ccp" else options.solver)
+        self.backend = qp_backend(None if options.method == "ccp" else options.solver)
+        self._structure = Structure()
         self._lost = lost
 
     def settle(self, case: Case, booking: Booking, number: int) -> Settled:
@@ -336,23 +321,24 @@ class PeriodDispatcher:
 
     def _solved(self, case: Case, booking: Booking, leniency: Leniency) -> tuple[Settled, Point] | None:
         for horizon in _horizons(case, booking) if leniency < Leniency.HELD_PRESSURES else [case]:
-            builder = _PeriodBuilder(horizon, booking, self._lost, leniency)
-            program = builder.program()
-            for point in self._points(program, booking.start, leniency):
-                if point is not None:
-                    whole = schedule_at(program, point)[0]
-                    schedule = {table: {c: rows[:1] for c, rows in whole[table].items()} for table in whole}
-                    return Settled(case, schedule, list(_breaches(case, builder, point))), point
+            builder = _PeriodBuilder(horizon, booking, self._lost, leniency, self._structure)
+            program = formulate(builder)
+            if (point := self._optimum(builder.softened(program), booking.start, leniency)) is not None:
+                whole, _ = schedule_at(builder.window, program, point)
+                schedule = {table: {name: rows[:1] for name, rows in whole[table].items()} for table in whole}
+                return Settled(case, schedule, list(builder.breaches(program, point))), point
         return None
 
-    def _points(self, program: Program, start: Point | None, leniency: Leniency) -> Iterator[Point | None]:
+    def _optimum(self, program: Program, start: Point | None, leniency: Leniency) -> Point | None:
         """By ever safer ways."""
-        periods, is_small = program.window.case.periods, len(program.layout.scale) <= MOST_UNKNOWNS
-        if start is not None and is_small and periods == 1 and self.solver == DEFAULT_SOLVER and not leniency:
-            yield solve_dense(program, start)
-        if start is not None:
-            yield solve_directed(program, self.solver, Clock(), period_of(start, 0, periods)).point
-        yield solve_directed(program, self.solver, Clock(), None).point
+        periods = program.layout.periods
+        search = SwitchSearch(Sqp(self.backend))
+        point = None
+        if periods == 1 and self.backend is DEFAULT_BACKEND and not leniency:
+            point = dense_newton(program, start, Clock()).point
+        if point is None and start is not None:
+            point = search(program, period_of(start, 0, periods), Clock()).point
+        return point or search(program, None, Clock()).point
 
 
 def _tripped_units(units: Generators, point: Point) -> list[str]:
@@ -361,14 +347,6 @@ def _tripped_units(units: Generators, point: Point) -> list[str]:
     if off.max(initial=0) <= _PARTLY_OFF:
         return []
     return units.ids[(np.arange(len(off)) == off.argmax()) | (off > 1 - _PARTLY_OFF)].tolist()
-
-
-def _breaches(case: Case, builder: _PeriodBuilder, point: Point) -> Iterator[Breach]:
-    for (table, name), limit, sign, price in builder.slacks:
-        amounts = point.values[table, name][0]
-        for place in np.flatnonzero(amounts > _LEAST_BREACH):
-            element = ELEMENTS[table].of(case).ids[place]
-            yield Breach(table, element, limit, sign * amounts[place], case.period_hours * price * amounts[place])
 
 
 def _horizons(case: Case, booking: Booking) -> Iterator[Case]:
@@ -388,11 +366,8 @@ def _horizons(case: Case, booking: Booking) -> Iterator[Case]:
 
 def period_of(point: Point, place: int, count: int = 1) -> Point:
     """One period of a plan's point, `count` times over, for settling to start from."""
-    rows = np.full(count, place)
-    periods = len(point.values["buses", "injection_mw"]) if ("buses", "injection_mw") in point.values else 0
-
-    def cut(arrays: dict[Key, np.ndarray]) -> dict[Key, np.ndarray]:
-        return {key: own[rows] for key, own in arrays.items() if own.ndim == 2 and len(own) == periods}
-
-    lines = None if point.line_multipliers is None else point.line_multipliers[:, rows]
-    return Point(cut(point.values), {}, cut(point.curve_multipliers), lines)
+    periods = max(len(values) for values in point.values.values() if values.ndim == 2)
+    of_lines = {key: point.multipliers[key] for key in LIMIT_KEYS if key in point.multipliers}
+    return Point(point.values, of_lines, point.curve_multipliers).mapped(
+        lambda array: array[np.full(count, place)], periods
+    )

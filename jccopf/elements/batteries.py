@@ -156,7 +156,7 @@ class Batteries(Element):
             model.exclusive("charging", charge[:, among], discharge[:, among], most, among)
 
         model.pay_per_hour(self.charge_cost * charge + self.discharge_cost * discharge)
-        model.pay_per_hour(self._preference_for_storing(discharge, energy))
+        model.break_ties(self._preference_for_storing(discharge, energy))
         model.inject_power("bus", discharge - charge)
 
     def _preference_for_storing(self, discharge: Linear, energy: Linear) -> Linear:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 import pandas as pd
 
-from jccopf.elements.linear import Curve, Linear, Numbers, Rule
+from jccopf.elements.linear import CurveTerms, Linear, Numbers, Role, Rule
 
 if TYPE_CHECKING:
     from jccopf.elements.compiled import CompiledCase
@@ -130,7 +130,13 @@ class ModelBuilder(Protocol):
         """Whether the margins depend on the spill."""
 
     def variable(
-        self, name: str, at_least: Bound = None, at_most: Bound = None, among: Among = None, is_rare: bool = False
+        self,
+        name: str,
+        at_least: Bound = None,
+        at_most: Bound = None,
+        among: Among = None,
+        is_lazy: bool = False,
+        role: Role = Role.PLAIN,
     ) -> Linear: ...
 
     def unknowns(self, name: str, ids: pd.Index) -> Linear: ...
@@ -149,7 +155,7 @@ class ModelBuilder(Protocol):
 
     def column(self, kind: type[Element], name: str) -> Linear: ...
 
-    def limit(self, name: str, rule: Rule, among: Among = None, is_rare: bool = False) -> None: ...
+    def limit(self, name: str, rule: Rule, among: Among = None, is_lazy: bool = False) -> None: ...
 
     def require(self, name: str, rule: Rule, among: Among = None) -> None: ...
 
@@ -157,11 +163,13 @@ class ModelBuilder(Protocol):
 
     def reserve(self, name: str, need: Linear | np.ndarray) -> Linear: ...
 
-    def curve(self, name: str, curve: Curve) -> None: ...
+    def curve(self, name: str, curve: CurveTerms) -> None: ...
 
     def parabola(self, name: str, coefficient: np.ndarray, argument: Linear) -> Linear: ...
 
     def pay_per_hour(self, cost: Linear) -> None: ...
+
+    def break_ties(self, cost: Linear) -> None: ...
 
     def pay_for_square(self, price: np.ndarray, variable: Linear) -> None: ...
 

@@ -1,18 +1,50 @@
 """Arrays that are linear in a program's unknowns, and the few curves that are not.
 
-Elements write their rows in these. Making one costs microseconds, so each window's program is simply built anew.
+Elements write their rows in these. Making one costs microseconds.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 Term = TypeVar("Term")
 Numbers = np.ndarray | float
+
+
+class Role(Enum):
+    """What a block of unknowns or rows is for. Methods read this, and never a name."""
+
+    PLAIN = auto()  # any other unknown, or a row that holds whatever the user's numbers are
+    # Unknowns
+    SWITCH = auto()  # must be 0 or 1
+    RESERVE = auto()  # held for the errors, and so of no use where there are none
+    SLACK = auto()  # by how much a soft row is violated
+    # Rows
+    LIMIT = auto()  # one of the user's numbers
+    TARGET = auto()  # a limit on a stock at the end of the horizon
+    POWER_BALANCE = auto()
+    GAS_BALANCE = auto()
+    MARGIN_UP = auto()  # room that the errors ask for, on each side
+    MARGIN_DOWN = auto()
+    EXCLUSION = auto()  # lets a switch choose which of two amounts may be positive
+
+    @property
+    def is_limit(self) -> bool:
+        """Whether a case can be short of it."""
+        return self in (Role.LIMIT, Role.TARGET) or self.is_balance
+
+    @property
+    def is_balance(self) -> bool:
+        return self in (Role.POWER_BALANCE, Role.GAS_BALANCE)
+
+    @property
+    def is_margin(self) -> bool:
+        return self in (Role.MARGIN_UP, Role.MARGIN_DOWN)
 
 
 class Linear:
@@ -156,4 +188,4 @@ class Swings(Generic[Term]):
     extremes: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]  # with their slopes and curvature
 
 
-Curve = Weymouth | Parabola | Products | Swings
+CurveTerms = Weymouth | Parabola | Products | Swings

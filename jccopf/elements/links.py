@@ -117,7 +117,7 @@ class Links(Element):
         bounds = np.maximum(most[:, among], 0), np.maximum(-least[:, among], 0)
         model.exclusive("runs_forward", forward, reverse, bounds, among)
         # Where power is free, this keeps the relaxation from sending it both ways, and so saves the search.
-        model.pay_per_hour(TIE_BREAK_PRICE * (1 - self.efficiency[among]) * (forward + reverse))
+        model.break_ties(TIE_BREAK_PRICE * (1 - self.efficiency[among]) * (forward + reverse))
         return reverse.summed_by(among, len(self))
 
     def _error_sums(self, exposure: ErrorExposure, side: str) -> tuple[np.ndarray, np.ndarray]:

@@ -33,7 +33,7 @@ class Demands(Element):
         return self.demand
 
     def _build_shed(self, model: ModelBuilder) -> Linear:
-        shed = model.variable(self.results[0], at_least=0, at_most=self.sheddable, is_rare=not self.is_gas)
+        shed = model.variable(self.results[0], at_least=0, at_most=self.sheddable, is_lazy=not self.is_gas)
         model.pay_per_hour(filled(self.shed_cost, 0) * shed)
         return shed
 

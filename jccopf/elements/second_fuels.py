@@ -21,7 +21,7 @@ from jccopf.elements.element import Breaches, Element, Found, Multipliers, Named
 from jccopf.elements.generators import Generators
 from jccopf.elements.grid import summed_by
 from jccopf.elements.interfaces import ModelBuilder
-from jccopf.elements.linear import Linear, Products
+from jccopf.elements.linear import Linear, Products, Role
 
 # What stands in for a storage's reserve on each of its sides: up is charging, and down is discharging.
 _COVER = {"up": "burn_t_per_h", "down": "reserve_t_per_h"}
@@ -67,7 +67,8 @@ class SecondFuels(Element):
 
     def build(self, model: ModelBuilder) -> None:
         burn = model.variable("burn_t_per_h", at_least=0)
-        reserve = model.variable("reserve_t_per_h", at_least=0, at_most=np.where(self._may_hold_reserve, inf, 0))
+        most_reserve = np.where(self._may_hold_reserve, inf, 0)
+        reserve = model.variable("reserve_t_per_h", at_least=0, at_most=most_reserve, role=Role.RESERVE)
         stock = model.variable("stock_t")
         model.require("stock_balance_t", stock == stock.before(self.stock_start_t) - self.hours * burn)
         model.limit("stock_start_t", stock[-1] >= self.hours * reserve.sum())

@@ -11,11 +11,14 @@ import pandas as pd
 import scipy.sparse as sp
 from cvxpy.reductions.solution import Solution
 
+from jccopf.case.case import Case
 from jccopf.elements import elements_of
 from jccopf.elements.grid import positions, selection
 from jccopf.elements.lines import Lines
 from jccopf.errors import InputError, suggest
-from jccopf.program.program import Affine, Key, Program
+from jccopf.program.affine import Affine
+from jccopf.program.layout import Key
+from jccopf.program.program import Program, flat_block
 
 _TABLE = "added"
 _INTEGERS = "The added constraints and costs have integer variables, which a QP cannot hold."
@@ -29,8 +32,9 @@ class Model:
     solve. The exact check holds your constraints to 1e-3, in their own unit.
     """
 
-    def __init__(self, program: Program) -> None:
-        self.case, self._program = program.window.case, program
+    def __init__(self, case: Case, program: Program) -> None:
+        self.case = case
+        self._program = program
         # The user writes in plain variables, each of which stands for an expression of the model.
         self._stand_ins: list[tuple[cp.Variable, Affine]] = []
         self._constraints: list[cp.Constraint] = []
@@ -81,7 +85,7 @@ class Model:
                     return kind.ids, _mapped(so_far, self._values(table, rate)[1], getattr(kind, start))
         for block in program.layout.outputs:
             if block.key == (table, name):
-                return block.ids, program.outputs.part(block.span)
+                return block.ids, program.outputs[block.span]
         known = [".".join(block.key) for block in program.layout.outputs]
         raise InputError(f"The model has no column {name!r} of {table!r}.{suggest(f'{table}.{name}', known)}")
 
@@ -95,8 +99,8 @@ def _mapped(matrix: sp.sparray, values: Affine, of_elements: np.ndarray) -> Affi
 class Extension:
     """cvxpy turns the user's part into the matrices of a QP; its unknowns are then tied to the program's."""
 
-    def __init__(self, program: Program, extend: Callable[[Model], object]) -> None:
-        self._model = model = Model(program)
+    def __init__(self, case: Case, program: Program, extend: Callable[[Model], object]) -> None:
+        self._model = model = Model(case, program)
         extend(model)
         self._problem = cp.Problem(cp.Minimize(model._cost), model._constraints)
         if self._problem.variables():
@@ -106,20 +110,20 @@ class Extension:
 
     def _joined(self, program: Program, data: dict) -> Program:
         names, columns = cp.settings, data[cp.settings.PARAM_PROB].var_id_to_col
-        size, first = len(data[names.Q]), len(program.layout.scale)
+        size, first = len(data[names.Q]), program.width
         is_own, matrix, offset = np.ones(size, bool), sp.csr_array((size, first)), np.zeros(size)
         for stand_in, values in self._model._stand_ins:
             if stand_in.id in columns:
                 span = slice(columns[stand_in.id], columns[stand_in.id] + stand_in.size)
                 is_own[span], offset[span] = False, values.offset
                 matrix = matrix + sp.eye_array(size, stand_in.size, k=-span.start, format="csr") @ values.matrix
-        program = program.with_unknowns((_TABLE, "own_mw"), np.full(is_own.sum(), program.layout.sizes["MW"]))
+        program = program.with_unknowns([flat_block((_TABLE, "own_mw"), int(is_own.sum()))])
         matrix = sp.hstack([matrix, sp.eye_array(size, format="csc")[:, is_own]], format="csr")
         program = program.with_output((_TABLE, "unknowns"), Affine(matrix, offset))
         for name, left, right in (("equal_mw", names.A, names.B), ("at_most_mw", names.F, names.G)):
             if len(data[right]):
                 rows = Affine(sp.csr_array(data[left] @ matrix), data[left] @ offset - data[right])
-                program = program.with_rows((_TABLE, name), rows, is_equality=name == "equal_mw")
+                program = program.with_rows([flat_block((_TABLE, name), len(rows), name == "equal_mw")], [rows])
         hessian, slope = sp.csr_array(data[names.P]), data[names.Q]
         constant = float(self._inverse[-1][names.OFFSET]) + offset @ (slope + hessian @ offset / 2)
         return replace(

@@ -20,7 +20,7 @@ from jccopf.files.atomic import require_writable_file, write_bytes
 from jccopf.files.documents import FORMAT
 from jccopf.files.folders import REPORT, REPORT_OPENING, folder_kind, is_report
 from jccopf.files.text import StrPath, as_path
-from jccopf.program.program import unit_of
+from jccopf.program.layout import unit_of
 from jccopf.report import canvas, comparison, kinds, uncertainty
 from jccopf.report.canvas import (
     Chart,

@@ -11,7 +11,7 @@ from jccopf.elements.element import Element
 from jccopf.elements.generators import Generators
 from jccopf.elements.loads import Loads
 from jccopf.elements.wind_farms import WindFarms
-from jccopf.program.program import unit_of
+from jccopf.program.layout import unit_of
 from jccopf.report import canvas
 from jccopf.report.canvas import (
     BLUE,

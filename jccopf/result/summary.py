@@ -18,12 +18,12 @@ least_epsilon: where it is infeasible, the least ε found that is not.
 outages: the lines whose loss is `held`, those `left_out` as they split an island, and the `binding` pairs.
 error_model: where one was used: its `kind`, `rows`, `dirichlet_components` and `components`.
 device: where JAX ran; null where nothing needed it.
+cut_short: true where the time limit ended the search for a cheaper dispatch.
 lower_bound, bound_from, optimality_gap: where a bound was proved. The gap is (cost − bound) / abs(cost).
 ccp: what that method did. `ended_by` is `converged`, `max_rounds`, `stalled`, `time_limit`, `infeasible` or `failed`.
-    `directions` were `free`, `held` (from `held_from_round`), `suggested` or `proved`; `directions_proved` and
-    `directions_open` count those that the ranges fixed, and did not. `misocps_cut_short` counts the `misocps` that
-    left their gap open. `restarted`: the rounds stalled, and began again. `polished`: Newton steps moved the point
-    onto the exact model. `point_from` is `sqp` after a time limit. `settings` has all of them.
+    `directions_proved` and `directions_open` count the directions that the bounds fixed, and did not.
+    `misocps_cut_short` counts the `misocps` that left their gap open. `restarted`: the rounds stalled, and began
+    again. `polished`: Newton steps moved the point onto the exact model. `settings` has all of them.
 notes: sentences for the reader, such as why there is no dispatch.
 """
 

@@ -11,13 +11,13 @@ import pandas as pd
 
 from jccopf.case.case import Case
 from jccopf.case.write import write_case_files
-from jccopf.dispatch.outcome import Point
 from jccopf.elements.element import Arrays
 from jccopf.files.atomic import append_bytes
 from jccopf.files.documents import Document, read_archive, write_archive, write_json
 from jccopf.files.folders import drop_stale_report, file_checksum
 from jccopf.files.own_tables import table_bytes
 from jccopf.files.text import file_error
+from jccopf.program.program import Point
 from jccopf.result.run import STATE, STATE_FORMAT, run_tables
 from jccopf.rolling.ledger import with_whole_counts
 from jccopf.rolling.settling import Standing
@@ -101,7 +101,6 @@ def _stored_state(state: RunState) -> Document:
             "values": _by_table(point.values),
             "multipliers": _by_table(point.multipliers),
             "curve_multipliers": _by_table(point.curve_multipliers),
-            "line_multipliers": point.line_multipliers,
         }
     return stored
 
@@ -120,7 +119,6 @@ def _state_from(stored: Document, initial: Stocks) -> RunState:
             _by_key(point["values"]),
             _by_key(point["multipliers"]),
             _by_key(point["curve_multipliers"]),
-            point["line_multipliers"],
         )
     return state
 

@@ -68,7 +68,7 @@ class Settler:
         self.lost = lost_costs(case, options)
         self.options = options
         self._dispatcher = PeriodDispatcher(options, self.lost)
-        self.solver = self._dispatcher.solver
+        self.solver = self._dispatcher.backend.name
         # With no errors, a spill has none to scale.
         case = evolve(with_lost_costs(case, self.lost), curtailment="fixed")
         self.cases = WindowCases(case, variables, as_it_went=True)

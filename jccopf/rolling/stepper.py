@@ -15,14 +15,15 @@ from jccopf.chance.extremes import Extremes, Quantiles
 from jccopf.chance.request import quantiles_of
 from jccopf.chance.rule import ReserveRule
 from jccopf.dispatch.commitment.fleet import require_committable
-from jccopf.dispatch.dispatcher import Dispatch, Dispatcher
-from jccopf.dispatch.giving_way import Lessened
-from jccopf.dispatch.outcome import Point
+from jccopf.dispatch.dispatcher import Dispatched, Dispatcher
+from jccopf.dispatch.relaxed import RelaxedPlan
 from jccopf.dispatch.settling import stock_values
 from jccopf.elements.element import Schedule
 from jccopf.errors import InputError, NotSolvedError
+from jccopf.limits.refinement import SoftPrices
 from jccopf.mixture import Mixture
 from jccopf.options import Options
+from jccopf.program.program import Point
 from jccopf.result.result import Result, schedule_of
 from jccopf.result.run import GIVEN_UP, STAGES, summed_columns
 from jccopf.rolling.past import Past
@@ -182,7 +183,7 @@ class Stepper:
         drawn = learning.scenarios(case, source, options.scenarios, options.seed + window - 1)
         return conditions, replace(drawn, samples=drawn.samples + shift), facts
 
-    def _dispatch(self, case: Case, outlook: Outlook, extremes: Extremes) -> Dispatch:
+    def _dispatch(self, case: Case, outlook: Outlook, extremes: Extremes) -> Dispatched:
         if not self.options.commit:
             return self._dispatcher.solve(case, extremes, self.state.warm_start)
         from jccopf.dispatch.commitment.search import committed_window
@@ -194,18 +195,20 @@ class Stepper:
                 held[outlook.columns[unit] == 0, place] = 0
         return committed_window(case, extremes, self.options, self.state.warm_start, held)
 
-    def _relaxed(self, case: Case, extremes: Extremes) -> tuple[str, Case, Lessened | None]:
+    def _relaxed(self, case: Case, extremes: Extremes) -> tuple[str, Case, RelaxedPlan | None]:
         """For a window that is not solved: the action, and the case and the relaxed plan that guide its settling."""
         if self.options.on_failure == "stop":
             return NO_PLAN, case, None
         lost = self.settler.lost
         # Else a storage that the errors have drained would make every later window infeasible too.
         case = self.state.standing.stocks.within_reach(case).put_in(case)
-        if relaxed := self._dispatcher.with_fewer_margins(case, extremes, lost, self.state.warm_start, False):
+        if relaxed := self._dispatcher.solve_relaxed(case, extremes, SoftPrices(*lost), self.state.warm_start):
             return FEWER_MARGINS, case, relaxed
         # Settling holds the limits, so it needs a plan only to value the stocks by.
         case = with_lost_costs(case, lost)
-        if relaxed := self._dispatcher.with_fewer_margins(case, extremes, lost, self.state.warm_start, True):
+        if relaxed := self._dispatcher.solve_relaxed(
+            case, extremes, SoftPrices(*lost, softens_limits=True), self.state.warm_start
+        ):
             return BROKEN_LIMITS, case, relaxed
         return NO_PLAN, case, None
 

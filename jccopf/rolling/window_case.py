@@ -11,9 +11,9 @@ import pandas as pd
 
 from jccopf.case import events
 from jccopf.case.case import Case, evolve
-from jccopf.dispatch.outcome import Point
 from jccopf.elements.element import Arrays, Schedule
 from jccopf.mixture import Mixture
+from jccopf.program.program import Point
 from jccopf.rolling.timeline import Outlook, dated, repeated_rows
 
 _DEMAND_COLUMNS = {"loads": "p_mw", "gas_loads": "flow_t_per_h"}

@@ -10,10 +10,10 @@ from datetime import date, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jccopf.backends import qp_backend
 from jccopf.case.case import Case, evolve
 from jccopf.case.demo import demo_case
 from jccopf.case.read import read_case
-from jccopf.dispatch.solvers import qp_solver
 from jccopf.errors import Fault, InputError, raise_faults, require_choice, suggest
 from jccopf.files.documents import FORMAT, read_toml, require_format
 from jccopf.files.text import StrPath, as_path, file_error
@@ -102,7 +102,7 @@ def _option(name: str, value: Any) -> Any:
     if cause := declared.fault(name, value):
         raise InputError(cause)
     if name == "solver" and value not in CCP_SOLVERS:
-        qp_solver(value)
+        qp_backend(value)
     if isinstance(typed := declared.typed(value), dict):  # a cell of a table holds text
         return ",".join(f"{key}={own}" for key, own in typed.items())
     return typed

@@ -7,15 +7,19 @@ import numpy as np
 import pytest
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from judge import assert_holds, solve_ready
-from small_cases import SMALL_CASES, edited, every_element, short
+from programs import optimum_of
+from small_cases import SMALL_CASES, edited, every_element, short, with_rows
 from two_nodes import ANY, BACKWARD, FORWARD, HIGH, LOW, two_nodes
 
 import jccopf
 from jccopf import CcpSettings
+from jccopf.backends import gurobi
+from jccopf.backends.through_cvxpy import MixedIntegerSolver
 from jccopf.chance.extremes import Quantiles
-from jccopf.dispatch.ccp import descent, procedure
 from jccopf.dispatch.dispatcher import Dispatcher
-from jccopf.dispatch.outcome import Clock
+from jccopf.methods import ccp, sqp
+from jccopf.methods.iterate import Iterate
+from jccopf.methods.ranges import QuadraticEqualities, proved_ranges
 from jccopf.options import Options
 
 # Where waste pays or pipes are full, the rounds end at another local optimum than sqp's.
@@ -30,8 +34,7 @@ def by_ccp(case, solver=None, **settings):
 def both(name):
     case = SMALL_CASES[name]()
     # SCIP would take most of the suite's time over this one.
-    settings = {"directions": "suggested"} if name == "shedding_and_spill" else {}
-    return solve_ready(case, certify=True), by_ccp(case, **settings)
+    return solve_ready(case, certify=True), by_ccp(case, "clarabel" if name == "shedding_and_spill" else None)
 
 
 @pytest.mark.parametrize("name", SMALL_CASES)
@@ -40,7 +43,7 @@ def test_every_small_case_is_solved_at_the_cost_of_sqp(name):
     by_sqp, result = both(name)
     assert_holds(result)
     assert result.cost == pytest.approx(by_sqp.cost, rel=DEARER.get(name, 2e-4))
-    assert (result.summary["ccp"]["ended_by"], result.summary["ccp"]["point_from"]) == ("converged", "ccp")
+    assert result.summary["ccp"]["ended_by"] == "converged"
     assert max(by_sqp.summary["lower_bound"], result.summary["lower_bound"]) < min(by_sqp.cost, result.cost)
 
 
@@ -53,7 +56,9 @@ def test_prices_are_those_of_sqp(name):
 
 def test_the_rounds_follow_algorithm_2():
     settings = {"rho": 0.01, "kappa": 3, "rho_max": 5, "cost_tolerance": 0.5, "slack_tolerance": 1e-7}
-    result = by_ccp(SMALL_CASES["reversing_pipe"](), directions="suggested", max_rounds=200, **settings)
+    result = by_ccp(
+        SMALL_CASES["reversing_pipe"]().replace(curtailment="fixed"), "clarabel", max_rounds=200, **settings
+    )
     assert_holds(result)
     rounds = result.rounds
     assert rounds["round"].tolist() == list(range(len(rounds)))
@@ -61,48 +66,86 @@ def test_the_rounds_follow_algorithm_2():
     may_stop = (rounds.penalised_cost.diff().abs() <= 0.5) & (rounds.slack <= 1e-7)
     assert may_stop.tolist() == [False] * (len(rounds) - 1) + [True]
     assert rounds.gap.iloc[0] > 0.01 > 1e-6 > rounds.gap.iloc[-1]
-    assert rounds.cost.iloc[0] == pytest.approx(rounds.cost.min(), abs=0.01)
     assert rounds.cost.iloc[-1] == pytest.approx(result.cost, rel=1e-7)
     assert not result.summary["ccp"]["polished"]
 
 
-@pytest.mark.parametrize(
-    ("settings", "binaries"),
-    [
-        ({"directions": "free"}, [1, 1, 1]),
-        ({"directions": "free", "warm_start": False}, [1, 1, 1]),
-        ({"directions": "held", "free_rounds": 0}, [1, 0, 0]),
-        ({"free_rounds": 1}, [1, 1, 0]),
-        ({"directions": "suggested"}, [0, 0, 0]),
-    ],
-)
-def test_directions_are_held_when_asked(settings, binaries):
-    result = by_ccp(short(periods=3), "scip", **settings)
+@pytest.mark.parametrize("solver", ["scip", "clarabel"])
+def test_nothing_comes_from_sqp(monkeypatch, solver):
+    case = SMALL_CASES["reversing_pipe"]()
+    expected = solve_ready(case).cost
+    monkeypatch.setattr(sqp.Sqp, "__call__", lambda *_: pytest.fail("sqp was called"))
+    assert by_ccp(case, solver).cost == pytest.approx(expected, rel=2e-4)
+
+
+def with_a_dead_end():
+    """A pipe that leads nowhere carries only its own line pack, so its flow stays near 0."""
+    node = {"id": "end", "pressure_min_bar": 20, "pressure_max_bar": 80}
+    stub = {"id": "stub", "from_node": "n5", "to_node": "end", "weymouth": 10, "linepack": 0.01}
+    return with_rows(short(3), gas_nodes=[node], pipes=[stub])
+
+
+@pytest.mark.parametrize("solver", ["scip", "clarabel"])
+def test_a_direction_in_doubt_is_a_binary_in_every_round(solver):
+    result = by_ccp(with_a_dead_end(), solver)
     assert_holds(result)
-    facts = result.summary["ccp"]
-    assert (result.rounds.binaries[:3] / facts["directions_open"]).tolist() == binaries
-    assert facts["held_from_round"] == (None if all(binaries) else sum(binaries))
-    assert result.summary["solver"] == ("scip" if any(binaries) else "clarabel")
-    assert ("an sqp solve" in str(result)) == settings.get("warm_start", True)
+    assert result.summary["solver"] == solver
+    assert (result.rounds.binaries[1:] >= 3).all()
+    assert result.summary["ccp"]["misocps"] == len(result.rounds) - 1
 
 
-def test_a_large_case_starts_from_suggested_directions(monkeypatch):
-    monkeypatch.setattr(procedure, "MOST_BINARIES_FOR_SCIP", 10)
-    monkeypatch.setattr(procedure.gurobi, "refusal", lambda *_: "Gurobi is not installed")
-    result = by_ccp(short())
+def test_a_large_network_s_misocps_are_relaxed_and_rounded(monkeypatch):
+    monkeypatch.setattr(ccp, "MOST_DIRECTIONS_FOR_SCIP", 10)
+    monkeypatch.setattr(gurobi, "refusal", lambda *_: "Gurobi is not installed")
+    result = by_ccp(with_a_dead_end())
     assert_holds(result)
-    assert (result.summary["ccp"]["directions"], result.summary["ccp"]["misocps"]) == ("suggested", 0)
-    assert "too many for SCIP" in str(result)
+    assert result.summary["solver"] == "clarabel"
+    assert "relaxed and rounded" in str(result)
 
 
-@pytest.mark.parametrize("warm_start", [True, False])
+def model_at_the_optimum(case):
+    program, point = optimum_of(case)
+    iterate, curves = Iterate(program), QuadraticEqualities.of(program)
+    ranges = proved_ranges(program, iterate.presolve, curves)
+    iterate.start_from(point)
+    local = iterate.local_model(0, omitted=iterate.curves.is_equality)
+    return iterate, curves, ranges, functools.partial(ccp.CcpModel(iterate, curves, ranges).round, local)
+
+
+@pytest.mark.parametrize("name", [name for name in SMALL_CASES if name not in ("no_gas", "no_wind")])
+def test_an_exact_point_keeps_the_ranges_and_the_misocp(name):
+    iterate, curves, ranges, round_of = model_at_the_optimum(SMALL_CASES[name]())
+    assert (ranges.lower - 1e-3 <= iterate.x).all()
+    assert (iterate.x <= ranges.upper + 1e-3).all()
+    least, most = curves.flow.ranges(ranges)
+    problem = round_of(np.where(least >= 0, 1, np.where(most <= 0, 0, np.nan)), 1.0).problem
+    root, left, right = (part.offset for part in problem.cones)
+    assert max(problem.groups[-1].value.max(), (root**2 - left * right).max()) < 1e-3
+
+
+def test_the_penalty_is_the_paper_s_sum_of_slacks():
+    """Step 3, written out from (23), at a point that is not the one linearised at."""
+    iterate, curves, _, round_of = model_at_the_optimum(short().replace(curtailment="fixed"))
+    last, sizes = iterate.x, iterate.program.sizes
+    x = last * np.random.default_rng(0).uniform(0.9, 1.1, len(last))
+    (low, high), (low_0, _) = (np.sort([curves.start(point), curves.end(point)], axis=0) for point in (x, last))
+    flow, flow_0, output, output_0 = curves.flow(x), curves.flow(last), curves.output(x), curves.output(last)
+    pipes = high**2 - (2 * flow_0 * flow - flow_0**2) / curves.weymouth - (2 * low_0 * low - low_0**2)
+    fuel = curves.burnt(x) - curves.fuel * (2 * output_0 * output - output_0**2)
+    penalty = 7 * iterate.cost_unit * (pipes.sum() / sizes["bar"] ** 2 + fuel.sum() / sizes["t/h"])
+    socp = round_of(1.0 * (curves.start(x) >= curves.end(x)), 7)
+    expected = iterate.program.cost(x) + penalty
+    assert socp.penalised_cost + socp.problem.objective(x - last) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("solver", ["scip", "clarabel"])
 @pytest.mark.parametrize(
     ("ranges", "tables", "cost", "proved"),
     [
         (((30, 50), (40, 60)), {"pipes": [FORWARD | {"weymouth": 1}]}, 30 + 100, 1),
         (((30, 50), (40, 60)), {"pipes": [BACKWARD | {"weymouth": 1}]}, 30 + 100, 1),
-        ((HIGH, LOW), {"regulators": [BACKWARD | {"reverse": "regulate"}]}, 40, 1),
-        ((LOW, HIGH), {"regulators": [FORWARD | {"reverse": "regulate"}]}, 400, 1),
+        ((HIGH, LOW), {"regulators": [BACKWARD | {"reverse": "regulate"}]}, 40, 0),
+        ((LOW, HIGH), {"regulators": [FORWARD | {"reverse": "regulate"}]}, 400, 0),
         (
             (ANY, ANY),
             {"compressors": [BACKWARD | {"ratio_max": 2, "fuel_fraction": 0.2, "reverse": "compress"}]},
@@ -111,8 +154,8 @@ def test_a_large_case_starts_from_suggested_directions(monkeypatch):
         ),
     ],
 )
-def test_optima_worked_out_by_hand(ranges, tables, cost, proved, warm_start):
-    result = by_ccp(two_nodes(*ranges, **tables), "scip", warm_start=warm_start)
+def test_optima_worked_out_by_hand(ranges, tables, cost, proved, solver):
+    result = by_ccp(two_nodes(*ranges, **tables), solver)
     assert result.cost == pytest.approx(cost, rel=1e-5)
     assert cost * (1 - 1e-3) <= result.summary["lower_bound"] <= cost
     assert result.summary["ccp"]["directions_proved"] == proved
@@ -122,7 +165,6 @@ def test_a_flat_tangent_stalls_the_paper_s_rounds_and_chords_free_them():
     """The relaxation leaves the pipe idle, although the pressures force 4 t/h of dear gas through it."""
     case = two_nodes(HIGH, LOW, pipes=[FORWARD | {"weymouth": 0.01}])
     case = case.replace(wells=case.wells.assign(cost=[10, 1]))
-    assert by_ccp(case, directions="free").status == "not_converged"
     result = by_ccp(case)
     assert result.cost == pytest.approx(40 + 36, rel=1e-5)
     assert result.summary["ccp"]["restarted"]
@@ -154,19 +196,20 @@ def test_every_element_and_added_terms():
 
 
 def test_a_loose_slack_tolerance_is_polished_and_says_so():
-    result = by_ccp(short(), directions="suggested", slack_tolerance=10, cost_tolerance=1e3, rho=1e-9)
+    result = by_ccp(short(), "clarabel", slack_tolerance=10, cost_tolerance=1e3, rho=1e-9)
     assert_holds(result)
     assert result.rounds.gap.iloc[-1] > 1e-6
     assert result.summary["ccp"]["polished"]
     assert "Newton steps" in str(result)
 
 
-@pytest.mark.parametrize(("settings", "ending"), [({"max_rounds": 2}, "max_rounds"), ({"rho_max": 0.002}, "stalled")])
+@pytest.mark.parametrize(
+    ("settings", "ending"), [({"max_rounds": 2}, "max_rounds"), ({"rho": 0.001, "rho_max": 0.002}, "stalled")]
+)
 def test_rounds_that_end_too_soon_are_not_solved(settings, ending):
-    result = by_ccp(SMALL_CASES["must_run_well"](), directions="suggested", **settings)
+    result = by_ccp(SMALL_CASES["must_run_well"](), "clarabel", **settings)
     assert (result.status, result.summary["ccp"]["ended_by"]) == ("not_converged", ending)
-    assert len(result.rounds) <= settings.get("max_rounds", 20) + 1
-    assert result.summary["lower_bound"] < both("must_run_well")[0].cost
+    assert result.cost is None
 
 
 def test_an_infeasible_case_is_explained():
@@ -177,16 +220,18 @@ def test_an_infeasible_case_is_explained():
     assert "lower_bound" not in result.summary
 
 
-@pytest.mark.parametrize(("rounds", "source"), [(1, "sqp"), (2, "ccp")])
-def test_a_time_limit_gives_the_best_exact_point(monkeypatch, rounds, source):
-    """The clock is made to run out after so many rounds."""
-    done, solve = [], procedure.Descent._solve
-    monkeypatch.setattr(procedure.Descent, "_solve", lambda *given: done.append(solve(*given)) or done[-1])
-    monkeypatch.setattr(Clock, "left", property(lambda _: 0 if len(done) >= rounds else 100))
-    result = solve_ready(short(), method="ccp", solver="clarabel", time_limit=100)
+def test_a_time_limit_gives_the_best_exact_round(monkeypatch):
+    """The clock is made to run out once the exact model has held."""
+    record = ccp._CcpRun._record
+
+    def then_out_of_time(run, *arguments, **columns):
+        record(run, *arguments, **columns)
+        run._clock.limit = 0 if run._best.is_solved else 100
+
+    monkeypatch.setattr(ccp._CcpRun, "_record", then_out_of_time)
+    result = solve_ready(short(), method="ccp", time_limit=100, ccp=CcpSettings(cost_tolerance=1e-12))
     assert_holds(result)
-    assert (result.summary["ccp"]["ended_by"], result.summary["ccp"]["point_from"]) == ("time_limit", source)
-    assert len(result.rounds) == rounds
+    assert (result.summary["ccp"]["ended_by"], result.summary["cut_short"]) == ("time_limit", True)
 
 
 def test_a_time_limit_covers_the_model_s_building():
@@ -195,25 +240,19 @@ def test_a_time_limit_covers_the_model_s_building():
     assert not len(result.rounds)
 
 
-def test_a_misocp_with_no_time_falls_back_on_the_last_directions():
-    result = by_ccp(short(), "scip", mip_time_limit=1e-9, warm_start=False)
-    assert_holds(result)
-    assert (result.summary["ccp"]["misocps_cut_short"], result.summary["ccp"]["held_from_round"]) == (1, 1)
-    assert result.summary["bound_from"] == "convex hull"
-
-
 def test_a_poor_incumbent_never_replaces_better_directions(monkeypatch):
-    solve, answers = descent.solve_mixed, []
+    solve, answers = MixedIntegerSolver.solve, []
 
-    def turned_round_after_the_relaxation(problem, *arguments):
-        answers.append(answer := solve(problem, *arguments))
-        return answer._replace(x=np.where(problem.is_binary & (len(answers) > 1), 1 - answer.x, answer.x))
+    def turned_round(solver, problem, stopping):
+        answers.append(answer := solve(solver, problem, stopping))
+        answer.x[problem.integers] = (problem.lower + problem.upper - answer.x)[problem.integers]
+        return answer
 
-    monkeypatch.setattr(descent, "solve_mixed", turned_round_after_the_relaxation)
+    monkeypatch.setattr(MixedIntegerSolver, "solve", turned_round)
     loads = [{"id": f"e{i}", "node": f"n{i}", "flow_t_per_h": 40} for i in (0, 1)]
     case = two_nodes((30, 50), (40, 60), gas_loads=loads, pipes=[FORWARD | {"weymouth": 1}])
-    assert by_ccp(case, "scip", directions="free", warm_start=False).cost == pytest.approx(70 + 100, rel=1e-5)
-    assert len(answers) > 1
+    assert by_ccp(case, "scip").cost == pytest.approx(70 + 100, rel=1e-5)
+    assert answers
 
 
 def test_a_socp_that_trips_the_solver_is_tried_again(monkeypatch):

@@ -11,8 +11,8 @@ from small_cases import one_period, short
 
 import jccopf
 from jccopf import CcpSettings, InputError
+from jccopf.backends import gurobi
 from jccopf.cli.main import main
-from jccopf.dispatch import gurobi
 
 needs_gurobi = pytest.mark.skipif(gurobi.refusal(1, 1) is not None, reason="needs gurobipy with some licence")
 needs_a_small_licence = pytest.mark.skipif(
@@ -31,15 +31,15 @@ def in_a_new_process(words):
 
 
 @needs_gurobi
-@pytest.mark.parametrize("warm_start", [True, False])
-def test_gurobi_and_scip_agree(warm_start):
-    settings = CcpSettings(directions="free", warm_start=warm_start, mip_gap=1e-6)
+def test_gurobi_takes_every_direction_as_a_binary_and_agrees_with_scip():
+    settings = CcpSettings(mip_gap=1e-6)
     results = [solve_ready(one_period(), method="ccp", solver=name, ccp=settings) for name in (None, "scip")]
     assert [result.summary["solver"] for result in results] == ["gurobi", "scip"]
     for result in results:
         assert_holds(result)
-        assert result.summary["ccp"]["misocps"] >= len(result.rounds)
         assert result.summary["ccp"]["misocps_cut_short"] == 0
+    assert (results[0].rounds.binaries[1:] == results[0].summary["ccp"]["directions_open"]).all()
+    assert results[0].summary["ccp"]["misocps"] == len(results[0].rounds) - 1
     assert results[0].cost == pytest.approx(results[1].cost, rel=1e-5)
 
 
@@ -70,9 +70,23 @@ def test_gurobi_out_of_time_is_not_taken_for_infeasible(monkeypatch):
 
     solve = GUROBI.solve_via_data
     monkeypatch.setattr(GUROBI, "solve_via_data", hurried)
-    result = solve_ready(one_period(), method="ccp", ccp=CcpSettings(directions="held", warm_start=False))
+    result = solve_ready(one_period(), method="ccp")
     assert_holds(result)
-    assert (result.summary["ccp"]["misocps_cut_short"], result.summary["bound_from"]) == (1, "convex hull")
+    assert result.summary["ccp"]["misocps_cut_short"] == result.summary["ccp"]["misocps"] > 0
+
+
+@needs_gurobi
+@pytest.mark.parametrize("method", ["ccp", "sqp"])
+def test_ctrl_c_is_not_lost_in_gurobi(monkeypatch, method):
+    """Gurobi answers Ctrl-C by ending its solve, just as a callback does here."""
+    import gurobipy
+
+    optimize = gurobipy.Model.optimize
+    gurobi.refusal(1, 1)
+    monkeypatch.setattr(gurobi, "_takes", lambda *_: True)
+    monkeypatch.setattr(gurobipy.Model, "optimize", lambda model: optimize(model, lambda own, _: own.terminate()))
+    with pytest.raises(KeyboardInterrupt):
+        solve_ready(one_period(), method=method, solver="gurobi")
 
 
 @needs_gurobi
@@ -108,10 +122,10 @@ def test_without_gurobi(monkeypatch):
 
 
 def test_every_setting_has_a_flag(tmp_path, capsys):
-    values = [0.01, 3.0, 500.0, 2.0, 1e-7, 40, "held", 2, 1e-3, 20.0, False]
+    values = [0.01, 3.0, 500.0, 2.0, 1e-7, 40, 1e-3, 20]
     wanted = dict(zip(asdict(CcpSettings()), values, strict=True))
-    flags = [f"--{name.replace('_', '-')}={value}" for name, value in wanted.items() if name != "warm_start"]
-    assert main(command(tmp_path, one_period(), "--method", "ccp", "--no-warm-start", *flags)) == 0
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in wanted.items()]
+    assert main(command(tmp_path, one_period(), "--method", "ccp", *flags)) == 0
     assert json.loads(capsys.readouterr().out)["ccp"]["settings"] == wanted
 
 
@@ -126,8 +140,7 @@ def test_certify_has_a_flag(tmp_path, capsys):
     [
         *({"rho": value} for value in (0, -1, float("nan"), "1", None, 1e9)),
         *({"kappa": 1}, {"rho_max": float("inf")}, {"cost_tolerance": 0}, {"slack_tolerance": None}),
-        *({"max_rounds": 0}, {"max_rounds": 2.5}, {"free_rounds": -1}, {"free_rounds": 1, "directions": "free"}),
-        *({"directions": "hold"}, {"mip_gap": 1}, {"mip_time_limit": 0}, {"warm_start": "no"}),
+        *({"max_rounds": 0}, {"max_rounds": 2.5}, {"mip_gap": 1}, {"mip_nodes": 0}),
     ],
 )
 def test_a_bad_setting_is_named(given):
@@ -138,12 +151,9 @@ def test_a_bad_setting_is_named(given):
 @pytest.mark.parametrize(
     ("options", "said"),
     [
-        ({"method": "ccp", "participation": "optimal"}, "ccp method needs fixed participation"),
-        ({"certify": True, "participation": "optimal"}, "lower bound needs fixed participation"),
         ({"ccp": CcpSettings()}, "but the method is sqp"),
         ({"method": "ccp", "ccp": {"rho": 1}}, "must be a jccopf.CcpSettings"),
         ({"method": "ccp", "solver": "piqp"}, "one of gurobi, scip, clarabel"),
-        ({"method": "ccp", "solver": "clarabel", "ccp": CcpSettings(directions="free")}, "takes no binaries"),
     ],
 )
 def test_what_does_not_go_together_is_refused(options, said):

@@ -10,7 +10,7 @@ from small_cases import edited, short
 import jccopf
 from jccopf.chance import allotment
 from jccopf.cli.main import main
-from jccopf.dispatch import guarantee
+from jccopf.limits import sampled_risk
 
 
 def tied(case):
@@ -80,7 +80,7 @@ def test_an_allotment_that_flatters_itself_is_caught_by_fresh_samples(monkeypatc
     monkeypatch.setattr(allotment.Events, "rates", lambda events, risks: honest(events, risks) / 1.5)
     case = one_bus(5, 5)
     assert rate_of(solve_ready(case, guarantee="period")) < 0.055
-    monkeypatch.setattr(guarantee, "_MOST_CHECKS", 1)
+    monkeypatch.setattr(sampled_risk, "MOST_CHECKS", 1)
     result = solve_ready(case, guarantee="period")
     assert (result.status, result.cost) == ("not_converged", None)
 
@@ -118,10 +118,6 @@ def test_under_each_the_least_epsilon_is_bisected():
     assert 0.12 <= result.summary["least_epsilon"] <= 0.135
 
 
-def test_paths_of_one_rank_are_pointed_out():
-    assert "no autocorrelation" in str(solve_ready(one_bus(5, 5, periods=2), guarantee="horizon"))
-
-
 def test_a_commitment_leaves_room_for_the_guarantee():
     case = one_bus(5, 5)
     small = case.generators.assign(p_max_mw=218.0, cost_0=100.0)
@@ -134,7 +130,7 @@ def test_a_commitment_leaves_room_for_the_guarantee():
 
 @pytest.mark.parametrize(
     "options",
-    [{"method": "ccp"}, {"certify": True}, {"epsilon": 1e-4}, {"uncertainty": "robust"}, {"epsilon_for": "line=0.01"}],
+    [{"epsilon": 1e-4}, {"uncertainty": "robust"}, {"epsilon_for": "line=0.01"}],
 )
 def test_what_does_not_go_with_a_joint_guarantee_is_refused(options):
     with pytest.raises(jccopf.InputError, match="The guarantee for a period"):

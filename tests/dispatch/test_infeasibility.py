@@ -4,7 +4,12 @@ from judge import assert_holds, solve_ready
 from small_cases import edited, short
 
 import jccopf
-from jccopf.dispatch import sqp
+from jccopf.methods import sqp
+
+
+def with_whole_errors():
+    """Under proportional curtailment, stopping the farms would make these cases feasible."""
+    return short().replace(curtailment="fixed")
 
 
 def two_buses(demand, **unit):
@@ -36,7 +41,7 @@ def test_minimum_outputs_above_the_load_point_to_commitment():
 
 
 def test_the_relaxation_is_just_enough():
-    case = edited(short(), "lines", "l23", limit_mw=5)
+    case = edited(with_whole_errors(), "lines", "l23", limit_mw=5)
     result = solve_ready(case, epsilon=0.01)
     assert set(result.relaxations.id) == {"l23"}
     assert "at ε = 0.01" in str(result)
@@ -54,13 +59,13 @@ def test_a_pressure_that_cannot_be_held_is_named():
 
 
 def test_short_periods_break_the_ramps_and_it_says_why():
-    result = solve_ready(short().replace(period_hours=1 / 60))
+    result = solve_ready(with_whole_errors().replace(period_hours=1 / 60))
     assert result.status == "infeasible"
     assert "share × (shortfall + surplus)" in str(result)
 
 
 def test_storage_reserves_add_up_and_it_says_so():
-    result = solve_ready(edited(short(), "storages", "s4", level_max_t=10, level_start_t=5))
+    result = solve_ready(edited(with_whole_errors(), "storages", "s4", level_max_t=10, level_start_t=5))
     assert result.status == "infeasible"
     assert "Storage reserves add up over the horizon: by its end, s4" in str(result)
 
@@ -100,3 +105,21 @@ def test_a_prohibitive_shed_cost_changes_nothing(price):
     case = short()
     dear = case.replace(loads=case.loads.assign(shed_cost=price), gas_loads=case.gas_loads.assign(shed_cost=price))
     assert solve_ready(dear).cost == pytest.approx(solve_ready(case).cost, rel=1e-5)
+
+
+def test_a_lack_of_gas_is_not_blamed_on_the_lines():
+    """A wider line would let the far unit stand in for the one that has no fuel."""
+    case = jccopf.make_case(
+        periods=1,
+        lines=[{"id": "l", "from_bus": "far", "to_bus": "town", "reactance": 0.1, "limit_mw": 20}],
+        generators=[
+            {"id": "coal", "bus": "far", "p_max_mw": 200},
+            {"id": "ccgt", "bus": "town", "p_max_mw": 200, "gas_node": "n", "fuel_1": 0.2},
+        ],
+        loads=[{"id": "d", "bus": "town", "p_mw": 120}],
+        gas_nodes=[{"id": "n", "pressure_min_bar": 30, "pressure_max_bar": 60}],
+        wells=[{"id": "w", "node": "n", "flow_max_t_per_h": 12, "cost": 100}],
+    )
+    relaxations = jccopf.solve(case).relaxations
+    assert relaxations[["table", "id"]].to_numpy().tolist() == [["wells", "w"]]
+    assert relaxations.amount[0] == pytest.approx(0.2 * 100 - 12, abs=1e-3)

@@ -23,7 +23,9 @@ def test_no_fixed_shares_beat_the_optimal_ones():
 
 
 def test_optimal_shares_solve_what_fixed_ones_cannot():
-    case = edited(short(), "generators", "coal", ramp_up_mw_per_h=10, ramp_down_mw_per_h=10)
+    case = edited(
+        short().replace(curtailment="fixed"), "generators", "coal", ramp_up_mw_per_h=10, ramp_down_mw_per_h=10
+    )
     assert solve_ready(case).status == "infeasible"
     assert_holds(solve_ready(case, participation="optimal"))
 

@@ -124,7 +124,6 @@ def test_only_the_listed_outages_are_held(secure, tmp_path):
     [
         ({"outages": ["l144"]}, "not a line. Did you mean 'l14'"),
         ({"line_outages": ["l14"]}, "goes in outages"),
-        ({"line_outages": True, "method": "ccp"}, "hold no line outages"),
     ],
 )
 def test_what_is_refused(options, told):

@@ -314,7 +314,7 @@ def test_with_no_error_every_kind_of_stock_follows_the_plan(demo):
     }
     series = pd.DataFrame({"time": pd.date_range("2021-01-01", periods=6, freq="h")} | farms)
     run = jccopf.roll(case, series, step=6, settle="ramps", uncertainty="deterministic")
-    assert run.realised.status == "solved"
+    assert run.realised.status == "solved", run.realised.summary["notes"]
     for table, column in (("storages", "level_t"), ("pipes", "linepack_t"), ("batteries", "energy_mwh")):
         assert_allclose(went(run, table, column), wide(run, table, column), atol=0.2)
     assert run.summary["realised_cost"] == pytest.approx(run.windows["cost"][0], rel=2e-5)
@@ -362,7 +362,7 @@ def test_the_manual_settles_a_run_whose_report_shows_what_it_cost(ready, series,
 
 def test_the_dense_steps_find_what_the_sqp_method_does(ready, series, monkeypatch):
     dense = jccopf.roll(ready, series, 1, step=4, settle="reserves")
-    monkeypatch.setattr("jccopf.dispatch.settling.MOST_UNKNOWNS", 0)
+    monkeypatch.setattr("jccopf.methods.dense.MOST_UNKNOWNS", 0)
     sparse = jccopf.roll(ready, series, 1, step=4, settle="reserves")
     assert dense.summary["realised_cost"] == pytest.approx(sparse.summary["realised_cost"], rel=2e-5)
     for table in ("buses", "gas_nodes"):

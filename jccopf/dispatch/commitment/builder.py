@@ -12,11 +12,10 @@ from jccopf.dispatch.commitment.fleet import Fleet
 from jccopf.elements.element import Element, following
 from jccopf.elements.gas_nodes import GasNodes
 from jccopf.elements.generators import Generators
-from jccopf.elements.linear import Curve, Linear, Weymouth
+from jccopf.elements.linear import CurveTerms, Linear, Weymouth
 from jccopf.elements.lines import Buses
 from jccopf.elements.pipes import Pipes
-from jccopf.program.builder import Builder, Running
-from jccopf.program.program import Window
+from jccopf.program.builder import Builder, Running, Window
 
 _FIRST_TANGENTS = (0, 1 / 3, 2 / 3, 1)
 _LEVEL_TANGENTS = 8
@@ -81,7 +80,7 @@ class CommitmentBuilder(Builder):
         self.limit("stop_max_mw", before_stop <= np.where(has_stop_row, 0, np.inf))
         self.limit("first_stop_mw", lost_at_stop[0] * self._stop[0] <= np.where(lost_at_stop[0] > 0, 0, np.inf))
 
-    def _shares_from(self, given: np.ndarray, where: np.ndarray | bool) -> Linear | np.ndarray:
+    def _shares_from(self, stated: np.ndarray, where: np.ndarray | bool) -> Linear | np.ndarray:
         kind, (on, full, island) = self._kind, self._sharing(self._kind)
         shares = self.variable("participation", at_least=0)
         if kind.table == Generators.table:  # the case must stay valid at its own shares too
@@ -143,20 +142,20 @@ class CommitmentBuilder(Builder):
         With free shares, the relief may go to any unit that has the move to lose, and the dispatch has the last word.
         """
         (whole, relief), island = self._relief(limits, side, at), self._sharing(elements)[2]
-        if (id(relief), elements.table) not in self._made:
+        if (id(relief), elements.table) not in self._moves:
             # The kinds that have shares are all served at once, as their parts add up to the relief.
             name, parts = f"{limits}_{side}_relief_mw", []
             level = self.variable(f"level_{name}", at_least=0, among=np.zeros(whole.shape[1], int))
             for kind in (kind for kind in self.elements if kind.table in self.margins.shares):
                 own, among = f"{kind.table}_{name}", np.zeros(len(kind), int)
-                part = self._made[id(relief), kind.table] = self.variable(own, at_least=0, among=among)
+                part = self._moves[id(relief), kind.table] = self.variable(own, at_least=0, among=among)
                 parts.append(part.summed_by(self._sharing(kind)[2], whole.shape[1]))
                 if not self._chooses_shares:
                     self._in_proportion(own, part, kind, level, 0, self._top * whole)
             self.require(f"parts_of_{name}", sum(parts, -relief) == 0)
             if not self._chooses_shares:
                 self.require(f"top_{name}", level <= self._top * relief)
-        move = shares * (whole[:, island] * (island >= 0)) - self._made[id(relief), elements.table]
+        move = shares * (whole[:, island] * (island >= 0)) - self._moves[id(relief), elements.table]
         self.require(f"least_{limits}_{side}_move_mw", move >= 0)
         return move
 
@@ -183,7 +182,7 @@ class CommitmentBuilder(Builder):
             self.require(f"tangent_{number}_mw", square >= line_through(touch, touch), units)
         return (size * square).summed_by(units, p.shape[1])
 
-    def curve(self, name: str, curve: Curve) -> None:
+    def curve(self, name: str, curve: CurveTerms) -> None:
         """Each pipe carries any flow up to what its ends' pressure limits could drive."""
         if not isinstance(curve, Weymouth):
             return super().curve(name, curve)

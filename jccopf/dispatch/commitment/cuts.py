@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -11,18 +9,19 @@ import scipy.sparse as sp
 from jccopf.case.case import Case, evolve
 from jccopf.dispatch.commitment.fleet import Fleet
 from jccopf.dispatch.commitment.milp import Cut, Milp
-from jccopf.dispatch.curves import Curves
-from jccopf.dispatch.lines import LineLimits
 from jccopf.elements.cost_curves import CostCurves
 from jccopf.elements.element import filled
 from jccopf.elements.generators import Generators
 from jccopf.elements.grid import incidence
-from jccopf.elements.linear import Products, Swings
 from jccopf.elements.loads import GasLoads, Loads
 from jccopf.elements.second_fuels import SecondFuels
 from jccopf.elements.wells import Wells
+from jccopf.limits.lines import LineLimits
 from jccopf.options import LOST_LOAD_COST
-from jccopf.program.program import Affine, Program, unit_of
+from jccopf.program.affine import Affine
+from jccopf.program.builder import Window
+from jccopf.program.curves import CurveStack, ProductsCurve, SwingsCurve
+from jccopf.program.program import Program
 from jccopf.result.result import Result, schedule_of
 
 # As in the dispatch's own diagnosis: blame a line before a lack of power, and that before a unit's range.
@@ -40,15 +39,16 @@ _CAUTION = 2e-3
 class Cuts:
     """The program, and all that has been learned. `accuracy` is how closely, relatively, tangents follow a square."""
 
-    def __init__(self, fleet: Fleet, program: Program, accuracy: float) -> None:
+    def __init__(self, fleet: Fleet, window: Window, program: Program, accuracy: float) -> None:
+        self._hours = window.case.period_hours
         self.program, self._accuracy = program, accuracy
-        self.width = len(program.layout.scale)
+        self.width = program.width
         self.on = program.layout.variable(("generators", "is_on"))
         self._curved = fleet.curved
-        self._lines = LineCuts(program)
+        self._lines = LineCuts(window, program)
         self._buffers, self._swings = (
-            Curves(replace(program, curves={key: own for key, own in program.curves.items() if isinstance(own, kind)}))
-            for kind in (Products, Swings)
+            CurveStack((curve for curve in program.curves if isinstance(curve, kind)), self.width)
+            for kind in (ProductsCurve, SwingsCurve)
         )
         self._buffer_rows = self._buffers_near(np.zeros(self.width))
         self._learned: list[Cut] = []
@@ -68,10 +68,10 @@ class Cuts:
         """The MILP of the commitment that breaks the limits least. With its costs, a breach is like lost load."""
         layout = self.program.layout
         prices = np.zeros(len(layout.is_equality))
-        per_mw = LOST_LOAD_COST * self.program.window.case.period_hours if keeps_costs else 1 / layout.sizes["MW"]
+        per_mw = LOST_LOAD_COST * self._hours if keeps_costs else 1 / self.program.sizes["MW"]
         for block in layout.rules:
-            in_mw = layout.sizes["MW"] / layout.sizes[unit_of(block.name)]
-            prices[block.span] = block.is_limit * _BLAME.get(block.table, 1) * in_mw * per_mw
+            in_mw = self.program.sizes["MW"] / self.program.sizes[block.unit]
+            prices[block.span] = block.role.is_limit * _BLAME.get(block.table, 1) * in_mw * per_mw
         milp = Milp(self.program, self.on.places, keeps_rows=True).holding([*self._buffer_rows, *self._learned])
         return milp.elastic(prices, per_mw, keeps_costs)
 
@@ -97,15 +97,13 @@ class Cuts:
     def _buffers_near(self, x: np.ndarray) -> list[Cut]:
         if not self._buffers.count:
             return []
-        value, slopes, _ = self._buffers.near(x)
-        return [Cut(Affine(slopes, value - slopes @ x), is_limit=True)]
+        return [Cut(self._buffers.tangents(x), is_limit=True)]
 
     def _tangents_of_swings(self, x: np.ndarray, accuracy: float) -> list[Cut]:
         if not self._swings.count:
             return []
-        value, slopes, _ = self._swings.near(x)
-        wanted = value > _TOLERANCE_MW + accuracy * self.program.layout.sizes["MW"]
-        return [Cut(Affine(slopes[wanted], (value - slopes @ x)[wanted]))] if wanted.any() else []
+        wanted = self._swings.values(x) > _TOLERANCE_MW + accuracy * self.program.sizes["MW"]
+        return [Cut(self._swings.tangents(x)[wanted])] if wanted.any() else []
 
     def _tangents_of_squares(self, x: np.ndarray) -> list[Cut]:
         (units, size), layout = self._curved, self.program.layout
@@ -132,9 +130,10 @@ class LineCuts:
     Each watched limit's flow and response get a column past the program's, which keeps its many tangents sparse.
     """
 
-    def __init__(self, program: Program) -> None:
-        self._margins, self._lines = program.window.margins, LineLimits(program)
-        self._width = len(program.layout.scale)
+    def __init__(self, window: Window, program: Program) -> None:
+        self._margins = window.margins
+        self._lines = LineLimits(window).generator(program)
+        self._width = program.width
         self._offsets = _OFFSETS[:1] if self._margins.curtails else _OFFSETS
 
     def separate(self, x: np.ndarray) -> list[Cut]:
@@ -143,8 +142,9 @@ class LineCuts:
         excess, known = lines.excess(x), len(lines)
         if not (excess > _TOLERANCE_MW).any():
             return []
-        lines.watch_broken(excess)
-        direction, period, line = lines.watched
+        lines.add_violated(x)
+        excess = lines.excess(x)
+        direction, period, line = lines.active
         count, width = len(lines), self._width + 2 * len(lines)
 
         def wide(matrix: sp.csr_array) -> sp.csr_array:
@@ -154,14 +154,14 @@ class LineCuts:
         flow, response = own[0::2], own[1::2]
         is_broken, is_new = excess[direction, period, line] > _TOLERANCE_MW, np.arange(count) >= known
         limit = lines.limits[direction, period, line]
-        fixed_flow = (1 - 2 * direction) * lines.flows(x)[period, line] - lines.slopes @ x
+        fixed_flow = (1 - 2 * direction) * lines.flows(x)[period, line] - lines.flow_slopes @ x
         cuts = [
-            Cut(Affine((wide(lines.slopes) - flow)[is_new], fixed_flow[is_new]), is_equality=True),
+            Cut(Affine((wide(lines.flow_slopes) - flow)[is_new], fixed_flow[is_new]), is_equality=True),
             Cut(Affine(flow[is_new], -limit[is_new]), is_limit=True),
         ]
         if not self._margins.extremes.variables:
             return cuts
-        by_shares, by_spill = lines.response_slopes(), lines.slopes_at(x) - lines.slopes
+        by_shares, by_spill = lines.response_slopes(), lines.slopes(x) - lines.flow_slopes
         cuts.append(Cut(Affine((wide(by_shares) - response)[is_new], np.zeros(is_new.sum())), is_equality=True))
         slope, height = self._tangents(x, is_broken)
         which, touch = np.nonzero(is_new[:, None] | (is_broken[:, None] & (self._offsets == 0)))

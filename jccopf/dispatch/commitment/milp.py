@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import highspy
@@ -11,11 +10,14 @@ import numpy as np
 import piqp
 import scipy.sparse as sp
 
-from jccopf.dispatch.outcome import Clock, Status
-from jccopf.dispatch.presolve import Presolve
-from jccopf.dispatch.subproblem import with_cliques
+from jccopf.backends.highs import interruptibly
+from jccopf.backends.scaling import _with_cliques as with_cliques
+from jccopf.clock import Clock
+from jccopf.elements.linear import Role
 from jccopf.errors import InputError
-from jccopf.program.program import Affine, Program
+from jccopf.methods.presolve import Presolve
+from jccopf.program.affine import Affine
+from jccopf.program.program import Program, Status
 
 # Far from the last basis, the interior-point method is the quicker.
 _MOST_PIVOTS = 3000
@@ -71,9 +73,9 @@ class Milp:
         fixed[binaries] = np.nan if pinned is None else pinned
         bounds[:, self._binaries] = np.where(np.isnan(own := fixed[self._binaries]), [[0], [1]], own)
         # Half of the rows are mere bounds, and only a cold HiGHS would presolve them.
-        for block in program.layout.variables:
-            in_use[block.span] = not block.name.startswith("spare")
-        if not keeps_rows and (presolve := Presolve(program, in_use, fixed)).is_feasible:
+        in_use &= ~program.layout.columns_with(Role.RESERVE)
+        in_use[program.curve_stack.terms.matrix.indices] = True
+        if not keeps_rows and (presolve := Presolve(program.with_pins(fixed), in_use)).is_feasible:
             bounds[:], is_live = np.clip([presolve.lower, presolve.upper], *bounds), presolve.is_live
         bounds[:, binaries] = np.ceil(bounds[0, binaries] - _WHOLE), np.floor(bounds[1, binaries] + _WHOLE)
         self._live = np.flatnonzero(is_live)
@@ -140,7 +142,7 @@ class Milp:
         is_equality = np.concatenate([np.broadcast_to(flags, rows.offset.shape) for rows, flags in parts])
         lower, upper = np.hstack([self._bounds, np.full((2, width - self._width), [[-np.inf], [np.inf]])])
         free, x = lower != upper, np.where(lower == upper, lower, 0)
-        scale = np.pad(program.layout.scale, (0, width - self._width), constant_values=1)[free]
+        scale = np.pad(program.scale, (0, width - self._width), constant_values=1)[free]
         cost = np.pad(program.linear_cost, (0, width - self._width))
         rhs = -np.concatenate([rows.offset for rows, _ in parts]) - matrix @ x
         matrix = sp.csr_array(matrix[:, free] @ sp.diags_array(scale))
@@ -165,11 +167,10 @@ class Milp:
 
     def _separators(self) -> list[np.ndarray]:
         """On a long horizon, the columns that tie each block of periods to later ones. Sums over all of it aside."""
-        if (periods := self._program.window.case.periods) <= _WIDEST_FACTOR:
+        if (periods := self._program.layout.periods) <= _WIDEST_FACTOR:
             return []
-        period, entries = np.zeros(self._width, int), self._rows.matrix.tocoo()
-        for block in self._program.layout.variables:
-            period[block.span] = np.arange(block.span.stop - block.span.start) % block.shape[0]
+        period = self._program.layout.period_of_column
+        entries = self._rows.matrix.tocoo()
         last, reach = np.zeros(entries.shape[0], int), period.copy()
         np.maximum.at(last, entries.row, period[entries.col])
         is_near = last[entries.row] - period[entries.col] <= _PERIODS_IN_A_BLOCK
@@ -188,7 +189,7 @@ class Milp:
         highs.changeColsIntegrality(count, self._binaries, np.ones(count, np.uint8))
         highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 0))
         clock = Clock(seconds)
-        _interruptibly(highs, highs.presolve)
+        interruptibly(highs, highs.presolve)
         if highs.getModelPresolveStatus().name == "kTimeout":
             return Answer("time_limit")
         if highs.getModelPresolveStatus().name not in ("kReduced", "kNotReduced"):
@@ -200,7 +201,7 @@ class Milp:
         answer = _dive(small, whole, np.array([model.col_lower_, model.col_upper_])[:, whole], clock, dear)
         if answer.x is None:
             return answer
-        _interruptibly(highs, lambda: highs.postsolve(small.getSolution()))
+        interruptibly(highs, lambda: highs.postsolve(small.getSolution()))
         return Answer("solved", np.array(highs.getSolution().col_value)[: self._width], answer.cost)
 
     def solve(
@@ -263,36 +264,10 @@ def _highs() -> highspy.Highs:
     return highs
 
 
-def _interruptibly(highs: highspy.Highs, call: Callable[[], object]) -> None:
-    """Make a call of HiGHS in a thread, since it does not return to Python for Ctrl-C."""
-    has_ended = threading.Event()
-    failures: list[Exception] = []
-
-    def work() -> None:
-        try:
-            call()
-        except Exception as failure:
-            failures.append(failure)
-        finally:
-            has_ended.set()
-
-    threading.Thread(target=work, daemon=True).start()
-    try:
-        # On Windows, a wait with no timeout does not see Ctrl-C either.
-        while not has_ended.wait(0.1):
-            pass
-    except KeyboardInterrupt:
-        highs.setOptionValue("time_limit", 0.0)  # HiGHS reads it as it runs
-        has_ended.wait(1)
-        raise
-    if failures:
-        raise failures[0]
-
-
 def _run(highs: highspy.Highs, seconds: float) -> Answer:
     # Its clock runs on from one solve to the next.
     highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 0))
-    _interruptibly(highs, highs.run)
+    interruptibly(highs, highs.run)
     status, info = _STATUSES.get(highs.getModelStatus().name, "not_converged"), highs.getInfo()
     if status == "infeasible" or info.primal_solution_status != highspy.kSolutionStatusFeasible:
         return Answer("not_converged" if status == "solved" else status)

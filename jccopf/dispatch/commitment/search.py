@@ -26,15 +26,16 @@ from jccopf.case.case import Case
 from jccopf.chance.exposure import Exposure
 from jccopf.chance.extremes import Extremes
 from jccopf.chance.margins import Margins
+from jccopf.clock import Clock
 from jccopf.dispatch.commitment.builder import CommitmentBuilder
 from jccopf.dispatch.commitment.cuts import Cuts, learn_from_prices, with_emergency_wells
 from jccopf.dispatch.commitment.fleet import Fleet
 from jccopf.dispatch.commitment.milp import Answer, Milp
-from jccopf.dispatch.dispatcher import Dispatch, Dispatcher
-from jccopf.dispatch.guarantee import foreseen
-from jccopf.dispatch.outcome import Clock, Point, Status
+from jccopf.dispatch.dispatcher import Dispatched, Dispatcher
 from jccopf.elements.loads import Loads
+from jccopf.limits.joint_risk import foreseen
 from jccopf.options import Options
+from jccopf.program.program import Point, Status
 from jccopf.result.result import Result
 
 _log = logging.getLogger(__name__)
@@ -88,7 +89,7 @@ class SearchOutcome:
 
 def committed_window(
     case: Case, extremes: Extremes, options: Options, guess: Point | None, held: np.ndarray | None = None
-) -> Dispatch:
+) -> Dispatched:
     """A rolling window's dispatch, whose case holds the commitment. Where none is solved, it is the closest.
 
     `held` (periods x generators) is 1 where a unit is held on, 0 where it is held off, and NaN where it is free.
@@ -100,7 +101,7 @@ def committed_window(
     model_seconds = search.clock.stages.get("model", 0.0)
     trial.result.summary["seconds"] = {"model": model_seconds, "solver": search.clock.elapsed - model_seconds}
     trial.result.summary["commitment_gap"] = outcome.gap
-    return Dispatch(trial.result, trial.point)
+    return Dispatched(trial.result, trial.point)
 
 
 class Search:
@@ -164,7 +165,7 @@ class Search:
         """The same for a commitment that keeps its own rules. They are checked here, and not taken on trust."""
         return self.dispatch(on) if self._fleet.keeps_rules(_rounded(on)) else None
 
-    def _solve(self, case: Case, start: Point | None) -> Dispatch:
+    def _solve(self, case: Case, start: Point | None) -> Dispatched:
         time_limit = None if self._options.time_limit is None else max(self.clock.left, _NO_TIME)
         options = replace(self._options, time_limit=time_limit)
         with self.clock.stage("dispatch"):
@@ -175,8 +176,8 @@ class Search:
         fleet = self._fleet
         exposure = Exposure(fleet.case, self._extremes.variables, self._options.lost_lines)
         margins = Margins(fleet.committed(fleet.available), foreseen(self._extremes, self._options), exposure)
-        program = CommitmentBuilder(fleet, margins, self._options.chooses_shares).program()
-        return Cuts(fleet, program, self._options.gap / 10)
+        builder = CommitmentBuilder(fleet, margins, self._options.chooses_shares)
+        return Cuts(fleet, builder.window, builder.program(), self._options.gap / 10)
 
     @property
     def _best(self) -> Trial | None:

@@ -1,1 +1,0 @@
-"""The paper's convex-concave procedure, and the convex relaxations that bound the cost from below."""
