@@ -45,6 +45,7 @@ from jccopf.files.documents import Document, Format, read_archive, read_json, re
 from jccopf.files.folders import cut_short, file_checksum
 from jccopf.files.own_tables import read_own_table
 from jccopf.files.text import StrPath, as_path, file_error, missing
+from jccopf.files.text_tables import labelled_lines
 from jccopf.result.exact import TOLERANCE
 from jccopf.result.result import Result, read_result
 from jccopf.result.summary import promise
@@ -271,8 +272,8 @@ class Run:
     def __str__(self) -> str:
         summary = self.summary
         asked = summary.get("windows_asked", summary["windows"])
-        lines = [f"{self.case.name}: {summary['solved']:,} of {asked:,} windows are solved {self.policy}."]
-        lines += [f"  {label:<13}{text}" for label, text in self._text_rows()]
+        heading = f"{self.case.name}: {summary['solved']:,} of {asked:,} windows are solved {self.policy}."
+        lines = [labelled_lines(heading, self._text_rows())]
         for row in self.windows[self.windows["status"] != "solved"].head(1).itertuples():
             lines.append(f"Window {row.window} is the first that is not ({row.status}). {row.cause}")
         if summary.get("stopped"):

@@ -18,7 +18,7 @@ from jccopf.files.text import StrPath, file_error
 from jccopf.options import Options
 from jccopf.pipeline import case_for
 from jccopf.result.result import Result
-from jccopf.rolling.ledger import run_of, tables_of
+from jccopf.rolling.ledger import joined_tables, run_of, tables_of
 from jccopf.rolling.past import JoinedHistory, LearningRecord, learnable
 from jccopf.rolling.series import matched_to_errors, read_series
 from jccopf.rolling.stepper import Decision, Stepper
@@ -29,6 +29,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from jccopf.uncertainty.model import ErrorModel
+
+
+# A window's tables take far more memory apart than joined to the rest. Joining them more often would take more time.
+_MOST_LOOSE_WINDOWS = 200
 
 
 class _ReadSeries(NamedTuple):
@@ -115,6 +119,8 @@ class Roller:
         self._remember(outlook, values, variables, self._record)
         tables = tables_of(self._case, variables, [window])
         self._settled.append({name: table.copy() for name, table in tables.items()})
+        if len(self._settled) > _MOST_LOOSE_WINDOWS:
+            self._settled = [joined_tables(self._settled)]
         return tables
 
     def close(self) -> None:

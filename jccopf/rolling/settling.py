@@ -14,6 +14,7 @@ from jccopf.elements import ELEMENTS, elements_of
 from jccopf.elements.element import Schedule, arrays_of, filled
 from jccopf.elements.generators import Generators
 from jccopf.elements.loads import Demands
+from jccopf.errors import NotSolvedError
 from jccopf.options import LOST_GAS_COST, LOST_LOAD_COST, MOST_LOST_GAS_COST, Options
 from jccopf.result.exact import TOLERANCE
 from jccopf.result.run import settled_columns
@@ -88,7 +89,7 @@ class Settler:
         if plan.schedule is not None:
             recorder = PlanRecorder(plan.case, plan.schedule, self._plan_exposure)
             standing = standing._replace(stocks=standing.stocks.closed_by(plan.schedule))
-        corridor = self._corridor(units, len(actuals))
+        corridor = self._corridor(plan, len(actuals))
         is_interrupted = np.zeros(len(units), bool)
         records = []
         for period, actual in enumerate(actuals):
@@ -96,7 +97,7 @@ class Settler:
             if self.options.commit:
                 conditions = self._with_down_times(conditions, units, is_interrupted, standing.stocks)
             booking = self._booking(plan, period, corridor, standing)
-            settled = self._dispatcher.settle(self._case(conditions, standing.stocks), booking, first_number + period)
+            settled = self._dispatch(self._case(conditions, standing.stocks), booking, first_number + period)
             is_off = Generators.of(settled.case).on[0] == 0
             is_interrupted = is_off & (is_interrupted | (units.on[period] > 0))
 
@@ -111,6 +112,13 @@ class Settler:
             opening = stocks if standing.opening is None else standing.opening
             standing = Standing(stocks.after(settled.case, settled.schedule), account, opening, booking.values)
         return records, standing
+
+    def _dispatch(self, case: Case, booking: Booking, number: int) -> Settled:
+        try:
+            return self._dispatcher.settle(case, booking, number)
+        except NotSolvedError:
+            # The plan's prices are the only numbers that no user gave, and may be too badly scaled to solve with.
+            return self._dispatcher.settle(case, booking._replace(values={}, start=None), number)
 
     def _case(self, conditions: WindowConditions, stocks: Stocks) -> Case:
         """The one-period case, from the stocks as they stand. Their value takes the place of their end targets."""
@@ -127,16 +135,19 @@ class Settler:
         waiting = [unit for unit in units.ids[is_waiting] if unit not in self.options.keep]
         return conditions._replace(commitment=conditions.commitment | dict.fromkeys(waiting, np.zeros(1)))
 
-    def _corridor(self, units: Generators, carried_out: int) -> np.ndarray:
+    def _corridor(self, plan: WindowPlan, carried_out: int) -> np.ndarray:
         """The outputs from which a unit's ramps can still reach its later stops and limits (2 x periods x units).
 
         They are infinite where only its own range binds. A commitment that the next window chooses again counts only
         as far as it is carried out.
         """
+        units = Generators.of(plan.case)
         own_range = units.on * np.array(units.output_range)
         lowest, highest = own_range.copy()
         rise, fall = units.ramp_limits
         is_given = units.ids.isin(list(self.options.keep)) | (not self.options.commit)
+        before_stop = _most_before_later_stop(units, plan.conditions)
+        highest[-1] = np.minimum(highest[-1], np.where(is_given, before_stop, np.inf))
         for period in reversed(range(1, units.periods)):
             binds = is_given | (period < carried_out)
             lowest[period - 1] = np.maximum(lowest[period - 1], np.where(binds, lowest[period] - rise[period], -np.inf))
@@ -182,6 +193,18 @@ class Settler:
         record = PlanRecorder(settled.case, settled.schedule, self._no_exposure).record(0, np.zeros(0))
         row = {name: value for name, value in record.row.items() if not name.endswith("_violations")}
         return PeriodRecord(row, record.tables, [], [])
+
+
+def _most_before_later_stop(units: Generators, conditions: WindowConditions) -> np.ndarray:
+    """The most that each unit may give in a window's last period, to make a stop that is given for after it."""
+    most = np.full(len(units), np.inf)
+    ramp_down = units.hours * units.ramp_down_mw_per_h
+    stop_max = filled(units.stop_max_mw, np.maximum(units.output_range[0][-1], 0) + ramp_down)
+    for unit, on in conditions.later_commitment.items():
+        if len(off_periods := np.flatnonzero(on == 0)):
+            place = units.ids.get_loc(unit)
+            most[place] = stop_max[place] + (off_periods[0] * ramp_down[place] if off_periods[0] else 0)
+    return most
 
 
 def _enter_dispatch(record: PeriodRecord, settled: Settled, conditions: WindowConditions) -> None:

@@ -63,6 +63,7 @@ class Outlook(NamedTuple):
     forecast: np.ndarray  # periods x variables
     columns: dict[str, np.ndarray]  # profiles and commitment
     held: int  # the number of periods with no forecast of their own, which keep the one before
+    later_columns: dict[str, np.ndarray]  # the same columns over as many periods after the window; NaN where unknown
 
 
 class SeriesTimeline:
@@ -123,7 +124,19 @@ class SeriesTimeline:
             last_filled = np.maximum.accumulate(np.arange(len(rows)) * ~np.isnan(values))
             columns[name] = values[last_filled]
         issued = None if self._issued is None else self._issued[rows]
-        return Outlook(time, issued, self._forecast[rows], columns, int(np.sum(self._time[rows] != time)))
+        held = int(np.sum(self._time[rows] != time))
+        return Outlook(time, issued, self._forecast[rows], columns, held, self._later_columns(start))
+
+    def _later_columns(self, start: int) -> dict[str, np.ndarray]:
+        if not self._columns:
+            return {}
+        first = start + self._step * self._periods
+        rows = np.arange(*np.searchsorted(self._time, [first, first + self._step * self._periods]))
+        if self._issued is not None:
+            rows = rows[self._issued[rows] <= start]
+        values = np.full((len(self._columns), self._periods), np.nan)
+        values[:, (self._time[rows] - first) // self._step] = [column[rows] for column in self._columns.values()]
+        return dict(zip(self._columns, values, strict=True))
 
     def actuals(self, start: int, count: int) -> np.ndarray:
         """The actuals of `count` periods (periods x variables); NaN where one is not known."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from jccopf.case.case import Case, evolve
 from jccopf.elements.element import Arrays, Schedule
 from jccopf.mixture import Mixture
 from jccopf.program.program import Point
-from jccopf.rolling.timeline import Outlook, dated, repeated_rows
+from jccopf.rolling.timeline import Outlook, dated, period_seconds, repeated_rows
 
 _DEMAND_COLUMNS = {"loads": "p_mw", "gas_loads": "flow_t_per_h"}
 
@@ -26,6 +27,7 @@ class WindowConditions(NamedTuple):
     planned: np.ndarray  # the value of each variable that the dispatch is made for
     profiles: Arrays
     commitment: Arrays
+    later_commitment: Mapping[str, np.ndarray] = MappingProxyType({})  # as it is given for the periods after these
 
 
 class WindowPlan(NamedTuple):
@@ -108,8 +110,12 @@ class WindowCases:
             (commitment if name in self._units else profiles)[name] = values
         for place, profile in self._injections.items():
             profiles[profile.name] = planned[:, place] / profile.unit_value
+        later_commitment = self._repeated(
+            self._commitment, run_start, int(outlook.time[-1]) + period_seconds(self.base)
+        )
+        later_commitment |= {name: values for name, values in outlook.later_columns.items() if name in self._units}
         about_plan = replace(mixture, means=mixture.means + (outlook.forecast - planned)[:, None])
-        return WindowConditions(outlook.time, planned, profiles, commitment), about_plan
+        return WindowConditions(outlook.time, planned, profiles, commitment, later_commitment), about_plan
 
     def happened(self, conditions: WindowConditions, period: int, actuals: np.ndarray) -> WindowConditions:
         """One period of the conditions, with its actuals for forecasts. A blank actual is taken as planned."""

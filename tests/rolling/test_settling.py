@@ -206,6 +206,37 @@ def test_a_unit_is_not_raised_so_high_that_it_cannot_make_its_planned_stop():
     assert_holds(run.realised)
 
 
+@pytest.mark.parametrize("given_by", ["case", "series"])
+def test_a_unit_comes_down_for_a_stop_that_lies_just_beyond_the_window(given_by):
+    on = [1, 1, 1, 0]
+    case = one_bus([CHEAP | {"p_min_mw": 10, "ramp_down_mw_per_h": 20}, DEAR], 2)
+    case = case.replace(commitment={"cheap": on}) if given_by == "case" else case
+    series = blowing(*[50] * 4, **({"cheap": on} if given_by == "series" else {}))
+    run = rolled(case, series, "ramps", step=2, uncertainty="deterministic")
+    assert_allclose(went(run)["cheap"], [70, 50, 30, 0], atol=1e-3)
+    assert run.summary["fell_mwh"] == 0 and not run.realised.summary["notes"]
+
+
+def test_prices_that_are_only_the_solver_s_noise_do_not_stop_the_settling(monkeypatch):
+    """Most units are free, so that such noise is the typical cost."""
+    from jccopf.dispatch.settling import stock_values
+
+    def with_noise(*arguments):
+        values = stock_values(*arguments)
+        values["generators"]["p_mw"][:2] += np.array([1e-10, 1e-12])[:, None, None]
+        return values
+
+    monkeypatch.setattr("jccopf.rolling.stepper.stock_values", with_noise)
+    rivers = [{"id": f"river{n}", "bus": "a", "p_max_mw": 1, "participation": 0} for n in range(70)]
+    run = rolled(one_bus([*rivers, CHEAP, DEAR], load=260), blowing(30, 70), "ramps")
+    assert run.summary["realised_costs"]["dispatch"] == pytest.approx(2 * 1000 + (60 + 20) * 50, abs=0.1)
+
+
+def test_an_actual_a_little_above_the_capacity_is_settled_and_stored(tmp_path):
+    rolled(one_bus(), blowing(104, -3), "ramps", out=tmp_path)
+    assert_allclose(went(jccopf.read_run(tmp_path))["dear"], [0, 100], atol=1e-3)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_any_actuals_are_settled_and_the_books_add_up(seed):
     rng = np.random.default_rng(seed)
@@ -250,7 +281,7 @@ def test_a_run_is_settled_within_the_ramps_by_default():
     assert_allclose(went(run)["dear"], [180, 150, 150], atol=1e-3)
     assert [run.summary["unserved_mwh"], run.summary["spill_mwh"]] == pytest.approx([10, 50], abs=1e-3)
     assert run.summary["realised_costs"]["dispatch"] == pytest.approx(480 * 50 + 10 * 10_000, abs=1)
-    assert f"cost         ${run.summary['realised_cost']:,.2f}" in str(run)
+    assert f" ${run.summary['realised_cost']:,.2f} (dispatch" in str(run).splitlines()[1]
 
 
 def battery_before_a_shortage():
