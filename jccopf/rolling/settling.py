@@ -11,7 +11,7 @@ from jccopf.case.case import Case, evolve, with_columns
 from jccopf.chance.exposure import Exposure
 from jccopf.dispatch.settling import Booking, LostCosts, PeriodDispatcher, Settled, period_of
 from jccopf.elements import ELEMENTS, elements_of
-from jccopf.elements.element import Schedule, arrays_of, filled
+from jccopf.elements.element import Schedule, filled
 from jccopf.elements.generators import Generators
 from jccopf.elements.loads import Demands
 from jccopf.errors import NotSolvedError
@@ -76,9 +76,6 @@ class Settler:
         self._plan_exposure = plan_exposure
         self._no_exposure = Exposure(evolve(case, periods=1, events=case.events[:0]), ())
         self._surprises = case.events["surprise"].to_numpy(float)
-        self._last_case: Case | None = None
-        for table in ELEMENTS:  # once, for every period's case to inherit
-            arrays_of(self.cases.base, table)
 
     def settle(
         self, plan: WindowPlan, actuals: np.ndarray, standing: Standing, first_number: int
@@ -124,8 +121,7 @@ class Settler:
         """The one-period case, from the stocks as they stand. Their value takes the place of their end targets."""
         stocks = stocks.without_targets()
         columns = {table: starts for table in ELEMENTS if (starts := stocks.of_table(table))}
-        self._last_case = with_columns(self.cases.case(conditions), columns, self._last_case, linepack_end_min_t=0.0)
-        return self._last_case
+        return with_columns(self.cases.case(conditions), columns, linepack_end_min_t=0.0)
 
     def _with_down_times(
         self, conditions: WindowConditions, units: Generators, is_interrupted: np.ndarray, stocks: Stocks
