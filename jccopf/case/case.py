@@ -130,9 +130,7 @@ def evolve(case: Case, **changes: Any) -> Case:
     return dataclasses.replace(case, **fields, tables={**case.tables, **frames}, compiled=compiled, _checked_parts=None)
 
 
-def with_columns(
-    case: Case, columns: Mapping[str, Mapping[str, np.ndarray]], like: Case | None = None, **changes: Any
-) -> Case:
+def with_columns(case: Case, columns: Mapping[str, Mapping[str, np.ndarray]], **changes: Any) -> Case:
     """A quick `evolve` for elements to read: their arrays get these numbers, while the frames stay as they were."""
     case = evolve(case, **changes)
     return dataclasses.replace(case, compiled=case.compiled.with_numbers(columns))
