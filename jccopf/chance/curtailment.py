@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jccopf.chance.extremes import Extremes, Risk
+from jccopf.chance.extremes import Risk, UncertaintySet
 
 # Added to each part. At the cone's tip, where every farm is shut, the margin then has the slope of the even direction.
 _BESIDE_TIP = 1e-10
@@ -34,7 +34,9 @@ class Near(NamedTuple):
     curvature: np.ndarray
 
 
-def extremes_near(extremes: Extremes, sums: np.ndarray, risk: Risk, farms: np.ndarray, passed: np.ndarray) -> Near:
+def extremes_near(
+    extremes: UncertaintySet, sums: np.ndarray, risk: Risk, farms: np.ndarray, passed: np.ndarray
+) -> Near:
     """`sums` are of whole errors. The variables at the places `farms` pass on the parts `passed` (periods x farms)."""
     scaled = sums.copy()
     scaled[..., farms] *= np.maximum(passed[:, None], 0) + _BESIDE_TIP
@@ -57,7 +59,7 @@ class CurtailedExtremes:
     both. A mixture's quantile need not be convex, so a tangent is dropped once it is seen above the extreme.
     """
 
-    def __init__(self, extremes: Extremes, sums: np.ndarray, risk: Risk, farms: np.ndarray) -> None:
+    def __init__(self, extremes: UncertaintySet, sums: np.ndarray, risk: Risk, farms: np.ndarray) -> None:
         self.extremes = extremes
         self.sums = sums
         self.risk = risk

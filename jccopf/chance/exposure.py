@@ -20,7 +20,7 @@ import pandas as pd
 from jccopf.case.case import Case
 from jccopf.elements import elements_of
 from jccopf.elements.chance import ChanceConstraint
-from jccopf.elements.element import Arrays, Element, Found, Schedule
+from jccopf.elements.element import Arrays, Element, KindSchedule, Schedule
 from jccopf.elements.grid import grid_of, positions, summed_by
 from jccopf.elements.lines import Lines
 from jccopf.elements.link_routes import LinkRoutes, route_errors
@@ -185,7 +185,7 @@ def chance_constraints(
     exposure = exposure.under(case, schedule)
     constraints: list[ChanceConstraint] = []
     for kind in elements_of(case):
-        constraints += kind.chance_constraints(Found(schedule, kind.table), exposure)
+        constraints += kind.chance_constraints(KindSchedule(schedule, kind.table), exposure)
     if reach is not None:
         constraints += outage_constraints(case, schedule, exposure, reach)
     return constraints

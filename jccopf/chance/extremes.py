@@ -38,7 +38,7 @@ _SECTIONS = 4  # of a bracket in each round of the exact check's search
 _CHECK_TOLERANCE = 1e-5  # of that search: a hundredth of the exact check's tolerance
 
 
-class Extremes(ABC):
+class UncertaintySet(ABC):
     """An uncertainty set. Sums of the errors are given by their weights, periods x n x variables."""
 
     variables: tuple[str, ...]
@@ -85,7 +85,7 @@ class Extremes(ABC):
 
 
 @dataclass(frozen=True)
-class Quantiles(Extremes):
+class Quantiles(UncertaintySet):
     """The chance constraints: the quantiles of a mixture at 1 − ε.
 
     A kind of limit may have an ε of its own, `by_kind`. What a joint guarantee has `allotted`, by kind and side, comes
@@ -262,7 +262,7 @@ def _multisection_quantiles(risk: np.ndarray, weight: np.ndarray, mean: np.ndarr
 
 
 @dataclass(frozen=True)
-class Box(Extremes):
+class Box(UncertaintySet):
     """The robust rival: each error lies anywhere between its least and its most."""
 
     variables: tuple[str, ...]
@@ -278,7 +278,7 @@ class Box(Extremes):
 
 
 @dataclass(frozen=True)
-class Scenarios(Extremes):
+class Scenarios(UncertaintySet):
     """The scenario rival: every limit holds for each of some samples (samples x periods x variables)."""
 
     variables: tuple[str, ...]

@@ -10,7 +10,7 @@ import numpy as np
 from jccopf.case.case import Case
 from jccopf.chance.curtailment import CurtailedExtremes
 from jccopf.chance.exposure import Exposure, given_shares
-from jccopf.chance.extremes import Extremes, Risk
+from jccopf.chance.extremes import Risk, UncertaintySet
 from jccopf.elements.chance import SIDES, ChanceConstraint, is_risk_per_limit
 from jccopf.elements.element import Element, Schedule
 from jccopf.elements.linepack_buffer import PressureMargins
@@ -32,7 +32,11 @@ class Margins:
     """
 
     def __init__(
-        self, case: Case, extremes: Extremes, exposure: Exposure | None = None, pressures: PressureMargins | None = None
+        self,
+        case: Case,
+        extremes: UncertaintySet,
+        exposure: Exposure | None = None,
+        pressures: PressureMargins | None = None,
     ) -> None:
         self.extremes = extremes
         self.exposure = exposure.of(case) if exposure else Exposure(case, extremes.variables)

@@ -19,7 +19,7 @@ from scipy.special import ndtr, ndtri
 
 from jccopf.case.case import Case
 from jccopf.chance.exposure import Exposure
-from jccopf.chance.extremes import Extremes, Quantiles, Scenarios
+from jccopf.chance.extremes import Quantiles, Scenarios, UncertaintySet
 from jccopf.chance.sampling import TOLERANCE, score_correlations
 from jccopf.elements.chance import SIDES
 from jccopf.elements.element import Schedule
@@ -61,7 +61,7 @@ class Needed(NamedTuple):
     rate: float  # of the bound that is violated most often
 
 
-class Pressures:
+class PressureSampler:
     """One window's sampler. It follows the same paths each time, so that the margins change with the schedule alone."""
 
     def __init__(self, case: Case, exposure: Exposure) -> None:
@@ -71,7 +71,7 @@ class Pressures:
         self._last_paths: tuple[np.ndarray, bool, _WeightedPaths] | None = None
 
     def needed(
-        self, extremes: Extremes, schedule: Schedule, roughly: bool = False, leeway: np.ndarray | None = None
+        self, extremes: UncertaintySet, schedule: Schedule, roughly: bool = False, leeway: np.ndarray | None = None
     ) -> Needed:
         """The room that each pressure needs around a schedule; with `leeway`, if the wells had that much."""
         exposure = self._exposure.under(self._case, schedule)
@@ -121,7 +121,7 @@ class Pressures:
         margins = np.maximum(margins, 0)
         return Needed(margins, room, margins / np.maximum(pressure, 1), worst_rate)
 
-    def leeway(self, extremes: Extremes, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
+    def leeway(self, extremes: UncertaintySet, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
         """What the wells have, and what they would need to answer in full (each 2 x periods x wells: down, and up)."""
         exposure = self._exposure.under(self._case, schedule)
         buffer = Buffer(self._case, schedule, exposure)
@@ -136,7 +136,7 @@ class Pressures:
         return buffer.leeway, np.clip(in_full, 0, _MOST_LEEWAY * (most - least))
 
     def following_shares(
-        self, extremes: Extremes, schedule: Schedule, margins: PressureMargins, trust: float
+        self, extremes: UncertaintySet, schedule: Schedule, margins: PressureMargins, trust: float
     ) -> PressureMargins:
         """Add to the margins their slopes by each piped unit's share, as if that share were the same throughout.
 
@@ -158,12 +158,12 @@ class Pressures:
         highest = np.maximum.accumulate(buffer.shares)
         return margins._replace(by_share=by_share * scale[..., None], highest=highest, trust=trust)
 
-    def _risk(self, extremes: Extremes) -> np.ndarray:
+    def _risk(self, extremes: UncertaintySet) -> np.ndarray:
         """Sides x periods x nodes."""
         shape = (self._case.periods, len(self._nodes))
         return np.stack([np.broadcast_to(extremes.risk(self._nodes.chance_kind, side), shape) for side in SIDES])
 
-    def _error_paths(self, extremes: Extremes, sums: np.ndarray, into_tails: bool) -> _WeightedPaths:
+    def _error_paths(self, extremes: UncertaintySet, sums: np.ndarray, into_tails: bool) -> _WeightedPaths:
         """The last paths again, unless the spill has changed the sums or the risk needs the other way of sampling."""
         if self._last_paths is not None:
             last_sums, was_into_tails, paths = self._last_paths
@@ -193,7 +193,7 @@ def _weighted_quantiles(
     return np.stack([ranked[rows, np.maximum(last - skipped_above, 0)], -ranked[rows, np.minimum(skipped_below, last)]])
 
 
-def _draw_paths(extremes: Extremes, sums: np.ndarray, into_tails: bool) -> _WeightedPaths:
+def _draw_paths(extremes: UncertaintySet, sums: np.ndarray, into_tails: bool) -> _WeightedPaths:
     if isinstance(extremes, Quantiles):
         scores, weights = _normal_scores(extremes.mixture, into_tails)
         return _WeightedPaths(_island_totals(extremes.mixture, sums, scores).astype(np.float32), weights)

@@ -12,7 +12,7 @@ from jccopf.case.history import History
 from jccopf.case.uncertain import horizon_faults, named_as_in, uncertainty_faults
 from jccopf.chance import learning
 from jccopf.chance.exposure import Exposure
-from jccopf.chance.extremes import Extremes, Quantiles
+from jccopf.chance.extremes import Quantiles, UncertaintySet
 from jccopf.chance.rule import ReserveRule
 from jccopf.elements import chance_kinds, outages
 from jccopf.errors import Fault, InputError, raise_faults, require_choice
@@ -29,7 +29,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Errors:
-    extremes: Extremes
+    extremes: UncertaintySet
     mixture: Mixture | None = None
     details: dict[str, Any] = field(default_factory=dict)  # for the summary
     seconds: dict[str, float] = field(default_factory=dict)

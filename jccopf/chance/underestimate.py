@@ -19,13 +19,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from jccopf.chance.extremes import Extremes, Quantiles, Risk
+from jccopf.chance.extremes import Quantiles, Risk, UncertaintySet
 
 # A normal distribution has no probability, in floating point, beyond so many deviations.
 _CERTAIN = 8.3
 
 
-def underestimate(extremes: Extremes, sums: np.ndarray, risk: Risk) -> tuple[np.ndarray, np.ndarray]:
+def underestimate(extremes: UncertaintySet, sums: np.ndarray, risk: Risk) -> tuple[np.ndarray, np.ndarray]:
     """Q(1) for each sum (periods x n), and its slopes g (periods x n x variables)."""
     if not isinstance(extremes, Quantiles):
         value, by_weights, _ = extremes.slopes(sums, risk)

@@ -15,7 +15,7 @@ from jccopf import limits
 from jccopf.backends import qp_backend
 from jccopf.case.case import Case
 from jccopf.chance.exposure import Exposure
-from jccopf.chance.extremes import Extremes
+from jccopf.chance.extremes import UncertaintySet
 from jccopf.chance.margins import Margins
 from jccopf.clock import Clock
 from jccopf.dispatch import relaxed
@@ -76,7 +76,7 @@ class Dispatcher:
     def solve(
         self,
         case: Case,
-        extremes: Extremes,
+        extremes: UncertaintySet,
         start: Point | None = None,
         *,
         clock: Clock | None = None,
@@ -97,7 +97,7 @@ class Dispatcher:
             return Dispatched(job.result(dispatch), dispatch.point if dispatch.is_solved else None)
 
     def solve_relaxed(
-        self, case: Case, extremes: Extremes, soft: SoftPrices, start: Point | None = None
+        self, case: Case, extremes: UncertaintySet, soft: SoftPrices, start: Point | None = None
     ) -> relaxed.RelaxedPlan | None:
         """For a window that `solve` found no dispatch for: the plan that gives up the least of its margins."""
         job = _Job(self, Context(self.options, self.exposure, Clock(self.options.time_limit)))

@@ -12,7 +12,7 @@ from jccopf.case.case import Case, evolve
 from jccopf.chance.exposure import Exposure, chance_constraints
 from jccopf.elements import ELEMENTS, elements_of
 from jccopf.elements.chance import SIDES, SIGNS
-from jccopf.elements.element import Found, Schedule
+from jccopf.elements.element import KindSchedule, Schedule
 from jccopf.elements.grid import grid_of, positions, summed_by
 from jccopf.elements.linepack_buffer import piped_units
 from jccopf.elements.lines import Lines
@@ -46,7 +46,7 @@ def schedule_at(window: Window, program: Program, point: Point, keep_spare: bool
             column[:, slice(None) if block.among is None else block.among] = point.values[block.key]
     for kind in kinds:
         columns = schedule[kind.table]
-        columns |= kind.completed(Found(schedule, kind.table))
+        columns |= kind.completed(KindSchedule(schedule, kind.table))
         for name, start, rate in kind.running_sums:
             columns[name] = getattr(kind, start) + case.period_hours * columns[rate].cumsum(axis=0)
     if INJECTIONS in point.values:
@@ -61,7 +61,7 @@ def schedule_at(window: Window, program: Program, point: Point, keep_spare: bool
         held = margins.pressures.at(schedule["generators"]["participation"][:, piped_units(case)])
         asked["gas_nodes"] = dict(zip(SIDES, np.maximum(held, 0), strict=True))
     for kind in () if keep_spare else kinds:
-        schedule[kind.table] |= kind.tidied(Found(schedule, kind.table), asked.get(kind.table, {}))
+        schedule[kind.table] |= kind.tidied(KindSchedule(schedule, kind.table), asked.get(kind.table, {}))
     return schedule, asked
 
 

@@ -28,7 +28,7 @@ from jccopf.clock import Clock
 from jccopf.dispatch.readout import schedule_at
 from jccopf.elements import elements_of
 from jccopf.elements.availability import spans
-from jccopf.elements.element import Element, Found, Schedule, arrays_of, filled
+from jccopf.elements.element import Element, KindSchedule, Schedule, arrays_of, filled
 from jccopf.elements.gas_nodes import GasNodes
 from jccopf.elements.generators import Generators
 from jccopf.elements.linear import Linear, Role, Rule
@@ -121,7 +121,7 @@ def stock_values(case: Case, schedule: Schedule, point: Point, lost: LostCosts) 
     most_per_mwh = _MOST_STOCK_PRICE * lost.power
     most_by_unit = {"MWh": most_per_mwh, "MW": most_per_mwh * case.period_hours}
     for kind in elements_of(case):
-        for table, column, price, span in kind.stock_prices(Found(schedule, kind.table), multipliers):
+        for table, column, price, span in kind.stock_prices(KindSchedule(schedule, kind.table), multipliers):
             most = most_by_unit.get(unit_of(column), np.inf)
             price = np.clip(np.where(abs(price) > _LEAST_PRICE, price, 0), -most, most)
             slope = np.maximum(abs(price), abs(price).mean(axis=0)) / np.where(span > TOLERANCE, span, np.inf)

@@ -22,7 +22,7 @@ from jccopf.elements.element import (
     Arrays,
     Breaches,
     Element,
-    Found,
+    KindSchedule,
     Multipliers,
     Named,
     Stock,
@@ -191,7 +191,7 @@ class Batteries(Element):
             model.pay_per_hour(getattr(self, f"reserve_{side}_cost") * reserves[side])
         return reserves, moved_energy
 
-    def tidied(self, dispatch: Found, margins: Arrays) -> Arrays:
+    def tidied(self, dispatch: KindSchedule, margins: Arrays) -> Arrays:
         """An interior-point solver lets a lossless battery do both at once, and any hold more, where that is free."""
         both = np.minimum(dispatch.charge_mw, dispatch.discharge_mw) * ~self._may_gain_by_cycling
         columns = {"charge_mw": dispatch.charge_mw - both, "discharge_mw": dispatch.discharge_mw - both}
@@ -226,7 +226,7 @@ class Batteries(Element):
                 "participation."
             )
 
-    def breaches(self, dispatch: Found) -> Breaches:
+    def breaches(self, dispatch: KindSchedule) -> Breaches:
         charge = dispatch.charge_mw
         discharge = dispatch.discharge_mw
         energy = dispatch.energy_mwh
@@ -246,7 +246,7 @@ class Batteries(Element):
         if not self.has_margins:
             yield "participation", [abs(dispatch.participation)]
 
-    def chance_constraints(self, dispatch: Found, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
+    def chance_constraints(self, dispatch: KindSchedule, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
         if self.has_margins:
             yield from self.share_constraints(dispatch, exposure)
 
@@ -258,15 +258,15 @@ class Batteries(Element):
             return {}
         return {"energy_end_min_mwh": np.where(is_lowered, reachable, self.energy_end_min_mwh)}
 
-    def power(self, dispatch: Found) -> Named:
+    def power(self, dispatch: KindSchedule) -> Named:
         yield "bus", dispatch.discharge_mw - dispatch.charge_mw
 
-    def costs(self, dispatch: Found) -> Named:
+    def costs(self, dispatch: KindSchedule) -> Named:
         yield "batteries", self.charge_cost * dispatch.charge_mw + self.discharge_cost * dispatch.discharge_mw
         yield "reserve", self.reserve_up_cost * dispatch.reserve_up_mw
         yield "reserve", self.reserve_down_cost * dispatch.reserve_down_mw
 
-    def stock_prices(self, dispatch: Found, multipliers: Multipliers) -> StockPrices:
+    def stock_prices(self, dispatch: KindSchedule, multipliers: Multipliers) -> StockPrices:
         price_before = self._retention * multipliers[self.table, "energy_balance_mwh"]
         is_cyclic = np.isnan(self.energy_start_mwh)
         after_last = multipliers[self.table, "energy_end_min_mwh"] + price_before[0] * is_cyclic

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from jccopf.elements.columns import FLOW_MAX, FLOW_MIN, NODE_ENDS, SWITCHABLE, Number
-from jccopf.elements.element import Breaches, Found, Named
+from jccopf.elements.element import Breaches, KindSchedule, Named
 from jccopf.elements.gas_nodes import NEGLIGIBLE, GasBranches, GasNodes, Regulation
 from jccopf.elements.interfaces import ModelBuilder
 from jccopf.elements.linear import Linear
@@ -64,11 +64,11 @@ class Connections(GasBranches):
         model.require("open_drop_bar", ((drop - widest_drop * shut) * self.is_open)[:, among] <= 0, among)
         model.require("open_rise_bar", ((-drop - widest_rise * shut) * self.is_open)[:, among] <= 0, among)
 
-    def _pressure_difference(self, dispatch: Found) -> np.ndarray:
+    def _pressure_difference(self, dispatch: KindSchedule) -> np.ndarray:
         start, end = self.ends(dispatch.of(GasNodes).pressure_bar)
         return abs(start - end)
 
-    def breaches(self, dispatch: Found) -> Breaches:
+    def breaches(self, dispatch: KindSchedule) -> Breaches:
         flow = dispatch.flow_t_per_h
         least, most = self._flow_range
         is_tied = (self.ties() | self.is_switchable) & self.is_open
@@ -76,7 +76,7 @@ class Connections(GasBranches):
         if_shut = np.where(self.is_switchable, abs(flow), np.inf)
         yield self.table.replace("_", " "), [np.minimum(if_open, if_shut)]
 
-    def regulation(self, dispatch: Found) -> Regulation:
+    def regulation(self, dispatch: KindSchedule) -> Regulation:
         """A switchable valve stays as it was scheduled."""
         flow = dispatch.flow_t_per_h
         least, most = self._flow_range
@@ -85,7 +85,7 @@ class Connections(GasBranches):
         stiffness = _STIFFNESS * passes
         return Regulation(stiffness, stiffness, np.where(passes, least - flow, 0), np.where(passes, most - flow, 0))
 
-    def gas(self, dispatch: Found) -> Named:
+    def gas(self, dispatch: KindSchedule) -> Named:
         yield "from_node", -dispatch.flow_t_per_h
         yield "to_node", dispatch.flow_t_per_h
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jccopf.elements.columns import Number, Text
-from jccopf.elements.element import Element, Found, Named, Wrongs
+from jccopf.elements.element import Element, KindSchedule, Named, Wrongs
 from jccopf.elements.generators import Generators
 from jccopf.elements.interfaces import ModelBuilder
 
@@ -75,7 +75,7 @@ class CostCurves(Element):
         model.require("segments_mw", scaled_cost[:, curve] >= (slope * p + intercept * on) / steepest[curve])
         model.pay_per_hour(steepest * scaled_cost)
 
-    def costs(self, found: Found) -> Named:
+    def costs(self, found: KindSchedule) -> Named:
         unit, slope, intercept = self.segments
         by_segment = slope * found.of(Generators).p_mw[:, unit] + intercept * Generators.of(self.case).on[:, unit]
         first_segments = np.unique(unit, return_index=True)[1]

@@ -34,7 +34,7 @@ TIE_BREAK_PRICE = 2e-3
 REACHABLE_PART = 0.999
 
 
-class Found:
+class KindSchedule:
     """A dispatch as one kind sees it: its own result columns are attributes."""
 
     def __init__(self, schedule: Schedule, table: str) -> None:
@@ -44,9 +44,9 @@ class Found:
     def __getattr__(self, column: str) -> np.ndarray:
         return self.schedule[self.table][column]
 
-    def of(self, kind: type[Element]) -> Found:
+    def of(self, kind: type[Element]) -> KindSchedule:
         """The same dispatch, as another kind sees it."""
-        return Found(self.schedule, kind.table)
+        return KindSchedule(self.schedule, kind.table)
 
 
 class Stock(NamedTuple):
@@ -150,11 +150,11 @@ class Element:
     def build(self, model: ModelBuilder) -> None:
         """Add the kind's variables, rows, costs and injections."""
 
-    def completed(self, dispatch: Found) -> Arrays:
+    def completed(self, dispatch: KindSchedule) -> Arrays:
         """Result columns that follow exactly from the others."""
         return {}
 
-    def tidied(self, dispatch: Found, margins: Arrays) -> Arrays:
+    def tidied(self, dispatch: KindSchedule, margins: Arrays) -> Arrays:
         """Result columns with any free surplus removed, such as an unneeded reserve. `margins` has the need by side."""
         return {}
 
@@ -168,19 +168,19 @@ class Element:
 
     # A result
 
-    def breaches(self, dispatch: Found) -> Breaches:
+    def breaches(self, dispatch: KindSchedule) -> Breaches:
         """How far the dispatch violates each of the kind's rules. Balances and chance constraints are checked apart."""
         return ()
 
-    def power(self, dispatch: Found) -> Named:
+    def power(self, dispatch: KindSchedule) -> Named:
         """The power that the elements inject, by the column that names the bus."""
         return ()
 
-    def gas(self, dispatch: Found) -> Named:
+    def gas(self, dispatch: KindSchedule) -> Named:
         """The gas that the elements put in, by the column that names the node."""
         return ()
 
-    def costs(self, dispatch: Found) -> Named:
+    def costs(self, dispatch: KindSchedule) -> Named:
         """The costs in $ for each hour, by the name of their part."""
         return ()
 
@@ -203,7 +203,7 @@ class Element:
         """Whether this case gives it the chance constraints that its kind may have."""
         return bool(self.chance_kind)
 
-    def share_constraints(self, dispatch: Found, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
+    def share_constraints(self, dispatch: KindSchedule, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
         """For a kind with shares: each of its `reserves` covers its share of the island's shortfall, or surplus."""
         members = exposure.members(self)
 
@@ -215,13 +215,13 @@ class Element:
             room = getattr(dispatch, name)
             yield ChanceConstraint(self.chance_kind, side, self.table, self.ids, sums, room, move, limit=name)
 
-    def chance_constraints(self, dispatch: Found, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
+    def chance_constraints(self, dispatch: KindSchedule, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
         """The kind's limits that are to hold with a probability, with the room that the dispatch leaves each."""
         yield from ()
 
     # From one window to the next
 
-    def stock_prices(self, dispatch: Found, multipliers: Multipliers) -> StockPrices:
+    def stock_prices(self, dispatch: KindSchedule, multipliers: Multipliers) -> StockPrices:
         """What one more unit of a stock, left after each period, would save the rest of the plan."""
         return ()
 

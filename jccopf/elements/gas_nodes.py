@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jccopf.elements.columns import Number
-from jccopf.elements.element import Arrays, Breaches, Element, Found, Stock, Wrongs, filled
+from jccopf.elements.element import Arrays, Breaches, Element, KindSchedule, Stock, Wrongs, filled
 from jccopf.elements.interfaces import ChanceMargins, ModelBuilder
 from jccopf.elements.linear import Linear
 
@@ -72,7 +72,7 @@ class GasNodes(Element):
     def causes(self, relaxed: Mapping[str, np.ndarray], margins: ChanceMargins) -> Iterable[str]:
         return () if margins.pressures is None else margins.pressures.causes(self, relaxed)
 
-    def breaches(self, dispatch: Found) -> Breaches:
+    def breaches(self, dispatch: KindSchedule) -> Breaches:
         yield "pressure", [self.pressure_min_bar - dispatch.pressure_bar, dispatch.pressure_bar - self.pressure_max_bar]
 
 
@@ -119,7 +119,7 @@ class GasBranches(Element):
         """Which branches hold their two ends at one pressure whenever they are in service."""
         return np.zeros(len(self), bool)
 
-    def regulation(self, dispatch: Found) -> Regulation:
+    def regulation(self, dispatch: KindSchedule) -> Regulation:
         """How the branches answer pressures that leave the schedule. Pipes have a law of their own."""
         raise NotImplementedError
 

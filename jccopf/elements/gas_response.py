@@ -22,7 +22,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jccopf.elements import elements_of
-from jccopf.elements.element import Found, Schedule
+from jccopf.elements.element import KindSchedule, Schedule
 from jccopf.elements.elimination import Elimination
 from jccopf.elements.gas_nodes import GasBranches, Regulation
 from jccopf.elements.interfaces import CaseView
@@ -57,7 +57,7 @@ class GasResponse:
 
     def __init__(self, case: CaseView, schedule: Schedule) -> None:
         pipes = Pipes.of(case)
-        dispatch = Found(schedule, pipes.table)
+        dispatch = KindSchedule(schedule, pipes.table)
         others = [kind for kind in elements_of(case) if isinstance(kind, GasBranches) and kind is not pipes]
         self._starts = np.concatenate([kind.at("from_node") for kind in (pipes, *others)])
         self._ends = np.concatenate([kind.at("to_node") for kind in (pipes, *others)])

@@ -26,7 +26,7 @@ from jccopf.elements.element import (
     Arrays,
     Breaches,
     Element,
-    Found,
+    KindSchedule,
     Multipliers,
     Named,
     Stock,
@@ -323,10 +323,10 @@ class Generators(Element):
             fuel = fuel + model.parabola("quadratic_fuel_t_per_h", self.fuel_2, p)
         model.inject_gas("gas_node", -model.output("fuel_t_per_h", fuel))
 
-    def completed(self, found: Found) -> Arrays:
+    def completed(self, found: KindSchedule) -> Arrays:
         return {"fuel_t_per_h": self.fuel(found.p_mw)}
 
-    def tidied(self, found: Found, margins: Arrays) -> Arrays:
+    def tidied(self, found: KindSchedule, margins: Arrays) -> Arrays:
         """Cut each reserve back to its need, unless it is paid for. One that is free may have drifted above it."""
         is_paid = {"up": self.reserve_up_cost < 0, "down": self.reserve_down_cost < 0}
         most = {side: np.where(is_paid[side], inf, np.maximum(margins[side], 0)) for side in is_paid}
@@ -366,7 +366,7 @@ class Generators(Element):
                 "Use longer periods, forecasts with a shorter lead, or optimal participation."
             )
 
-    def breaches(self, found: Found) -> Breaches:
+    def breaches(self, found: KindSchedule) -> Breaches:
         least, most = self.output_range
         rise, fall = self.ramp_limits
         up, down = found.reserve_up_mw, found.reserve_down_mw
@@ -378,20 +378,20 @@ class Generators(Element):
         yield "ramp", [highest - lowest_before - rise, highest_before - lowest - fall]
         yield "fuel", [abs(found.fuel_t_per_h - self.fuel(found.p_mw))]
 
-    def power(self, found: Found) -> Named:
+    def power(self, found: KindSchedule) -> Named:
         yield "bus", found.p_mw
 
-    def gas(self, found: Found) -> Named:
+    def gas(self, found: KindSchedule) -> Named:
         yield "gas_node", -found.fuel_t_per_h
 
-    def costs(self, found: Found) -> Named:
+    def costs(self, found: KindSchedule) -> Named:
         yield "generation", self.cost_0 * self.on + (self.marginal_cost + self.cost_2 * found.p_mw) * found.p_mw
         yield "reserve", self.reserve_up_cost * found.reserve_up_mw + self.reserve_down_cost * found.reserve_down_mw
 
-    def chance_constraints(self, found: Found, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
+    def chance_constraints(self, found: KindSchedule, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
         return self.share_constraints(found, exposure)
 
-    def stock_prices(self, found: Found, multipliers: Multipliers) -> StockPrices:
+    def stock_prices(self, found: KindSchedule, multipliers: Multipliers) -> StockPrices:
         """A higher output eases the next period's ramp up, and tightens its ramp down."""
         up, down = (multipliers[self.table, f"ramp_{side}_mw"] for side in ("up", "down"))
         yield self.table, "p_mw", following(up - down + np.zeros(found.p_mw.shape), 0), self.p_max_mw - self.p_min_mw

@@ -73,7 +73,7 @@ class ErrorExposure(Protocol):
         """The change in these lines' flows for a unit of each error (periods x lines x variables)."""
 
 
-class ErrorExtremes(Protocol):
+class ErrorSet(Protocol):
     """How high sums of the errors are taken to go. Sums are given by their weights, periods x sums x variables."""
 
     @property
@@ -93,7 +93,7 @@ class ChanceMargins(Protocol):
     """What the errors take from each limit in one window."""
 
     @property
-    def extremes(self) -> ErrorExtremes: ...
+    def extremes(self) -> ErrorSet: ...
 
     @property
     def exposure(self) -> ErrorExposure: ...

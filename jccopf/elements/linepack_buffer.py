@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jccopf.elements.chance import SampledLimit, Step
-from jccopf.elements.element import Found, Schedule
+from jccopf.elements.element import KindSchedule, Schedule
 from jccopf.elements.gas_nodes import GasNodes
 from jccopf.elements.gas_response import GasResponse
 from jccopf.elements.generators import Generators
@@ -74,7 +74,7 @@ class Buffer:
 
         units = Generators.of(case)
         piped = piped_units(case)
-        dispatch = Found(schedule, units.table)
+        dispatch = KindSchedule(schedule, units.table)
         self.members = exposure.members(units)[piped]
         self.shares = dispatch.participation[:, piped]
         self.fuel_slope = (units.fuel_1 + 2 * units.fuel_2 * dispatch.p_mw)[:, piped]

@@ -12,7 +12,7 @@ import numpy as np
 from jccopf.elements.availability import spans
 from jccopf.elements.chance import SIDES, SIGNS, ChanceConstraint
 from jccopf.elements.columns import BUS_ENDS, Number, profile
-from jccopf.elements.element import Arrays, Element, Found, Wrongs, arrays_of, filled
+from jccopf.elements.element import Arrays, Element, KindSchedule, Wrongs, arrays_of, filled
 from jccopf.elements.grid import Topology, grid_of, positions
 from jccopf.elements.interfaces import ChanceMargins, ErrorExposure
 from jccopf.elements.wind_farms import WindFarms
@@ -153,7 +153,7 @@ class Lines(Element):
         """What each error takes of some lines' room on one side, given their `Exposure.response`."""
         return SIGNS[side] * exposure.flows(response, lines) - exposure.own(self)[lines]
 
-    def chance_constraints(self, dispatch: Found, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
+    def chance_constraints(self, dispatch: KindSchedule, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
         response = exposure.response(exposure.shares_at_buses(dispatch.schedule))
         for side, limit, name in zip(SIDES, self.limits, ("limit_mw", "reverse_limit_mw"), strict=True):
             sums = self.exposure_of(exposure, response, np.arange(len(self)), side)

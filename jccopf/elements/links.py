@@ -18,7 +18,7 @@ import numpy as np
 
 from jccopf.elements.chance import SIDES, SIGNS, ChanceConstraint
 from jccopf.elements.columns import BUS_ENDS, Number, profile
-from jccopf.elements.element import TIE_BREAK_PRICE, Arrays, Breaches, Element, Found, Named
+from jccopf.elements.element import TIE_BREAK_PRICE, Arrays, Breaches, Element, KindSchedule, Named
 from jccopf.elements.interfaces import ErrorExposure, ModelBuilder
 from jccopf.elements.linear import Linear, Swings
 from jccopf.elements.wind_farms import WindFarms
@@ -143,7 +143,7 @@ class Links(Element):
         model.curve(name, Swings((margin[:, among] - relief)[:, copies], model.column(WindFarms, "passed"), extremes))
         return margin - relief.summed_by(among, len(self))
 
-    def chance_constraints(self, dispatch: Found, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
+    def chance_constraints(self, dispatch: KindSchedule, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
         if not self.has_margins:
             return
         least, most = self.flow_range
@@ -157,15 +157,15 @@ class Links(Element):
     def margins_of_limits(self, up: np.ndarray, down: np.ndarray) -> Arrays:
         return {_BOUNDS["up"]: up, _BOUNDS["down"]: down}
 
-    def breaches(self, dispatch: Found) -> Breaches:
+    def breaches(self, dispatch: KindSchedule) -> Breaches:
         least, most = self.flow_range
         yield "links", [least - dispatch.flow_mw, dispatch.flow_mw - most]
 
-    def power(self, dispatch: Found) -> Named:
+    def power(self, dispatch: KindSchedule) -> Named:
         """The losses follow from the flow alone, so a schedule in which a link makes power fails the power balance."""
         at_from_bus, at_to_bus = self._injections(dispatch.flow_mw)
         yield "from_bus", at_from_bus
         yield "to_bus", at_to_bus
 
-    def costs(self, dispatch: Found) -> Named:
+    def costs(self, dispatch: KindSchedule) -> Named:
         yield "links", self._price * dispatch.flow_mw

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from jccopf.elements.columns import BUS, IN_KG, IN_KW, NODE, STORAGE, Number, profile
-from jccopf.elements.element import Breaches, Element, Found, Named, filled
+from jccopf.elements.element import Breaches, Element, KindSchedule, Named, filled
 from jccopf.elements.interfaces import ModelBuilder
 from jccopf.elements.linear import Linear
 
@@ -37,12 +37,12 @@ class Demands(Element):
         model.pay_per_hour(filled(self.shed_cost, 0) * shed)
         return shed
 
-    def breaches(self, dispatch: Found) -> Breaches:
+    def breaches(self, dispatch: KindSchedule) -> Breaches:
         shed = getattr(dispatch, self.results[0])
         yield "gas shed" if self.is_gas else "shed and spill", [shed - self.sheddable]
         yield "negative shed", [-shed]
 
-    def costs(self, dispatch: Found) -> Named:
+    def costs(self, dispatch: KindSchedule) -> Named:
         yield self.cost_parts[0], filled(self.shed_cost, 0) * getattr(dispatch, self.results[0])
 
 
@@ -71,7 +71,7 @@ class Loads(Demands):
     def build(self, model: ModelBuilder) -> None:
         model.inject_power("bus", self._build_shed(model) - self.demand)
 
-    def power(self, dispatch: Found) -> Named:
+    def power(self, dispatch: KindSchedule) -> Named:
         yield "bus", dispatch.shed_mw - self.demand
 
 
@@ -102,5 +102,5 @@ class GasLoads(Demands):
     def build(self, model: ModelBuilder) -> None:
         model.inject_gas("node", self._build_shed(model) - self.demand)
 
-    def gas(self, dispatch: Found) -> Named:
+    def gas(self, dispatch: KindSchedule) -> Named:
         yield "node", dispatch.shed_t_per_h - self.demand

@@ -25,7 +25,7 @@ from jccopf.elements.columns import FLOW_MAX, FLOW_MIN, NODE_ENDS, Number
 from jccopf.elements.element import (
     Breaches,
     Element,
-    Found,
+    KindSchedule,
     Multipliers,
     Named,
     StockPrices,
@@ -197,7 +197,7 @@ class Pipes(GasBranches):
         group_of_start, group_of_end = self.ends(connected_components(ties, directed=False)[1][None])
         return (group_of_start == group_of_end) & (self.climb_m == 0)
 
-    def breaches(self, dispatch: Found) -> Breaches:
+    def breaches(self, dispatch: KindSchedule) -> Breaches:
         start, end = self.ends(dispatch.of(GasNodes).pressure_bar)
         inflow = dispatch.inflow_t_per_h
         outflow = dispatch.outflow_t_per_h
@@ -220,14 +220,14 @@ class Pipes(GasBranches):
         unexplained = pack - pack_before - self.hours * (inflow - outflow)
         yield "line pack", [abs(unexplained), abs(pack - dispatch.linepack_t), self.pack_end_min - pack[-1].sum()]
 
-    def gas(self, dispatch: Found) -> Named:
+    def gas(self, dispatch: KindSchedule) -> Named:
         yield "from_node", -dispatch.inflow_t_per_h
         yield "to_node", dispatch.outflow_t_per_h
 
-    def costs(self, dispatch: Found) -> Named:
+    def costs(self, dispatch: KindSchedule) -> Named:
         yield "gas_transport", self.cost * abs(dispatch.inflow_t_per_h + dispatch.outflow_t_per_h) / 2
 
-    def stock_prices(self, dispatch: Found, multipliers: Multipliers) -> StockPrices:
+    def stock_prices(self, dispatch: KindSchedule, multipliers: Multipliers) -> StockPrices:
         """Pack that is left comes out at both ends in the next period. It is held as the nodes' pressures."""
         nodes = GasNodes.of(self.case)
         price_at_start, price_at_end = self.ends(dispatch.of(GasNodes).price)

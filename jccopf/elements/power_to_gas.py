@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from jccopf.elements.columns import BUS, NODE, Number
-from jccopf.elements.element import Breaches, Element, Found, Named
+from jccopf.elements.element import Breaches, Element, KindSchedule, Named
 from jccopf.elements.interfaces import ModelBuilder
 
 
@@ -40,14 +40,14 @@ class PowerToGas(Element):
         model.inject_power("bus", -p)
         model.inject_gas("node", self.gas_t_per_mwh * p)
 
-    def breaches(self, dispatch: Found) -> Breaches:
+    def breaches(self, dispatch: KindSchedule) -> Breaches:
         yield "power to gas", [self.derated("p_min_mw") - dispatch.p_mw, dispatch.p_mw - self.derated("p_max_mw")]
 
-    def power(self, dispatch: Found) -> Named:
+    def power(self, dispatch: KindSchedule) -> Named:
         yield "bus", -dispatch.p_mw
 
-    def gas(self, dispatch: Found) -> Named:
+    def gas(self, dispatch: KindSchedule) -> Named:
         yield "node", self.gas_t_per_mwh * dispatch.p_mw
 
-    def costs(self, dispatch: Found) -> Named:
+    def costs(self, dispatch: KindSchedule) -> Named:
         yield "power_to_gas", self.cost * dispatch.p_mw

@@ -17,7 +17,7 @@ import numpy as np
 
 from jccopf.elements.chance import SIDES
 from jccopf.elements.columns import Number, Text
-from jccopf.elements.element import Breaches, Element, Found, Multipliers, Named, Stock, StockPrices
+from jccopf.elements.element import Breaches, Element, KindSchedule, Multipliers, Named, Stock, StockPrices
 from jccopf.elements.generators import Generators
 from jccopf.elements.grid import summed_by
 from jccopf.elements.interfaces import ModelBuilder
@@ -100,11 +100,11 @@ class SecondFuels(Element):
         """The swing in t/h that second fuels take off each storage (periods x storages), on one of its sides."""
         return model.column(SecondFuels, _COVER[side]).summed_by(self.at("storage"), len(self.case.storages))
 
-    def swing_covered(self, found: Found, side: str) -> np.ndarray:
+    def swing_covered(self, found: KindSchedule, side: str) -> np.ndarray:
         """The same in a result."""
         return summed_by(getattr(found, _COVER[side]), self.at("storage"), len(self.case.storages))
 
-    def breaches(self, found: Found) -> Breaches:
+    def breaches(self, found: KindSchedule) -> Breaches:
         burn = found.burn_t_per_h
         reserve = found.reserve_t_per_h
         fuel = found.of(Generators).fuel_t_per_h
@@ -115,13 +115,13 @@ class SecondFuels(Element):
         yield "second fuel", [self.hours * reserve.cumsum(axis=0) - stock, abs(stock - found.stock_t)]
         yield "second fuel", [reserve * ~self._may_hold_reserve]
 
-    def gas(self, found: Found) -> Named:
+    def gas(self, found: KindSchedule) -> Named:
         yield "gas_node", found.burn_t_per_h
 
-    def costs(self, found: Found) -> Named:
+    def costs(self, found: KindSchedule) -> Named:
         yield "second_fuel", self.cost * found.burn_t_per_h
 
-    def stock_prices(self, found: Found, multipliers: Multipliers) -> StockPrices:
+    def stock_prices(self, found: KindSchedule, multipliers: Multipliers) -> StockPrices:
         """What the stock is worth beyond its cost, where the plan would use more than there is."""
         rent = multipliers[self.table, "stock_start_t"] + np.zeros(found.stock_t.shape)
         yield self.table, "stock_t", rent, self.stock_start_t

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from jccopf.elements.columns import FLOW_MAX, FLOW_MIN, NODE_ENDS, SWITCHABLE, Number, Text
-from jccopf.elements.element import Breaches, Found, Named, Wrongs, is_named
+from jccopf.elements.element import Breaches, KindSchedule, Named, Wrongs, is_named
 from jccopf.elements.gas_nodes import NEGLIGIBLE, GasBranches, GasNodes, Regulation
 from jccopf.elements.interfaces import ModelBuilder
 from jccopf.elements.linear import Linear
@@ -128,7 +128,7 @@ class Stations(GasBranches):
         worst_excess = np.maximum(nodes.pressure_max_bar[outlet] - high * nodes.pressure_min_bar[inlet], 0)
         model.limit(f"{name}_max_bar", excess <= worst_excess * relaxed + unlimited_if_out, among)
 
-    def breaches(self, dispatch: Found) -> Breaches:
+    def breaches(self, dispatch: KindSchedule) -> Breaches:
         flow = dispatch.inflow_t_per_h
         start, end = self.ends(dispatch.of(GasNodes).pressure_bar)
         low, high = self._forward_ratios
@@ -141,7 +141,7 @@ class Stations(GasBranches):
         if_shut = np.where(self.is_switchable, abs(flow), np.inf)
         yield self.table, [np.minimum(if_open, if_shut)]
 
-    def regulation(self, dispatch: Found) -> Regulation:
+    def regulation(self, dispatch: KindSchedule) -> Regulation:
         """Each station holds its scheduled ratio and its direction. A switchable one that is idle stays shut."""
         flow = dispatch.inflow_t_per_h
         least, most = self._flow_range
@@ -152,7 +152,7 @@ class Stations(GasBranches):
         is_reversed = self._is_two_way & (flow < -NEGLIGIBLE)
         return Regulation(*(np.where(is_reversed, *parts) for parts in zip(reverse, forward, strict=True)))
 
-    def gas(self, dispatch: Found) -> Named:
+    def gas(self, dispatch: KindSchedule) -> Named:
         along = np.maximum(dispatch.inflow_t_per_h, 0)
         against = np.maximum(-dispatch.inflow_t_per_h, 0)
         yield "from_node", against * self._reverse_delivery - along
@@ -201,7 +201,7 @@ class Compressors(Stations):
     def build(self, model: ModelBuilder) -> None:
         self.pay_for_transport(model, self._build_flows(model), np.arange(len(self)))
 
-    def costs(self, dispatch: Found) -> Named:
+    def costs(self, dispatch: KindSchedule) -> Named:
         yield "gas_transport", self.cost * abs(dispatch.inflow_t_per_h)
 
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from jccopf.elements.chance import SIGNS, JointUse
 from jccopf.elements.generators import Generators
-from jccopf.elements.interfaces import ErrorExposure, ErrorExtremes, Risk
+from jccopf.elements.interfaces import ErrorExposure, ErrorSet, Risk
 
 # Added to the part that each farm passes on. With every farm shut, the quantile is at the tip of a cone, and takes the
 # slope of this direction. A larger value overstates the quantile more.
@@ -57,9 +57,7 @@ class JointSwings:
         squares = np.einsum("us,tuv,tuw->tsvw", self._counted * self._fuel_2[:, None], moves, moves, optimize=True)
         return JointUse(self.among, sums, squares)
 
-    def near(
-        self, extremes: ErrorExtremes, risk: Risk, arguments: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def near(self, extremes: ErrorSet, risk: Risk, arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The quantiles (periods x storages), with their gradients and convex Hessians by the arguments.
 
         The arguments of each period are the units' outputs, then their shares, then the parts that the farms pass on.
@@ -87,7 +85,7 @@ class JointSwings:
         return quantile, gradient, jacobian @ _convex_hessian(extremes, sums, risk) @ jacobian.mT
 
 
-def _convex_hessian(extremes: ErrorExtremes, sums: np.ndarray, risk: Risk) -> np.ndarray:
+def _convex_hessian(extremes: ErrorSet, sums: np.ndarray, risk: Risk) -> np.ndarray:
     length = np.linalg.norm(sums, axis=2, keepdims=True)
     hessian = extremes.slopes(sums / np.where(length > 0, length, 1), risk)[2]
     eigenvalues, axes = np.linalg.eigh(hessian)

@@ -30,7 +30,7 @@ from jccopf.elements.element import (
     Arrays,
     Breaches,
     Element,
-    Found,
+    KindSchedule,
     Multipliers,
     Named,
     Stock,
@@ -222,7 +222,7 @@ class Storages(Element):
         model.curve(name, Swings(swing, _side_by_side(output, shares, passed), partial(joint.near, extremes, risk)))
         return swing
 
-    def tidied(self, dispatch: Found, margins: Arrays) -> Arrays:
+    def tidied(self, dispatch: KindSchedule, margins: Arrays) -> Arrays:
         columns = {}
         for name, side in self.reserves.items():
             needed = np.maximum(margins[side] - self._second_fuel_cover(dispatch, side), 0)
@@ -260,7 +260,7 @@ class Storages(Element):
 
     # A result
 
-    def breaches(self, dispatch: Found) -> Breaches:
+    def breaches(self, dispatch: KindSchedule) -> Breaches:
         net = dispatch.net_charge_t_per_h
         reserve_in, reserve_out = dispatch.reserve_charge_t_per_h, dispatch.reserve_discharge_t_per_h
         too_fast_in = np.maximum(net, 0) + reserve_in - self.derated("charge_max_t_per_h")
@@ -272,19 +272,19 @@ class Storages(Element):
         too_empty = self.level_min_t - level + self.hours * reserve_out.cumsum(axis=0)
         yield "storage level", [too_full, too_empty, self._end_target - level[-1], abs(level - dispatch.level_t)]
 
-    def gas(self, dispatch: Found) -> Named:
+    def gas(self, dispatch: KindSchedule) -> Named:
         yield "node", -dispatch.net_charge_t_per_h
 
-    def costs(self, dispatch: Found) -> Named:
+    def costs(self, dispatch: KindSchedule) -> Named:
         net = dispatch.net_charge_t_per_h
         yield "storage", self.charge_cost * np.maximum(net + dispatch.reserve_charge_t_per_h, 0)
         yield "storage", self.discharge_cost * np.maximum(dispatch.reserve_discharge_t_per_h - net, 0)
 
-    def _second_fuel_cover(self, dispatch: Found, side: str) -> np.ndarray | float:
+    def _second_fuel_cover(self, dispatch: KindSchedule, side: str) -> np.ndarray | float:
         second_fuels = SecondFuels.of(self.case)
         return second_fuels.swing_covered(dispatch.of(SecondFuels), side) if len(second_fuels) else 0.0
 
-    def chance_constraints(self, dispatch: Found, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
+    def chance_constraints(self, dispatch: KindSchedule, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
         units = Generators.of(self.case)
         output = dispatch.of(Generators).p_mw
         shares = dispatch.of(Generators).participation
@@ -316,7 +316,7 @@ class Storages(Element):
 
     # From one window to the next
 
-    def stock_prices(self, dispatch: Found, multipliers: Multipliers) -> StockPrices:
+    def stock_prices(self, dispatch: KindSchedule, multipliers: Multipliers) -> StockPrices:
         """A further tonne helps the end target and every later lower bound, and hinders every later upper bound."""
         of_bounds = multipliers[self.table, "level_min_t"] - multipliers[self.table, "level_max_t"]
         from_here_on = np.broadcast_to(of_bounds, dispatch.level_t.shape)[::-1].cumsum(axis=0)[::-1]

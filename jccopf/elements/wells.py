@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from jccopf.elements.columns import IN_KG, NODE, Number, profile
-from jccopf.elements.element import Breaches, Element, Found, Named
+from jccopf.elements.element import Breaches, Element, KindSchedule, Named
 from jccopf.elements.interfaces import ModelBuilder
 
 
@@ -60,11 +60,11 @@ class Wells(Element):
         model.pay_per_hour(self.price * flow)
         model.inject_gas("node", flow)
 
-    def breaches(self, dispatch: Found) -> Breaches:
+    def breaches(self, dispatch: KindSchedule) -> Breaches:
         yield "wells", [self.flow_range[0] - dispatch.flow_t_per_h, dispatch.flow_t_per_h - self.flow_range[1]]
 
-    def gas(self, dispatch: Found) -> Named:
+    def gas(self, dispatch: KindSchedule) -> Named:
         yield "node", dispatch.flow_t_per_h
 
-    def costs(self, dispatch: Found) -> Named:
+    def costs(self, dispatch: KindSchedule) -> Named:
         yield "wells", self.price * dispatch.flow_t_per_h

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from jccopf.elements.columns import BUS, IN_KW, Number
-from jccopf.elements.element import Breaches, Element, Found, Named, by_period
+from jccopf.elements.element import Breaches, Element, KindSchedule, Named, by_period
 from jccopf.elements.grid import positions
 from jccopf.elements.interfaces import ModelBuilder
 
@@ -68,11 +68,11 @@ class WindFarms(Element):
         model.pay_per_hour(self.spill_cost * spill)
         model.inject_power("bus", self.forecast - spill)
 
-    def breaches(self, dispatch: Found) -> Breaches:
+    def breaches(self, dispatch: KindSchedule) -> Breaches:
         yield "shed and spill", [-dispatch.spill_mw, dispatch.spill_mw - self.forecast]
 
-    def power(self, dispatch: Found) -> Named:
+    def power(self, dispatch: KindSchedule) -> Named:
         yield "bus", self.forecast - dispatch.spill_mw
 
-    def costs(self, dispatch: Found) -> Named:
+    def costs(self, dispatch: KindSchedule) -> Named:
         yield "spill", self.spill_cost * dispatch.spill_mw

@@ -1,6 +1,6 @@
 """Joint guarantees: with probability 1 − ε, no limit is violated in a period, or over the whole horizon.
 
-Each limit keeps a chance constraint of its own, at a risk that `chance.allotment` allocates to it:
+Each limit keeps a chance constraint of its own, at a risk that `chance.risk_allocation` allocates to it:
 
     1. Solve with ε for each limit.
     2. Allocate the risks anew at that dispatch's prices, and solve again, until the joint rate meets its aim and
@@ -16,8 +16,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from jccopf.case.uncertain import spans
-from jccopf.chance.allotment import Allotment, usual_risk
-from jccopf.chance.extremes import Extremes, Quantiles
+from jccopf.chance.extremes import Quantiles, UncertaintySet
+from jccopf.chance.risk_allocation import RiskAllocation, usual_risk
 from jccopf.chance.sampling import require_autocorrelation
 from jccopf.elements import ELEMENTS
 from jccopf.limits import sampled_risk
@@ -31,7 +31,7 @@ _log = logging.getLogger(__name__)
 _MOST_SOLVES = 14
 _ENOUGH_SOLVES = 4
 _NEAR_AIM = 1.02  # a rate within this factor of the aim meets it
-_LEAST_GAIN = 0.015  # see `Allotment.gain`
+_LEAST_GAIN = 0.015  # see `RiskAllocation.gain`
 _WASTEFUL = 0.9  # a sampled rate below this part of its estimate has paid for margins that nothing asked for
 _MOST_LISTED = 8
 
@@ -62,7 +62,7 @@ class JointRisk(Refinement):
         self._asked = self._proposed = request.extremes
         # With given exposures no dispatch makes room for margins that overfill a line, unless the margins are soft.
         are_exposures_given = not options.chooses_shares and request.case.curtailment == "fixed" and not request.soft
-        self._allocation = Allotment(self._asked, options.guarantee, options.seed, are_exposures_given)
+        self._allocation = RiskAllocation(self._asked, options.guarantee, options.seed, are_exposures_given)
         self._samples = FreshSamples(self._asked, self._context)
         self._solves = 1
         self._plain: Dispatch | None = None  # with ε for each limit
@@ -82,7 +82,7 @@ class JointRisk(Refinement):
             return failed
         if self._has_met_aim():
             return self._check()
-        self._proposed = self._allocation.retreated(self._proposed, failed.binding(), self._failures > 0)
+        self._proposed = self._allocation.retreat(self._proposed, failed.binding(), self._failures > 0)
         self._failures += 1
         self._last_failure = failed
         return self._next_request()
@@ -95,8 +95,8 @@ class JointRisk(Refinement):
         """Step 2."""
         allocation, epsilon = self._allocation, self._asked.epsilon
         with self._context.clock.stage("risks"):
-            allocation.look_at(self._samples.limits(solved), solved.binding(), extremes)
-            self._proposed = allocation.revised()
+            allocation.observe(self._samples.limits(solved), solved.binding(), extremes)
+            self._proposed = allocation.next_risks()
         rate = allocation.rate
         _log.info("At $%s, some limit is violated with probability %.3g", f"{solved.cost:,.0f}", rate)
         self._candidates.append(_Candidate(solved, extremes, rate))
@@ -150,27 +150,27 @@ class JointRisk(Refinement):
 
     def _out_of_reach(self, safest: Dispatch, rate: float) -> Dispatch:
         """The failure, with the limits that are in the way, the riskiest first."""
-        in_the_way = sorted(self._allocation.in_the_way(), key=lambda limit: -limit[-1])
+        obstacles = sorted(self._allocation.obstacles(), key=lambda limit: -limit[-1])
         lines = [
             f"{f'{kind} {name}' if name else f'every {kind}'}, {spans(periods)}: {risk:.2%} on a side, at worst"
-            for kind, name, periods, risk in in_the_way[:_MOST_LISTED]
+            for kind, name, periods, risk in obstacles[:_MOST_LISTED]
         ]
-        if len(in_the_way) > _MOST_LISTED:
-            lines.append(f"... and {len(in_the_way) - _MOST_LISTED} more")
+        if len(obstacles) > _MOST_LISTED:
+            lines.append(f"... and {len(obstacles) - _MOST_LISTED} more")
         notes = (
             ["These limits leave no room for wider margins:" + "".join(f"\n  {line}" for line in lines)]
             if lines
             else []
         )
         failure = self._last_failure
-        is_infeasible = bool(in_the_way) or (failure is not None and failure.status == "infeasible")
+        is_infeasible = bool(obstacles) or (failure is not None and failure.status == "infeasible")
         rejected = safest.rejected("infeasible" if is_infeasible else "not_converged", *notes)
         if failure is not None:
             rejected = replace(rejected.noting(*failure.notes[:1]), relaxations=failure.relaxations)
         return replace(rejected, risk_reached=RiskReached(_NEAR_AIM * rate))
 
 
-def foreseen(extremes: Extremes, options: Options) -> Extremes:
+def foreseen(extremes: UncertaintySet, options: Options) -> UncertaintySet:
     """The extremes with about the reserves that a joint guarantee will ask for. A commitment must leave that room."""
     if options.guarantee == "each" or not isinstance(extremes, Quantiles):
         return extremes

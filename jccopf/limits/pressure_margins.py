@@ -17,8 +17,8 @@ from itertools import product
 
 import numpy as np
 
-from jccopf.chance.extremes import Extremes, Quantiles
-from jccopf.chance.pressures import Needed, Pressures
+from jccopf.chance.extremes import Quantiles, UncertaintySet
+from jccopf.chance.pressures import Needed, PressureSampler
 from jccopf.elements.chance import SIDES
 from jccopf.elements.gas_nodes import GasNodes
 from jccopf.elements.linepack_buffer import LIMITS, PressureMargins, piped_units, require_linepack
@@ -53,7 +53,7 @@ _STORED = ((GasNodes.table, "margins_bar"), (Wells.table, "leeway_t_per_h"), (We
 class PressureRefinement(Refinement):
     def __init__(self, request: Request, context: Context) -> None:
         self._context = context
-        self._pressures = Pressures(request.case, context.exposure)
+        self._pressures = PressureSampler(request.case, context.exposure)
         self._settled: Dispatch | None = None  # the last dispatch whose pressures had their room
         self._first_solved: Dispatch | None = None
 
@@ -159,7 +159,7 @@ class PressureRefinement(Refinement):
 class MarginIteration:
     """The arithmetic, under one set of risks. `measure` a dispatch; unless it `is_settled`, try the `next_margins`."""
 
-    def __init__(self, pressures: Pressures, extremes: Extremes, is_joint: bool) -> None:
+    def __init__(self, pressures: PressureSampler, extremes: UncertaintySet, is_joint: bool) -> None:
         self._pressures = pressures
         self._extremes = extremes
         self._near = _NEAR_IF_JOINT if is_joint else _NEAR

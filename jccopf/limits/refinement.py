@@ -15,7 +15,7 @@ import pandas as pd
 
 from jccopf.case.case import Case
 from jccopf.chance.exposure import Exposure
-from jccopf.chance.extremes import Extremes, Quantiles
+from jccopf.chance.extremes import Quantiles, UncertaintySet
 from jccopf.clock import Clock
 from jccopf.elements.element import Schedule
 from jccopf.elements.linepack_buffer import PressureMargins
@@ -45,7 +45,7 @@ class Request:
     """Everything that one solve depends on."""
 
     case: Case
-    extremes: Extremes
+    extremes: UncertaintySet
     start: Point | None = None
     chooses_shares: bool = False
     pressures: PressureMargins | None = None

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jccopf.case.case import Case, evolve
 from jccopf.elements import cost_parts, result_columns
-from jccopf.elements.element import Found, Schedule
+from jccopf.elements.element import KindSchedule, Schedule
 from jccopf.elements.generators import Generators
 from jccopf.elements.loads import Loads
 from jccopf.elements.wind_farms import WindFarms
@@ -67,7 +67,7 @@ class Operation:
             rows = (self.periods - 1) % len(case.profiles)
             case = evolve(case, periods=len(rows), profiles=case.profiles.iloc[rows], events=case.events[:0])
         for kind in filter(len, (element_type.of(case) for element_type in with_panels())):
-            parts = [amount.sum(axis=1) for _, amount in getattr(kind, what)(Found(self.schedule, kind.table))]
+            parts = [amount.sum(axis=1) for _, amount in getattr(kind, what)(KindSchedule(self.schedule, kind.table))]
             yield kind.table.replace("_", " "), sum(parts, np.zeros(len(self.periods))), ""
 
     @cached_property

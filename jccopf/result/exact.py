@@ -12,10 +12,10 @@ import numpy as np
 
 from jccopf.case.case import Case
 from jccopf.chance.exposure import Exposure, chance_constraints, given_shares
-from jccopf.chance.extremes import Extremes
+from jccopf.chance.extremes import UncertaintySet
 from jccopf.elements import ELEMENTS, elements_of
 from jccopf.elements.chance import SIDES, ChanceConstraint, is_risk_per_limit
-from jccopf.elements.element import Breaches, Found, Schedule
+from jccopf.elements.element import Breaches, KindSchedule, Schedule
 from jccopf.elements.grid import grid_of, summed_by
 from jccopf.elements.lines import Lines
 from jccopf.elements.outages import KIND as OUTAGE
@@ -26,7 +26,11 @@ TIGHT_TOLERANCES = dict.fromkeys(("weymouth", "participation", "negative shed"),
 
 
 def worst_breaches(
-    case: Case, schedule: Schedule, extremes: Extremes, free_shares: bool = False, outages: Sequence[str] | None = None
+    case: Case,
+    schedule: Schedule,
+    extremes: UncertaintySet,
+    free_shares: bool = False,
+    outages: Sequence[str] | None = None,
 ) -> dict[str, float]:
     """By how much each rule is violated at worst; 0 where it holds. `outages` are as `Exposure` takes them."""
     exposure = Exposure(case, extremes.variables, outages)
@@ -43,10 +47,10 @@ def broken_rules(breaches: dict[str, float]) -> list[str]:
 
 
 def _all_breaches(
-    case: Case, schedule: Schedule, extremes: Extremes, exposure: Exposure, free_shares: bool
+    case: Case, schedule: Schedule, extremes: UncertaintySet, exposure: Exposure, free_shares: bool
 ) -> Breaches:
     for kind in elements_of(case):
-        yield from kind.breaches(Found(schedule, kind.table))
+        yield from kind.breaches(KindSchedule(schedule, kind.table))
     yield from _network_breaches(case, schedule)
     if exposure.outages is not None:
         yield from exposure.outages.breaches(Lines.of(case), schedule["lines"]["flow_mw"])
@@ -84,7 +88,7 @@ def _share_excesses(case: Case, schedule: Schedule, exposure: Exposure, are_free
     yield abs(total - 1)
 
 
-def _lacking_room(constraint: ChanceConstraint, extremes: Extremes) -> np.ndarray:
+def _lacking_room(constraint: ChanceConstraint, extremes: UncertaintySet) -> np.ndarray:
     """The room that each limit lacks. What is well within the tolerance is not measured more finely."""
     risk = extremes.risk(constraint.kind, constraint.side, constraint.owners)
     tolerated_room = constraint.room + TOLERANCE / 2

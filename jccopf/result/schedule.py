@@ -9,7 +9,7 @@ import pandas as pd
 
 from jccopf.case.case import Case
 from jccopf.elements import ELEMENTS, cost_parts, elements_of
-from jccopf.elements.element import Found, Schedule
+from jccopf.elements.element import KindSchedule, Schedule
 from jccopf.elements.grid import summed_by
 
 # A table, a limit, the ids, which entries to list, and numbers for them.
@@ -30,7 +30,7 @@ def injections(case: Case, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
     power = np.zeros((case.periods, len(case.buses)))
     gas = np.zeros((case.periods, len(case.gas_nodes)))
     for kind in elements_of(case):
-        dispatch = Found(schedule, kind.table)
+        dispatch = KindSchedule(schedule, kind.table)
         for column, amount in kind.power(dispatch):
             power += summed_by(amount, kind.at(column), power.shape[1])
         for column, amount in kind.gas(dispatch):
@@ -42,7 +42,7 @@ def cost_by_period(case: Case, schedule: Schedule) -> dict[str, np.ndarray]:
     """Each part of the cost, in $ for each period."""
     costs = {part: np.zeros(case.periods) for part in cost_parts()}
     for kind in elements_of(case):
-        for part, per_hour in kind.costs(Found(schedule, kind.table)):
+        for part, per_hour in kind.costs(KindSchedule(schedule, kind.table)):
             costs[part] += case.period_hours * per_hour.sum(axis=1)
     return costs
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jccopf.case.case import Case
 from jccopf.chance import learning
-from jccopf.chance.extremes import Extremes, Quantiles
+from jccopf.chance.extremes import Quantiles, UncertaintySet
 from jccopf.chance.request import quantiles_of
 from jccopf.chance.rule import ReserveRule
 from jccopf.dispatch.commitment.fleet import require_committable
@@ -159,7 +159,7 @@ class Stepper:
     def _first_time(self, outlook: Outlook) -> int:
         return int(outlook.time[0]) if self.state.first_time is None else self.state.first_time
 
-    def _errors(self, outlook: Outlook, past: Past) -> tuple[WindowConditions, Extremes, dict[str, Any]]:
+    def _errors(self, outlook: Outlook, past: Past) -> tuple[WindowConditions, UncertaintySet, dict[str, Any]]:
         """What the window is planned for, how far the errors about that are taken to go, and facts for its row."""
         options, case, window = self.options, self._cases.base, self.state.windows + 1
         first = self._first_time(outlook)
@@ -183,7 +183,7 @@ class Stepper:
         drawn = learning.scenarios(case, source, options.scenarios, options.seed + window - 1)
         return conditions, replace(drawn, samples=drawn.samples + shift), facts
 
-    def _dispatch(self, case: Case, outlook: Outlook, extremes: Extremes) -> Dispatched:
+    def _dispatch(self, case: Case, outlook: Outlook, extremes: UncertaintySet) -> Dispatched:
         if not self.options.commit:
             return self._dispatcher.solve(case, extremes, self.state.warm_start)
         from jccopf.dispatch.commitment.search import committed_window
@@ -195,7 +195,7 @@ class Stepper:
                 held[outlook.columns[unit] == 0, place] = 0
         return committed_window(case, extremes, self.options, self.state.warm_start, held)
 
-    def _relaxed(self, case: Case, extremes: Extremes) -> tuple[str, Case, RelaxedPlan | None]:
+    def _relaxed(self, case: Case, extremes: UncertaintySet) -> tuple[str, Case, RelaxedPlan | None]:
         """For a window that is not solved: the action, and the case and the relaxed plan that guide its settling."""
         if self.options.on_failure == "stop":
             return NO_PLAN, case, None

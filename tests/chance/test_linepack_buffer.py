@@ -16,7 +16,7 @@ import jccopf
 from jccopf.case.digests import digest
 from jccopf.chance.exposure import Exposure
 from jccopf.chance.extremes import Quantiles
-from jccopf.chance.pressures import Pressures
+from jccopf.chance.pressures import PressureSampler
 from jccopf.chance.request import errors_of
 from jccopf.cli.main import main
 from jccopf.elements import gas_response
@@ -124,7 +124,7 @@ def test_a_tanks_margin_is_the_quantile_of_what_was_drawn(epsilon, islands):
         mixture=jccopf.Mixture(("v", "w"), *parts, (ties,)),
     )
     schedule = schedule_of(solve_ready(case, uncertainty="deterministic"))
-    needed = Pressures(case, Exposure(case, ("v", "w"))).needed(Quantiles(case.mixture, epsilon), schedule)
+    needed = PressureSampler(case, Exposure(case, ("v", "w"))).needed(Quantiles(case.mixture, epsilon), schedule)
     # On two islands, only the first one's part of the total is tied over time.
     tied = ties ** abs(np.subtract.outer(*[range(periods)] * 2)) / (1 if islands == 1 else 5)
     np.fill_diagonal(tied, 1)
@@ -190,7 +190,7 @@ def test_scenarios_hold_on_every_one_of_their_paths(case):
 
 
 def test_margins_that_are_too_narrow_never_pass_the_check(case, monkeypatch):
-    monkeypatch.setattr("jccopf.chance.pressures._reach", lambda off, *_: np.zeros((2, len(off))))
+    monkeypatch.setattr("jccopf.chance.pressures._weighted_quantiles", lambda off, *_: np.zeros((2, len(off))))
     result = solve_ready(case)
     assert result.status == "not_converged" and result.summary["sampled"]["rate"] > 0.2
 

@@ -8,7 +8,7 @@ from scipy.stats import norm
 from small_cases import edited, short
 
 import jccopf
-from jccopf.chance import allotment
+from jccopf.chance import risk_allocation
 from jccopf.cli.main import main
 from jccopf.limits import sampled_risk
 
@@ -76,8 +76,8 @@ def test_the_replay_finds_a_little_under_epsilon(name, curtailment, options):
 
 
 def test_an_allotment_that_flatters_itself_is_caught_by_fresh_samples(monkeypatch):
-    honest = allotment.Events.rates
-    monkeypatch.setattr(allotment.Events, "rates", lambda events, risks: honest(events, risks) / 1.5)
+    honest = risk_allocation.TailEvents.rates
+    monkeypatch.setattr(risk_allocation.TailEvents, "rates", lambda events, risks: honest(events, risks) / 1.5)
     case = one_bus(5, 5)
     assert rate_of(solve_ready(case, guarantee="period")) < 0.055
     monkeypatch.setattr(sampled_risk, "MOST_CHECKS", 1)
@@ -86,8 +86,8 @@ def test_an_allotment_that_flatters_itself_is_caught_by_fresh_samples(monkeypatc
 
 
 def test_an_allotment_that_wastes_risk_is_loosened(monkeypatch):
-    honest = allotment.Events.rates
-    monkeypatch.setattr(allotment.Events, "rates", lambda events, risks: honest(events, risks) * 1.5)
+    honest = risk_allocation.TailEvents.rates
+    monkeypatch.setattr(risk_allocation.TailEvents, "rates", lambda events, risks: honest(events, risks) * 1.5)
     assert 0.04 < rate_of(solve_ready(one_bus(5, 5), guarantee="period")) < 0.053
 
 

@@ -24,7 +24,7 @@ from scipy.ndimage import maximum_filter1d
 
 from jccopf.case.case import Case
 from jccopf.chance.exposure import Exposure
-from jccopf.chance.extremes import Extremes
+from jccopf.chance.extremes import UncertaintySet
 from jccopf.chance.margins import Margins
 from jccopf.clock import Clock
 from jccopf.dispatch.commitment.builder import CommitmentBuilder
@@ -88,7 +88,7 @@ class SearchOutcome:
 
 
 def committed_window(
-    case: Case, extremes: Extremes, options: Options, guess: Point | None, held: np.ndarray | None = None
+    case: Case, extremes: UncertaintySet, options: Options, guess: Point | None, held: np.ndarray | None = None
 ) -> Dispatched:
     """A rolling window's dispatch, whose case holds the commitment. Where none is solved, it is the closest.
 
@@ -108,7 +108,12 @@ class Search:
     """A search that is not thorough ends at the first commitment that costs what its MILP said, whatever the gap."""
 
     def __init__(
-        self, fleet: Fleet, extremes: Extremes, options: Options, is_thorough: bool = True, guess: Point | None = None
+        self,
+        fleet: Fleet,
+        extremes: UncertaintySet,
+        options: Options,
+        is_thorough: bool = True,
+        guess: Point | None = None,
     ) -> None:
         self.clock = Clock(options.time_limit)
         self._fleet = fleet

@@ -73,7 +73,7 @@ def usual_risk(guarantee: str, epsilon: float, periods: int) -> float:
     return epsilon / (3 if guarantee == "period" else 3 * periods**0.75)
 
 
-class Events:
+class TailEvents:
     """Tails that rank the paths alike, taken together. `bias` multiplies every estimate of the union."""
 
     def __init__(self, tails: Tails, samples: int, periods: int, by_period: bool, bias: float) -> None:
@@ -149,7 +149,7 @@ class Events:
         return np.exp(log_risks)
 
 
-class Allotment:
+class RiskAllocation:
     """The risks of one dispatch after another, beginning with the `plain` one that gives ε to each limit.
 
     Where the exposures are given, no dispatch can make room for two margins that overfill a line, so none is asked to.
@@ -181,7 +181,7 @@ class Allotment:
         self._last_round = np.zeros(0)
         self._infeasible_risks = np.zeros(0)
 
-    def look_at(self, limits: Limits, binding: pd.DataFrame, extremes: Quantiles) -> None:
+    def observe(self, limits: Limits, binding: pd.DataFrame, extremes: Quantiles) -> None:
         """Take in a dispatch that was solved under these extremes, and estimate its `rate`."""
         self._limits = limits
         self._slots = slots_of(limits)
@@ -189,10 +189,10 @@ class Allotment:
         self._tails = tails_of(limits, binding, extremes, self._training, self._floor / 10)
         self.rate = 0.0
         if self._tails is not None:
-            self._events = Events(self._tails, self._training.samples, limits.periods, self._by_period, self.bias)
+            self._events = TailEvents(self._tails, self._training.samples, limits.periods, self._by_period, self.bias)
             self.rate = self._events.rates(self._events.highest(self._tails.risk)).max()
 
-    def revised(self) -> Quantiles:
+    def next_risks(self) -> Quantiles:
         """Better risks than those of the dispatch last observed."""
         tails = self._tails
         if tails is None:
@@ -225,7 +225,7 @@ class Allotment:
         np.maximum.at(least_by_slot, tails.slot, proposed[events.of_tail])
         return self._as_quantiles(least_by_slot)
 
-    def retreated(self, failed: Quantiles, pressing: pd.DataFrame | None, everywhere: bool) -> Quantiles:
+    def retreat(self, failed: Quantiles, pressing: pd.DataFrame | None, everywhere: bool) -> Quantiles:
         """Back off from risks that left no dispatch, half way in the logarithm to the last that had one.
 
         Only the limits that are `pressing` on the infeasibility back off, unless there are none or it is `everywhere`.
@@ -240,7 +240,7 @@ class Allotment:
         backs_off = is_to_blame | everywhere | ~is_to_blame.any()
         return self._as_quantiles(np.where(backs_off, np.maximum(np.sqrt(risks * self._risks), risks), risks))
 
-    def in_the_way(self) -> Iterator[tuple[str, str, np.ndarray, float]]:
+    def obstacles(self) -> Iterator[tuple[str, str, np.ndarray, float]]:
         """What kept the last dispatch from being safer: a kind, an id, the periods, and the highest risk in them.
 
         The id is blank for a kind whose limits ride on common sums.
