@@ -1,77 +1,100 @@
-"""The Dirichlet process and its candidates: how often N is right, and their speed beside scikit-learn's."""
+"""The Dirichlet process: how many components it finds, and its speed and likelihood beside scikit-learn's."""
 
 from __future__ import annotations
 
+import argparse
+import time
 import warnings
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
+from jccopf_kernels import fit_dirichlet_process, joint_logpdf
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
-from threadpoolctl import threadpool_limits
-from timing import against, machine, print_table, race, timed
-from wind_histories import FARMS, SOURCE, case_wind
+from sklearn.mixture import BayesianGaussianMixture
+from timing import against, machine, print_table, timed
 
-from jccopf import ErrorModel
-from jccopf.uncertainty.dirichlet import LEAST_SHARE, TRUNCATION, count_components
-
-SEEDS, ROWS, SPREAD = 10, 2000, 2
+COMPONENTS = (3, 12, 25, 40)
+DIMENSIONS = (4, 16, 48)
+ROWS = 20_000
+SEEDS = 3
 
 
-def separated(components: int, dimensions: int, seed: int) -> np.ndarray:
+def separated(components: int, dimensions: int, rows: int, seed: int) -> np.ndarray:
     """Unequal, correlated clusters, at least 8 deviations apart. Each variable has a unit and an origin of its own."""
     rng = np.random.default_rng([components, dimensions, seed])
     means = rng.normal(size=(components, dimensions))
-    while len(gaps := np.linalg.norm(means[:, None] - means, axis=-1)[np.triu_indices(components, 1)]) and (
-        gaps.min() < gaps.max() / 6
-    ):
-        means = rng.normal(size=means.shape)
+    gaps = np.linalg.norm(means[:, None] - means, axis=-1)[np.triu_indices(components, 1)]
     means *= 8 / gaps.min(initial=8)
-    shape = (components, dimensions, dimensions)
-    roots = np.linalg.qr(rng.normal(size=shape))[0] * rng.uniform(0.4, 1, (components, 1, dimensions))
-    labels = rng.choice(components, ROWS, p=(weights := rng.uniform(1, 3, components)) / weights.sum())
-    x = means[labels] + np.einsum("nde,ne->nd", roots[labels], rng.normal(size=(ROWS, dimensions)))
-    return (x + rng.normal(0, 100, dimensions)) * 10 ** rng.uniform(-3, 3, dimensions)
+    rotations = np.linalg.qr(rng.normal(size=(components, dimensions, dimensions)))[0]
+    roots = rotations * rng.uniform(0.4, 1, (components, 1, dimensions))
+    weights = rng.uniform(1, 3, components)
+    origins = rng.normal(0, 100, dimensions)
+    units = 10 ** rng.uniform(-0.5, 0.5, dimensions)
+    labels = rng.choice(components, rows, p=weights / weights.sum())
+    samples = rng.normal(size=(rows, dimensions))
+    for label in range(components):
+        samples[labels == label] = means[label] + samples[labels == label] @ roots[label].T
+    return (samples + origins) * units
 
 
-def recovery() -> None:
-    def right(count: int, dimensions: int) -> int:
-        return sum(count_components(separated(count, dimensions, seed), None, seed) == count for seed in range(SEEDS))
-
-    table = {dimensions: [right(count, dimensions) for count in range(1, 9)] for dimensions in (2, 3, 5, 10)}
-    rows = [[size, *found, "met" if min(found) >= 9 else "missed"] for size, found in table.items()]
-    header = ["dimensions", *(f"N = {count}" for count in range(1, 9)), "at least 9"]
-    print_table(header, rows, f"Seeds of {SEEDS} in which N is found, from {ROWS:,} samples")
-
-
-def with_scikit_learn(errors: np.ndarray, threads: int | None) -> GaussianMixture:
-    """The same truncation, rule for N, candidates and tolerance."""
-    with threadpool_limits(threads), warnings.catch_warnings(category=ConvergenceWarning, action="ignore"):
-        process = BayesianGaussianMixture(n_components=TRUNCATION, weight_concentration_prior=1, random_state=0)
-        count = int(np.sum(process.fit(errors).weights_ >= LEAST_SHARE))
-        counts = range(max(count - SPREAD, 1), count + SPREAD + 1)
-        return min((GaussianMixture(n, random_state=0).fit(errors) for n in counts), key=lambda fit: fit.aic(errors))
+def recovery(components: Sequence[int] = COMPONENTS, dimensions: Sequence[int] = DIMENSIONS, rows: int = ROWS) -> None:
+    lines = []
+    for count in components:
+        for size in dimensions:
+            counts = [
+                fit_dirichlet_process(separated(count, size, rows, seed), seed).components for seed in range(SEEDS)
+            ]
+            worst = max(abs(fitted / count - 1) for fitted in counts)
+            lines.append([count, size, ", ".join(map(str, counts)), *against(worst, at_most=0.1)])
+    header = ["components", "dimensions", "found", "worst relative miss", "target", ""]
+    print_table(header, lines, f"Well-separated components in {rows:,} samples, for {SEEDS} seeds")
 
 
-def speed() -> None:
-    data = {case: tuple(part.errors for part in case_wind(case)) for case in FARMS}
-    data["5 clusters in 5 dimensions"] = tuple(np.split(separated(5, 5, 0), 2))
-    rows = []
-    for name, (errors, unseen) in data.items():
-        ours = ErrorModel("unconditional", spread=SPREAD)
-        first = timed(partial(ours.fit, errors))[1]
-        peers = {str(threads): partial(with_scikit_learn, errors, threads) for threads in (1, None)}
-        seconds = race({"ours": partial(ours.fit, errors)} | peers, rounds=3)
-        peer, theirs = min(seconds[key] for key in peers), with_scikit_learn(errors, 1)
-        scores = [f"{model.score(unseen):.3f}" for model in (ours, theirs)]
-        counts = f"{ours.n_components_}, {theirs.n_components}"
-        rows.append([name, first, seconds["ours"], peer, *against(peer / seconds["ours"], at_least=2), *scores, counts])
-    header = ["errors", "first call, s", "jccopf, s", "scikit-learn, s", "ratio", "target", ""]
-    header += ["held-out log density", "scikit-learn's", "components"]
-    print_table(header, rows, "The Dirichlet process, then five candidates; scikit-learn at its best number of threads")
+def cpu_timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.process_time()
+    return work(), time.process_time() - start
+
+
+def speed(
+    components: Sequence[int] = COMPONENTS,
+    dimensions: Sequence[int] = DIMENSIONS,
+    rows: int = ROWS,
+    clock: Callable[[Callable[[], Any]], tuple[Any, float]] = timed,
+) -> None:
+    lines = []
+    for count in components:
+        for size in dimensions:
+            samples, unseen = np.split(separated(count, size, 2 * rows, 0), 2)
+            _, first = clock(partial(fit_dirichlet_process, samples))
+            ours, seconds = clock(partial(fit_dirichlet_process, samples))
+            peer = BayesianGaussianMixture(n_components=ours.truncation, weight_concentration_prior=1, random_state=0)
+            with warnings.catch_warnings(category=ConvergenceWarning, action="ignore"):
+                _, peer_seconds = clock(partial(peer.fit, samples))
+            gain = float(np.mean(joint_logpdf(unseen, ours) - joint_logpdf(unseen, peer)))
+            times = [first, seconds, peer_seconds, *against(peer_seconds / seconds, at_least=10)]
+            lines.append([count, size, ours.components, *times, *against(gain, at_least=0)])
+    header = ["components", "dimensions", "found", "first call, s", "later call, s", "scikit-learn, s", "ratio"]
+    header += ["target", "", "gain in held-out log density", "target", ""]
+    print_table(header, lines, f"{rows:,} samples; scikit-learn has the same truncation and concentration")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["speed", "recovery"])
+    parser.add_argument("--components", type=int, nargs="+", default=COMPONENTS)
+    parser.add_argument("--dimensions", type=int, nargs="+", default=DIMENSIONS)
+    parser.add_argument("--rows", type=int, default=ROWS)
+    parser.add_argument("--cpu-time", action="store_true", help="in place of wall time, for a busy machine")
+    arguments = parser.parse_args()
+    sizes = (arguments.components, arguments.dimensions, arguments.rows)
+    print(machine())
+    if arguments.only != "speed":
+        recovery(*sizes)
+    if arguments.only != "recovery":
+        speed(*sizes, cpu_timed if arguments.cpu_time else timed)
 
 
 if __name__ == "__main__":
-    print(f"{SOURCE}; {machine()}")
-    speed()
-    recovery()
+    main()

@@ -1,31 +1,44 @@
 """The two tracks that choose a mixture of the errors.
 
-Offline, a Dirichlet process says how many components they have: N. Online, EM fits N - k to N + k components in one
-batched call, and the lowest AIC wins.
+Offline, a Dirichlet process says how many components they have: N. Online, EM fits N − k to N + k components in one
+batched call, and the lowest AIC = 2 (parameters − log-likelihood) wins. While AIC still falls at an end of that range,
+the range moves there.
 """
 
 from __future__ import annotations
 
 import functools
+import importlib
 from typing import Any, NamedTuple
 
 import numpy as np
-from jccopf_kernels import MixtureFit, fit_mixture
+from jccopf_kernels import MixtureFit, fit_dirichlet_process, fit_mixture
+from scipy.sparse.csgraph import connected_components
 
 from jccopf.errors import InputError
 from jccopf.uncertainty.inputs import checked_weights, numbers
 from jccopf.uncertainty.runtime import enable_compile_cache, one_blas_thread
 from jccopf.uncertainty.samples import draw_rows
-from jccopf.uncertainty.stick_breaking import closed_form_start
 
-TRUNCATION = 14
+# A component that holds less of the errors only shapes a tail, and does not count towards N, unless it stands apart.
 LEAST_SHARE = 0.01
-MOST_AXES = 16
-_START_ROWS, _COUNT_ROWS = 4096, 16384
-RIDGE = 1e-6  # of each variable's variance
+# Two components touch if their means are closer than this, in deviations of the difference between their members.
+_TOUCHING_DISTANCE = 3.0
+# One that stands apart counts if it holds so many rows. Fewer are outliers.
+_LEAST_ROWS_APART = 10
+_RIDGE = 1e-6  # of each variable's variance
+# EM stops once the mean log-likelihood moves by less than this, or after so many iterations. A window that starts from
+# the last one's candidates takes only a few, since the next window goes on from there.
 _TOLERANCE = 2e-4
-_COLD_ITERATIONS, _WARM_ITERATIONS = 100, 3
+_COLD_ITERATIONS = 100
+_WARM_ITERATIONS = 3
+# EM on a history of more than twice so many rows begins on a sample of this size.
 _SAMPLE_ROWS = 32768
+# EM is compiled for a multiple of 8 components, and at least 16, so that a new N seldom compiles. Every iteration pays
+# for that room, which in more dimensions than these would cost more than the compiling.
+_LEAST_CAPACITY = 16
+_MOST_DIMENSIONS_WITH_ROOM = 16
+_MOST_COMPONENTS = 1000
 
 
 class Gaussians(NamedTuple):
@@ -37,10 +50,7 @@ class Gaussians(NamedTuple):
 
 
 def count_components(errors: Any, sample_weight: Any = None, random_state: int = 0) -> int:
-    """N: the components that are expected to hold at least 1% of the errors (samples x variables).
-
-    A plain function of arrays, so that a background process can run it.
-    """
+    """N, for errors as samples x variables. It is a plain function of arrays, so a background process can run it."""
     errors = numbers("errors", errors)
     if errors.ndim != 2 or not errors.size or not np.isfinite(errors).all():
         raise InputError("errors must be finite numbers, with a row for each sample and a column for each variable.")
@@ -48,62 +58,45 @@ def count_components(errors: Any, sample_weight: Any = None, random_state: int =
         return len(dirichlet_process(errors, checked_weights(sample_weight, len(errors)), random_state).weights)
 
 
+def import_numpyro() -> None:
+    """Do this before other threads start: imports in several threads at once can deadlock."""
+    importlib.import_module("numpyro.infer")
+
+
 def dirichlet_process(errors: np.ndarray, weights: np.ndarray, seed: int) -> Gaussians:
-    """The components that count, each with the moments of its members."""
-    # NumPyro takes a second to import, which predicting from a saved model can spare.
-    from jccopf.uncertainty import variational
-
+    """The N components that count: those that hold 1% of the errors, and smaller ones that stand apart."""
     enable_compile_cache()
-    rng = np.random.default_rng(seed)
-    x, loadings = _white(errors, weights)
-    rows, row_weights = _subset(weights, _COUNT_ROWS, rng)
-    if not len(loadings):
-        return moments(errors[rows], row_weights[None])
-    # Rows drawn twice would look like tight clusters.
-    sample = np.unique(draw_rows(weights, min(_START_ROWS, round(weights.sum() ** 2 / (weights @ weights))), rng))
-    # Clusters are first sought on the variables' own scale, where noise is not blown up to the signal's size.
-    view = np.linalg.qr((loadings * _lumpiness(errors[sample])).T).R.T
-    start = closed_form_start(x[sample], view, TRUNCATION, rng)
-    centres = variational.infer(x, weights, start, TRUNCATION, rng)
-    shares = variational.responsibilities(centres, x[rows]) * row_weights
-    members = shares.sum(1)
-    least = max(LEAST_SHARE, (len(loadings) + 1) / len(sample)) * members.sum()
-    return moments(errors[rows], shares[members >= min(least, members.max())])
+    counts = _effective_counts(weights)
+    # One pass over the rows is enough, since EM goes on from here.
+    fit = fit_dirichlet_process(errors, seed, sample_weights=counts, max_passes=1)
+    # Of very many components, none may hold 1%.
+    is_heavy = fit.weights >= min(LEAST_SHARE, 0.25 / fit.components)
+    touches_heavier = np.tril(_touching(fit.means, fit.covariances), -1).any(1)
+    kept = is_heavy | (~touches_heavier & (fit.weights * counts.sum() >= _LEAST_ROWS_APART))
+    return Gaussians(fit.weights[kept] / fit.weights[kept].sum(), fit.means[kept], fit.covariances[kept])
 
 
-def _white(errors: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The leading principal components of the standardised errors, with variance 1, and the variables' loadings.
-
-    No unit then matters, and a constant or a repeated variable adds no axis.
-    """
-    weights = weights / weights.sum()
-    x = errors - errors[weights.argmax()]
-    x -= weights @ x
-    covariance = (x.T * weights) @ x
-    scales = np.sqrt(covariance.diagonal())
-    scales[scales == 0] = 1
-    variances, axes = np.linalg.eigh(covariance / np.outer(scales, scales))
-    kept = np.flatnonzero(variances > 1e-9)[::-1][:MOST_AXES]
-    spreads, axes = np.sqrt(variances[kept]), axes[:, kept]
-    # Rounding must not choose an axis's sign.
-    axes *= np.where(np.sqrt(np.arange(1, len(axes) + 1)) @ axes < 0, -1, 1)
-    return x @ (axes / scales[:, None] / spreads), (axes * spreads).T
+def separate_clusters(mixture: Gaussians) -> int:
+    """The number of groups of components with a gap between them. A mixture of fewer would put weight in a gap."""
+    return int(connected_components(_touching(mixture.means, mixture.covariances), directed=False)[0])
 
 
-def _lumpiness(errors: np.ndarray) -> np.ndarray:
-    """A steep function of each variable's spread over its entropy's: large where its values cluster."""
-    quantiles = np.quantile(errors, np.linspace(0.01, 0.99, 50), 0)
-    spacings = np.diff(quantiles, axis=0) / np.maximum(errors.std(0), 1e-300)
-    return np.exp(-4 * np.log(np.maximum(spacings, 0.005)).mean(0)) * (spacings.sum(0) > 0) + 1
+def _touching(means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    """Whether (μ_i − μ_j)ᵀ (Σ_i + Σ_j)⁻¹ (μ_i − μ_j) is small, for each two components."""
+    squares = []
+    for mean, covariance in zip(means, covariances, strict=True):
+        gaps = means - mean
+        squares.append(np.sum(gaps * np.linalg.solve(covariances + covariance, gaps[..., None])[..., 0], 1))
+    return np.array(squares) < _TOUCHING_DISTANCE**2
 
 
-def _subset(weights: np.ndarray, most: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    if len(weights) <= most:
-        return np.arange(len(weights)), weights
-    return draw_rows(weights, most, rng), np.ones(most)
+def _effective_counts(weights: np.ndarray) -> np.ndarray:
+    """Relative weights, scaled so that their sum is Kish's effective sample size."""
+    return weights * (weights.sum() / (weights @ weights))
 
 
 def moments(errors: np.ndarray, shares: np.ndarray) -> Gaussians:
+    """The weight, mean and covariance of each component's members, from their shares (components x samples)."""
     members = shares.sum(1)
     shares = shares / members[:, None]
     means = shares @ errors
@@ -112,7 +105,7 @@ def moments(errors: np.ndarray, shares: np.ndarray) -> Gaussians:
 
 
 class Candidates(NamedTuple):
-    """The first axis is the candidate. Each has weights of 0 past its count."""
+    """Mixtures of several sizes. The first axis is the candidate, and each has weights of 0 past its count."""
 
     components: np.ndarray
     weights: np.ndarray
@@ -123,6 +116,7 @@ class Candidates(NamedTuple):
 
     @property
     def best(self) -> Gaussians:
+        """The candidate with the lowest AIC."""
         index = self.aic.argmin()
         count = self.components[index]
         return Gaussians(self.weights[index, :count], self.means[index, :count], self.covariances[index, :count])
@@ -130,7 +124,38 @@ class Candidates(NamedTuple):
 
 def counts_around(centre: int, spread: int) -> np.ndarray:
     """Always 2 * spread + 1 counts, with 1 repeated where need be: a shorter list would compile anew."""
-    return np.maximum(np.arange(centre - spread, centre + spread + 1), 1)
+    return np.clip(np.arange(centre - spread, centre + spread + 1), 1, _MOST_COMPONENTS)
+
+
+def search_candidates(
+    errors: np.ndarray,
+    weights: np.ndarray,
+    counts: np.ndarray,
+    start: Gaussians | Candidates | None,
+    seed: int,
+    independent_rows: float,
+) -> Candidates:
+    """The candidates of these counts, or of a range that has moved from them until AIC no longer falls at its end.
+
+    AIC takes the rows to be independent. On errors that persist from one period to the next it falls long after more
+    components have ceased to help. So the range moves up only if AIC also falls for the `independent_rows`.
+    """
+    spread = len(counts) // 2
+    independence = min(independent_rows / _effective_counts(weights).sum(), 1)
+    # Past this, the parameters would outnumber the rows.
+    most = min(2 * len(errors) // ((errors.shape[1] + 1) * (errors.shape[1] + 2)), _MOST_COMPONENTS)
+    centres = set()
+    while True:
+        candidates = fit_candidates(errors, weights, counts, start, seed, _capacity(counts, errors.shape[1]))
+        centres.add(counts[spread])
+        best = counts[candidates.aic.argmin()]
+        independent_aic = candidates.aic + 2 * (1 - independence) * candidates.log_likelihood
+        falls_upwards = best == counts[-1] == counts[independent_aic.argmin()] and best < most
+        falls_downwards = best == counts[0] > 1
+        if best in centres or not (falls_upwards or falls_downwards):
+            return candidates
+        counts = counts_around(best, spread)
+        start = candidates
 
 
 def fit_candidates(
@@ -139,60 +164,71 @@ def fit_candidates(
     counts: np.ndarray,
     start: Gaussians | Candidates | None,
     seed: int,
-    room: int | None = None,
+    capacity: int | None = None,
 ) -> Candidates:
-    """From an earlier window's candidates, EM takes a few steps only: it goes on in the next window."""
-    same = isinstance(start, Candidates) and np.array_equal(start.components, counts)
-    if not same and len(errors) > 2 * _SAMPLE_ROWS:
+    """Fit a mixture of each count by EM. From earlier candidates of the same counts, it takes a few steps only."""
+    is_warm = isinstance(start, Candidates) and np.array_equal(start.components, counts)
+    if not is_warm and len(errors) > 2 * _SAMPLE_ROWS:
         # A sample takes EM most of the way, so that all the rows are passed over a few times only.
         sample = errors[draw_rows(weights, _SAMPLE_ROWS, np.random.default_rng(seed))]
-        start, same = fit_candidates(sample, np.ones(_SAMPLE_ROWS), counts, start, seed, room), True
+        start = fit_candidates(sample, np.ones(_SAMPLE_ROWS), counts, start, seed, capacity)
+        is_warm = True
     centred = errors - weights @ errors / weights.sum()
-    ridge = RIDGE * np.einsum("nd,nd->d", centred, centred) / len(errors)
+    ridge = _RIDGE * np.einsum("nd,nd->d", centred, centred) / len(errors)
     # One period of a trajectory, such as PV at night, may have no error at all.
     ridge = np.where(ridge > 0, ridge, 1e-12)
-    begin: MixtureFit | Gaussians | None = None
+    em_start: MixtureFit | Gaussians | None = None
     if isinstance(start, Candidates):
-        begin = MixtureFit(start.weights, start.means, start.covariances, start.components, *[None] * 5)
+        em_start = MixtureFit(start.weights, start.means, start.covariances, start.components, *[None] * 5)
     elif start is not None:
-        begin = start._replace(covariances=start.covariances + np.diag(ridge))
+        em_start = start._replace(covariances=start.covariances + np.diag(ridge))
     fit = fit_mixture(
         errors,
         list(counts),
-        sample_weights=weights * (weights.sum() / (weights @ weights)),
-        start=begin,
-        max_iterations=_WARM_ITERATIONS if same else _COLD_ITERATIONS,
+        sample_weights=_effective_counts(weights),
+        start=em_start,
+        max_iterations=_WARM_ITERATIONS if is_warm else _COLD_ITERATIONS,
         tolerance=_TOLERANCE,
         ridge=ridge,
         seed=seed,
-        capacity=room,
+        capacity=capacity,
     )
     return Candidates(np.asarray(counts), fit.weights, fit.means, fit.covariances, fit.log_likelihood, fit.aic)
 
 
+def _capacity(counts: np.ndarray, dimensions: int) -> int | None:
+    """The components to compile for, where it pays to leave room."""
+    if dimensions > _MOST_DIMENSIONS_WITH_ROOM:
+        return None
+    return max(-(-int(counts.max()) // 8) * 8, _LEAST_CAPACITY)
+
+
 @functools.cache
-def compile_ahead(rows: int, dimensions: int, spread: int, room: int) -> None:
-    """Fit nothing, so that the compiling can be done beside other work."""
-    start = np.ones(1), np.zeros((1, dimensions)), np.eye(dimensions)[None]
-    counts = list(counts_around(1, spread))
-    errors = np.zeros((_SAMPLE_ROWS if rows > 2 * _SAMPLE_ROWS else rows, dimensions))
-    fit_mixture(errors, counts, start=start, max_iterations=0, capacity=room)
+def compile_ahead(rows: int, dimensions: int, spread: int) -> None:
+    """Compile EM for a usual N by fitting nothing, so that it can be done beside other work."""
+    counts = counts_around(1, spread)
+    if (capacity := _capacity(counts, dimensions)) is not None:
+        start = Gaussians(np.ones(1), np.zeros((1, dimensions)), np.eye(dimensions)[None])
+        errors = np.zeros((_SAMPLE_ROWS if rows > 2 * _SAMPLE_ROWS else rows, dimensions))
+        fit_mixture(errors, list(counts), start=start, max_iterations=0, capacity=capacity)
 
 
 def merged(mixture: Gaussians, most: int) -> Gaussians:
     """At most so many components, by joining the pairs that lose least (Runnalls, 2007). Mean and covariance stay."""
     weights, means, covariances = mixture
     while len(weights) > most:
-        one, other = np.triu_indices(len(weights), 1)
-        total = weights[one] + weights[other]
-        share, gap = (weights[one] / total)[:, None], means[one] - means[other]
-        centres = means[other] + share * gap
-        spreads = share[..., None] * covariances[one] + (1 - share[..., None]) * covariances[other]
-        spreads += (share * (1 - share) * gap)[:, :, None] * gap[:, None]
+        first, second = np.triu_indices(len(weights), 1)
+        pair_weights = weights[first] + weights[second]
+        share = (weights[first] / pair_weights)[:, None]
+        gap = means[first] - means[second]
+        pair_means = means[second] + share * gap
+        pair_covariances = share[..., None] * covariances[first] + (1 - share[..., None]) * covariances[second]
+        pair_covariances += (share * (1 - share) * gap)[:, :, None] * gap[:, None]
         volumes = weights * np.linalg.slogdet(covariances)[1]
-        pair = np.argmin(total * np.linalg.slogdet(spreads)[1] - volumes[one] - volumes[other])
+        losses = pair_weights * np.linalg.slogdet(pair_covariances)[1] - volumes[first] - volumes[second]
+        pair = losses.argmin()
         weights, means, covariances = (
-            np.r_[np.delete(old, [one[pair], other[pair]], 0), new[pair : pair + 1]]
-            for old, new in ((weights, total), (means, centres), (covariances, spreads))
+            np.r_[np.delete(old, [first[pair], second[pair]], 0), new[pair : pair + 1]]
+            for old, new in ((weights, pair_weights), (means, pair_means), (covariances, pair_covariances))
         )
     return Gaussians(weights, means, covariances)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -138,27 +137,35 @@ def choose(
     compile_next: Callable[[], None] | None = None,
 ) -> Choice:
     """The Dirichlet process, unless N is known, and then the candidates around N."""
-    settings, count = training.settings, training.dirichlet_components
+    settings = training.settings
     start = None if before is None else before.candidates or before.chosen
     if settings.components is not None:
-        counts, room, count = np.array([settings.components]), None, None
-    else:
-        # Room for any N, so that a new one compiles nothing. In many dimensions that would cost too much.
-        room = dirichlet.TRUNCATION + settings.spread if errors.shape[1] <= dirichlet.MOST_AXES else None
-        if count is None:
-            message = f"Fitting the Dirichlet process to {len(errors):,} samples"
-            with stage(training.seconds, "dirichlet", message), ThreadPoolExecutor(1) as beside:
-                # The later stages compile meanwhile, on another core. Imports in several threads at once can deadlock.
-                importlib.import_module("jccopf.uncertainty.variational")
-                if room is not None:
-                    beside.submit(dirichlet.compile_ahead, *errors.shape, settings.spread, room)
-                if compile_next is not None:
-                    beside.submit(compile_next)
-                start = dirichlet.dirichlet_process(errors, weights, settings.seed)
-            count = len(start.weights)
-        counts = dirichlet.counts_around(count, settings.spread)
+        message = None if before else f"Fitting a mixture of {settings.components} components by EM"
+        with stage(training.seconds, "candidates", message):
+            counts = np.array([settings.components])
+            return _choice_among(dirichlet.fit_candidates(errors, weights, counts, start, settings.seed), None)
+
+    count = training.dirichlet_components
+    if count is None:
+        message = f"Fitting the Dirichlet process to {len(errors):,} samples"
+        with stage(training.seconds, "dirichlet", message), ThreadPoolExecutor(1) as beside:
+            # The later stages compile meanwhile, on another core.
+            dirichlet.import_numpyro()
+            beside.submit(dirichlet.compile_ahead, *errors.shape, settings.spread)
+            if compile_next is not None:
+                beside.submit(compile_next)
+            start = dirichlet.dirichlet_process(errors, weights, settings.seed)
+        count = len(start.weights)
+    counts = dirichlet.counts_around(count, settings.spread)
+    if isinstance(start, Candidates) and before is not None and before.dirichlet_components == count:
+        counts = start.components  # AIC may have moved them away from N.
     sizes = " to ".join(map(str, sorted({counts[0], counts[-1]})))
     with stage(training.seconds, "candidates", None if before else f"Fitting mixtures of {sizes} components by EM"):
-        candidates = dirichlet.fit_candidates(errors, weights, counts, start, settings.seed, room)
-    table = np.c_[counts, candidates.log_likelihood, candidates.aic][np.unique(counts, return_index=True)[1]]
-    return Choice(count, table, candidates.best, candidates)
+        candidates = dirichlet.search_candidates(errors, weights, counts, start, settings.seed, training.effective_size)
+    return _choice_among(candidates, count)
+
+
+def _choice_among(candidates: Candidates, dirichlet_components: int | None) -> Choice:
+    distinct = np.unique(candidates.components, return_index=True)[1]
+    table = np.c_[candidates.components, candidates.log_likelihood, candidates.aic][distinct]
+    return Choice(dirichlet_components, table, candidates.best, candidates)

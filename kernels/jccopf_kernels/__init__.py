@@ -1,5 +1,6 @@
 """Batched, differentiable kernels for Gaussian mixtures: quantiles, tails, conditioning, sampling and fits."""
 
+from ._dirichlet.fit import DirichletProcessFit, fit_dirichlet_process
 from ._distribution import mixture_cdf, mixture_cvar, mixture_logcdf, mixture_logpdf, mixture_pdf, mixture_sf
 from ._fit import MixtureFit, fit_mixture
 from ._joint import condition_mixture, joint_logpdf
@@ -10,8 +11,10 @@ from ._quantile import mixture_isf, mixture_quantile
 from ._sample import joint_sample, mixture_sample
 
 __all__ = [
+    "DirichletProcessFit",
     "MixtureFit",
     "condition_mixture",
+    "fit_dirichlet_process",
     "fit_mixture",
     "joint_logpdf",
     "joint_probability",

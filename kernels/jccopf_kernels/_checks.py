@@ -18,6 +18,20 @@ def require(name: str, array: np.ndarray, good: Any, rule: str) -> None:
         raise ValueError(f"{name} must be {rule}, but {where} {found}")
 
 
+def whole_number(name: str, value: Any, least: int, most: float = np.inf) -> int:
+    """The value as an int, if it is a whole number within the bounds."""
+    if not isinstance(value, int | np.integer) or not least <= value <= most:
+        span = f"of at least {least}" if most == np.inf else f"from {least} to {most:,}"
+        raise ValueError(f"{name} must be a whole number {span}, not {value!r}")
+    return int(value)
+
+
+def non_negative_number(name: str, value: Any) -> float:
+    if not (isinstance(value, int | float | np.integer | np.floating) and value >= 0):
+        raise ValueError(f"{name} must be a number of at least 0, not {value!r}")
+    return float(value)
+
+
 def check_level(level: np.ndarray) -> None:
     require("level", level, (level >= 0) & (level <= 1), "between 0 and 1")
 

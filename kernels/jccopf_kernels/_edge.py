@@ -31,7 +31,15 @@ def in_jax(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.tree.map(lambda a: a.astype(dtype) if a.dtype == jnp.float32 else a, results)
 
 
+def as_samples(samples: Any) -> np.ndarray:
+    """An array of real numbers in its own dtype. One that is memory-mapped is neither read nor copied."""
+    if not np.ma.is_masked(samples) and isinstance(samples, np.ndarray) and samples.dtype.kind in "biuf":
+        return np.asarray(samples)
+    return as_numpy(samples=samples)[0]
+
+
 def as_numpy(**arguments: Any) -> list[np.ndarray]:
+    """The arguments as float64 arrays, in order, or a ValueError that names the one that is not."""
     arrays = []
     for name, value in arguments.items():
         try:

@@ -12,9 +12,14 @@ TRIALS = 4
 _LLOYD_STEPS = 6
 
 
+def k_means_rows(components: int) -> int:
+    """The size of the subsample. More rows find smaller clusters, and take longer."""
+    return max(1024, 32 * components)
+
+
 def from_k_means(x: Array, weights: Array, draws: Array, live: Array, ridge: Array, diagonal: bool) -> Gaussians:
     """Greedy k-means++ and a few Lloyd steps. x is (D, n), live (K, fits) and the uniform draws (K, fits, TRIALS)."""
-    x = _subsample(x, weights, max(1024, 32 * len(live)))
+    x = _subsample(x, weights, k_means_rows(len(live)))
     squares = jnp.sum(x * x, 0)
 
     def distances(centres: Array) -> Array:

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jccopf_kernels import fit_mixture, joint_logpdf
+from jccopf_kernels import _em, _fit, fit_mixture, joint_logpdf
 from jccopf_kernels._device import outermost_jit
 from sklearn.mixture import GaussianMixture
 
@@ -171,3 +171,41 @@ def test_a_singular_start_is_mended():
     samples = clusters()
     start = np.ones(2), samples[:2], np.stack([np.zeros((3, 3)), np.ones((3, 3))])
     assert_valid(fit_mixture(samples, CANDIDATES, start=start))
+
+
+@pytest.mark.parametrize("total", [1e-200, 1, 100, 1e9 + 0.5])
+def test_relative_weights_count_for_their_effective_size_whatever_their_sum(total):
+    samples = clusters()
+    weights = 0.998 ** np.arange(len(samples))
+    result = fit(samples, sample_weights=weights * (total / weights.sum()))
+    effective = weights.sum() ** 2 / (weights @ weights)
+    scores = joint_logpdf(samples, result) @ weights / weights.sum()
+    np.testing.assert_allclose(result.log_likelihood, effective * scores, rtol=1e-9)
+    assert result.best("bic").components == 3
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(_fit, "_MOST_HELD_ON_CPU", 1000)
+    monkeypatch.setattr(_em, "CHUNK_NUMBERS", 1000)
+
+
+def test_a_memory_mapped_array_is_fitted_in_chunks_as_scikit_learn_fits_it_whole(tmp_path, small_chunks):
+    samples = (50 + clusters(apart=3)).astype(np.float32)
+    counts = np.random.default_rng(0).integers(0, 3, len(samples))
+    np.save(tmp_path / "samples.npy", np.where(counts[:, None] > 0, samples, np.nan))
+    mapped = np.load(tmp_path / "samples.npy", mmap_mode="r")
+    repeated = np.repeat(samples, counts, 0).astype(float)
+    weights, means, covariances = start_at(repeated[::9])
+    ours = fit_mixture(mapped, 3, sample_weights=counts, start=(weights, means, covariances), ridge=1e-6)
+    start = {"weights_init": weights, "means_init": means, "precisions_init": np.linalg.inv(covariances)}
+    theirs = GaussianMixture(3, **start).fit(repeated)
+    assert ours.iterations == theirs.n_iter_ and ours.bic == pytest.approx(theirs.bic(repeated), rel=1e-10)
+    np.testing.assert_allclose(ours.covariances, theirs.covariances_, rtol=1e-7)
+    with pytest.raises(ValueError, match=rf"samples\[{counts.argmin()}, 0\] is nan"):
+        fit_mixture(mapped, 3)
+
+
+def test_datasets_in_chunks_find_their_clusters_from_a_cold_start(small_chunks):
+    result = fit_mixture(np.stack([clusters(seed=0), 5 * clusters(seed=1)]), 3)
+    np.testing.assert_allclose(np.sort(result.weights), [[0.2, 0.3, 0.5]] * 2, atol=0.05)

@@ -1,4 +1,5 @@
 import ast
+import subprocess
 import sys
 import tomllib
 from pathlib import Path
@@ -17,13 +18,23 @@ def test_the_kernels_alone_ask_for_what_jccopf_does_and_import_no_more():
     alone, main = project(ROOT / "kernels"), project(ROOT)
     assert alone["version"] == main["version"] and set(alone["dependencies"]) <= set(main["dependencies"])
     imported = set()
-    for file in (ROOT / "kernels/jccopf_kernels").glob("*.py"):
+    for file in (ROOT / "kernels/jccopf_kernels").rglob("*.py"):
         for node in ast.parse(file.read_text(encoding="utf-8")).body:
             if isinstance(node, ast.Import):
                 imported |= {alias.name.split(".")[0] for alias in node.names}
             elif isinstance(node, ast.ImportFrom) and node.level == 0:
                 imported.add(node.module.split(".")[0])
-    assert imported - sys.stdlib_module_names == {need.split(">")[0] for need in alone["dependencies"]}
+    needs = alone["dependencies"] + alone["optional-dependencies"]["numpyro"]
+    assert set(needs) <= set(main["dependencies"])
+    assert imported - sys.stdlib_module_names == {need.split(">")[0] for need in needs}
+
+
+def test_without_numpyro_the_kernels_import_and_the_dirichlet_process_names_the_extra():
+    script = (
+        "import sys; sys.modules['numpyro'] = None; import jccopf_kernels as k; k.fit_dirichlet_process([[1]])"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
+    assert done.stderr.endswith("install the kernels with their extra `numpyro`\n")
 
 
 def test_the_manual_names_every_export():

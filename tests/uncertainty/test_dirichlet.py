@@ -3,7 +3,7 @@ import pytest
 from sklearn.mixture import GaussianMixture
 
 from jccopf import ErrorModel, InputError
-from jccopf.uncertainty.dirichlet import Gaussians, count_components, merged
+from jccopf.uncertainty.dirichlet import Gaussians, count_components, merged, separate_clusters
 
 
 def clusters(count, dimensions, seed, rows=1500):
@@ -53,6 +53,29 @@ def test_the_candidates_match_scikit_learn():
     assert list(model.aic_.index) == [2, 3, 4, 5, 6]
     assert model.n_components_ == model.aic_["aic"].idxmin()
     assert model.aic_.loc[4, "aic"] == pytest.approx(peer.aic(x), abs=0.5)
+
+
+def test_the_paper_sized_number_of_components_is_chosen():
+    model = ErrorModel("unconditional").fit(clusters(27, 2, 0, rows=5000))
+    assert model.dirichlet_components_ == 27 and 27 <= model.n_components_ <= 29
+
+
+@pytest.mark.parametrize("wrong", [3, 14])
+def test_the_candidates_move_from_a_wrong_n_until_aic_stops_falling_and_stay_there(wrong):
+    x = clusters(8, 2, 0)
+    model = ErrorModel("unconditional").fit(x).update(x, n_components=wrong)
+    counts = list(model.aic_.index)
+    assert counts[0] < model.n_components_ < counts[-1] and 8 <= model.n_components_ <= 10
+    assert list(model.update(x).aic_.index) == counts
+
+
+def test_a_rare_cluster_counts_if_it_stands_apart():
+    assert count_components(np.r_[clusters(2, 2, 0, rows=4000), clusters(1, 2, 0, rows=20) + 30]) == 3
+
+
+def test_components_that_touch_are_one_cluster():
+    means = np.array([[0.0], [3], [6], [20]])
+    assert separate_clusters(Gaussians(np.full(4, 0.25), means, np.ones((4, 1, 1)))) == 2
 
 
 def test_merging_joins_the_nearest_and_keeps_the_moments():
