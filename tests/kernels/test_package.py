@@ -30,9 +30,7 @@ def test_the_kernels_alone_ask_for_what_jccopf_does_and_import_no_more():
 
 
 def test_without_numpyro_the_kernels_import_and_the_dirichlet_process_names_the_extra():
-    script = (
-        "import sys; sys.modules['numpyro'] = None; import jccopf_kernels as k; k.fit_dirichlet_process([[1]])"
-    )
+    script = "import sys; sys.modules['numpyro'] = None; import jccopf_kernels as k; k.fit_dirichlet_process([[1]])"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
     assert done.stderr.endswith("install the kernels with their extra `numpyro`\n")
 
