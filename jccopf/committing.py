@@ -24,6 +24,7 @@ from jccopf.files.documents import FORMAT, require_format, write_json
 from jccopf.files.names import squash
 from jccopf.files.own_tables import write_table
 from jccopf.files.text import StrPath, as_path, file_error
+from jccopf.files.text_tables import labelled_lines
 from jccopf.mixture import Mixture
 from jccopf.options import Options
 from jccopf.result.result import Result
@@ -119,9 +120,8 @@ class Commitment:
         at = promise(self.summary)
         if self.status != "solved":
             return "\n".join([f"No commitment of {self._name} was found {at}.", *self.summary["notes"]])
-        rows = "".join(f"\n  {label:<10}{text}" for label, text in _rows(self.summary))
         headline = f"{self._name} is committed {at}, at a cost of ${self.cost:,.2f}."
-        return "\n".join([headline + rows, *self.summary["notes"]])
+        return "\n".join([labelled_lines(headline, _rows(self.summary)), *self.summary["notes"]])
 
 
 @Options.as_keywords("commit")

@@ -78,10 +78,14 @@ def add_rows(model: highspy.Highs, matrix: sp.sparray, rhs: np.ndarray, is_equal
 
 def run(model: highspy.Highs, clock: Clock) -> SolverStatus:
     """Solve within the time that is left. Ctrl-C ends the solve."""
-    # Its clock runs on from one solve to the next.
-    model.setOptionValue("time_limit", model.getRunTime() + max(clock.left, 0))
+    set_time_limit(model, clock)
     interruptibly(model, model.run)
     return _STATUSES.get(model.getModelStatus().name, "failed")
+
+
+def set_time_limit(model: highspy.Highs, clock: Clock) -> None:
+    """A model's own clock runs on from one solve to the next."""
+    model.setOptionValue("time_limit", model.getRunTime() + max(clock.left, 0))
 
 
 def interruptibly(model: highspy.Highs, call: Callable[[], object]) -> None:

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from jccopf.backends.problem import Stopping
 from jccopf.backends.scaling import ScaledGuess, ScaledSolution, StandardForm
+from jccopf.clock import Clock
 
 # A warm start that needs more iterations than this was a poor one, and the QP is solved again from cold.
 _MOST_WARM_ITERATIONS = 50
@@ -22,6 +23,7 @@ class Piqp:
 
     most_iterations: int = 120
     relative_tolerance: float = 0.0  # on the residuals and the gap, beside the absolute ones
+    obeys_clock: bool = False  # allow only the iterations that a time limit leaves; this costs two factorisations
     name = "piqp"
 
     def solve(self, problem: StandardForm, stopping: Stopping) -> ScaledSolution:
@@ -54,11 +56,22 @@ class Piqp:
         solver.setup(
             hessian, problem.gradient, equal, rhs[:split], at_most, None, rhs[split:], problem.lower, problem.upper
         )
+        if self.obeys_clock and np.isfinite(stopping.clock.left):
+            settings.max_iter = _iterations_in_time(solver, stopping.clock)
         status = solver.solve()
         if status != piqp.PIQP_SOLVED:
             return ScaledSolution("infeasible" if status == piqp.PIQP_PRIMAL_INFEASIBLE else "failed")
         result = solver.result
         return ScaledSolution("solved", np.array(result.x), np.concatenate([result.y, result.z_u]))
+
+
+def _iterations_in_time(solver: piqp.SparseSolver | piqp.DenseSolver, clock: Clock) -> int:
+    """Time the first iteration, which takes two factorisations, and estimate how many more fit into the time left."""
+    most = solver.settings.max_iter
+    solver.settings.max_iter = 1
+    started = clock.elapsed
+    solver.solve()
+    return int(np.clip(2 * clock.left / max(clock.elapsed - started, 1e-9), 1, most))
 
 
 class WarmStart:

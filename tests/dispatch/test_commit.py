@@ -12,9 +12,13 @@ from judge import assert_holds
 from rts_gmlc import rts_day
 
 import jccopf
+from jccopf.chance.extremes import Quantiles
+from jccopf.dispatch.commitment import approximation, search
 from jccopf.dispatch.commitment.fleet import Fleet
-from jccopf.dispatch.commitment.milp import Milp, _relaxed
-from jccopf.dispatch.commitment.search import Search
+from jccopf.dispatch.commitment.lazy_cuts import TangentCutter
+from jccopf.dispatch.commitment.milp import Milp, _solve_lp
+from jccopf.elements.generators import Generators
+from jccopf.options import Options
 
 
 def noise(periods, sd, mean=0.0):
@@ -103,6 +107,18 @@ def buffered():
     )
 
 
+def sharing_a_storage_with_a_gas_load(curtailment):
+    """The storage covers the unit's swings in fuel and an uncertain gas load's, as one sum."""
+    case = buffered()
+    covariances = np.tile(np.diag([25.0, 0.04]), (3, 1, 1, 1))
+    return case.replace(
+        gas_loads=[{"id": "homes", "node": "n", "flow_t_per_h": 5, "storage": "tank"}],
+        mixture=jccopf.Mixture(("wind", "homes"), np.ones((3, 1)), np.zeros((3, 1, 2)), covariances),
+        storages=case.storages.assign(level_max_t=7.0, level_start_t=3.5),
+        curtailment=curtailment,
+    )
+
+
 TINY = {
     "minimum output": lambda: plant([30, 120, 200], [BASE, PEAK]),
     "up time": lambda: plant([100, 180, 100, 100], [BASE, PEAK | {"min_up_h": 1.5}]),
@@ -155,6 +171,8 @@ TINY = {
         gas_loads=[{"id": "homes", "node": "n3", "flow_t_per_h": 6, "shed_cost": 9000}]
     ),
     "fuel buffer": buffered,
+    "gas load": lambda: sharing_a_storage_with_a_gas_load("proportional"),
+    "gas load, fixed curtailment": lambda: sharing_a_storage_with_a_gas_load("fixed"),
 }
 
 
@@ -165,11 +183,11 @@ TINY = {
 @pytest.mark.slow
 def test_cost_is_that_of_brute_force(name, participation):
     case = TINY[name]()
-    found = jccopf.commit(case, gap=0, participation=participation)
-    assert found.status == "solved", str(found)
-    assert found.cost == pytest.approx(brute_force(case, participation=participation), rel=2e-6)
-    assert found.summary["start_cost"] == cost_of_starts(case, found.on)
-    assert found.summary["milp_bound"] == pytest.approx(found.cost, rel=1e-3 if len(case.pipes) else 2e-6)
+    commitment = jccopf.commit(case, gap=0, participation=participation)
+    assert commitment.status == "solved", str(commitment)
+    assert commitment.cost == pytest.approx(brute_force(case, participation=participation), rel=2e-6)
+    assert commitment.summary["start_cost"] == cost_of_starts(case, commitment.on)
+    assert commitment.summary["milp_bound"] == pytest.approx(commitment.cost, rel=1e-3 if len(case.pipes) else 2e-6)
 
 
 @settings(max_examples=5)
@@ -198,8 +216,10 @@ def test_random_fleets_agree_with_brute_force(seed):
         }
 
     case = plant(list(random.uniform(60, 170, 2)), [unit(name) for name in "xyz"], sd=random.uniform(1, 9))
-    found, best = jccopf.commit(case, gap=0), brute_force(case)
-    assert (found.status, found.cost) == (("infeasible", None) if best == np.inf else ("solved", pytest.approx(best)))
+    commitment, best = jccopf.commit(case, gap=0), brute_force(case)
+    assert (commitment.status, commitment.cost) == (
+        ("infeasible", None) if best == np.inf else ("solved", pytest.approx(best))
+    )
 
 
 @given(st.lists(st.sampled_from([0, 0, 0.3, 1]), min_size=8, max_size=8), st.integers(0, 4), st.integers(0, 4))
@@ -240,27 +260,56 @@ def test_loads_and_units_that_idle_for_free_stay_on():
     ],
 )
 def test_an_impossible_case_says_why(case, cause):
-    found = jccopf.commit(case())
-    assert (found.status, found.cost) == ("infeasible", None)
-    assert cause in str(found) and "jccopf commit" not in str(found)
+    commitment = jccopf.commit(case())
+    assert (commitment.status, commitment.cost) == ("infeasible", None)
+    assert cause in str(commitment) and "jccopf commit" not in str(commitment)
     with pytest.raises(jccopf.NotSolvedError, match="No commitment"):
-        _ = found.on
+        _ = commitment.on
+
+
+@pytest.mark.slow
+def test_line_outages_bring_on_the_unit_that_brute_force_does():
+    lines = [line | {"limit_mw": 100} for line in TRIANGLE]
+    case = plant([80, 128], [BASE | {"bus": "a"}, PEAK], sd=3, lines=lines)
+    commitment = jccopf.commit(case, gap=0, line_outages=True)
+    assert commitment.cost == pytest.approx(brute_force(case, line_outages=True), rel=2e-6)
+    assert commitment.on.peak.sum() > jccopf.commit(case, gap=0).on.peak.sum()
+
+
+@pytest.mark.parametrize("few_binaries", [500, 0])
+def test_a_window_with_no_commitment_runs_the_unit_that_relieves_its_line(few_binaries, monkeypatch):
+    """Period 2 is short whatever runs. In period 1 the base unit alone has the power, but would overload line ab."""
+    monkeypatch.setattr(search, "_FEW_BINARIES", few_binaries)
+    case = plant([140, 260], [BASE | {"bus": "a"}, PEAK], lines=TRIANGLE)
+    no_errors = Quantiles(jccopf.Mixture.certain(2), 0.05)
+    result = search.committed_window(case, no_errors, Options(), None).result
+    assert result.status == "infeasible"
+    assert Generators.of(result.case).on.all()
+
+
+def test_any_lazy_rows_of_the_program_enter_as_cuts(monkeypatch):
+    case = TINY["margins against a line"]().replace(wind_farms=None, mixture=None, profiles={"day": [100, 128, 135]})
+    wanted = jccopf.commit(case, gap=0)
+    monkeypatch.setattr(approximation, "cutter_for", TangentCutter)
+    commitment = jccopf.commit(case, gap=0)
+    assert commitment.cost == pytest.approx(wanted.cost) and commitment.on.peak.tolist() == [0, 1, 1]
+    assert commitment.summary["rounds"] == 1
 
 
 def test_it_is_never_dearer_than_switching_nothing_off(monkeypatch):
     case = TINY["reserves"]()
-    monkeypatch.setattr(Search, "_search", lambda search, cuts: "not_converged")
+    monkeypatch.setattr(search.Search, "_search", lambda _: "not_converged")
     assert jccopf.commit(case).cost == pytest.approx(jccopf.solve(case).cost)
 
 
 def test_a_long_horizon_has_the_relaxation_that_highs_finds(monkeypatch):
-    by_piqp, pairs = Milp._by_piqp, []
+    by_piqp, pairs = Milp._relaxation_by_piqp, []
 
     def by_both(milp, clock):
-        pairs.append((answer := by_piqp(milp, clock), _relaxed(milp._highs, 60)))
+        pairs.append((answer := by_piqp(milp, clock), _solve_lp(milp._model, clock)))
         return answer
 
-    monkeypatch.setattr(Milp, "_by_piqp", by_both)
+    monkeypatch.setattr(Milp, "_relaxation_by_piqp", by_both)
     units = [
         {"id": f"unit{k}", "p_min_mw": 15, "p_max_mw": 50, "cost_1": 20 + 5 * k, "start_cost": 200, "min_up_h": 3}
         for k in range(4)
@@ -277,8 +326,8 @@ def test_a_generator_that_the_file_could_not_name_is_refused():
 
 
 def test_time_limit_is_not_taken_for_infeasible():
-    found = jccopf.commit(TINY["minimum output"](), time_limit=1e-9)
-    assert found.status == "time_limit" and "Allow more time" in str(found)
+    commitment = jccopf.commit(TINY["minimum output"](), time_limit=1e-9)
+    assert commitment.status == "time_limit" and "Allow more time" in str(commitment)
 
 
 @pytest.mark.parametrize(
@@ -299,19 +348,19 @@ def test_bad_options_are_refused(options, cause):
 @pytest.mark.parametrize("name", ["short", "two_islands", "start_values", "biased_errors"])
 def test_gas_power_cases_pass_the_checker_and_beat_all_on(name):
     case = small_cases.SMALL_CASES[name]()
-    found = jccopf.commit(case, gap=1e-4)
-    assert_holds(found.result)
-    assert found.cost <= jccopf.solve(case).cost * (1 + 1e-4)
+    commitment = jccopf.commit(case, gap=1e-4)
+    assert_holds(commitment.result)
+    assert commitment.cost <= jccopf.solve(case).cost * (1 + 1e-4)
 
 
 @pytest.mark.slow
 def test_a_day_of_rts_gmlc_is_committed_and_dispatched(data_dir):
     case = rts_day(data_dir)
     assert jccopf.solve(case, error_model="gaussian").status == "infeasible"
-    found = jccopf.commit(case, error_model="gaussian", gap=0.02)
-    result = jccopf.solve(found.case, error_model="gaussian")
-    assert result.status == "solved" and found.summary["gap"] <= 0.02
-    assert found.cost == pytest.approx(result.cost + cost_of_starts(case, found.on))
-    output = result.generators.pivot(index="period", columns="id", values="p_mw")[found.on.columns]
-    assert (output >= found.on * case.generators.p_min_mw - 1e-3).all(axis=None)
+    commitment = jccopf.commit(case, error_model="gaussian", gap=0.02)
+    result = jccopf.solve(commitment.case, error_model="gaussian")
+    assert result.status == "solved" and commitment.summary["gap"] <= 0.02
+    assert commitment.cost == pytest.approx(result.cost + cost_of_starts(case, commitment.on))
+    output = result.generators.pivot(index="period", columns="id", values="p_mw")[commitment.on.columns]
+    assert (output >= commitment.on * case.generators.p_min_mw - 1e-3).all(axis=None)
     assert abs(result.links.flow_mw).max() > 1

@@ -1,9 +1,26 @@
-"""The dispatch's own rows with `on` as a variable, squares as tangents, and without the pipes' law of flow."""
+"""The commitment's program: the dispatch's own rows, with `on` as a binary.
+
+Starts, stops and minimum times are in the three-binary form with Rajan and Takriti's turn-on and turn-off inequalities:
+
+    start[t] − stop[t] = on[t] − on[t−1]
+    Σ start over the last min_up periods ≤ on[t],    Σ stop over the last min_down periods ≤ 1 − on[t]
+
+Fixed shares depend on which units are on. With w a unit's share when all are on, and the sum over its island,
+
+    share = w·on·level,    level = 1 / Σ w·on
+
+The product on·level is written exactly by big-M rows, and the shares' summing to 1 then sets the level. The relief that
+proportional curtailment brings to each unit's reserve is split in the same way.
+
+The square of an output lies between its tangents and its chord. A pipe carries any flow that its ends' pressure limits
+could drive. What that leaves out is added by cuts: see `approximation`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +33,24 @@ from jccopf.elements.linear import CurveTerms, Linear, Weymouth
 from jccopf.elements.lines import Buses
 from jccopf.elements.pipes import Pipes
 from jccopf.program.builder import Builder, Running, Window
+from jccopf.program.layout import Key
 
-_FIRST_TANGENTS = (0, 1 / 3, 2 / 3, 1)
+IS_ON: Key = (Generators.table, "is_on")
+OUTPUT: Key = (Generators.table, "p_mw")
+SQUARE: Key = (Generators.table, "square_mw")  # p², over the unit's size
+CONGESTION: Key = (GasNodes.table, "congestion")  # what pressures add to a period's cost, as far as cuts have shown it
+
+# More tangents tighten the first relaxation, and make every LP larger.
+_SQUARE_TANGENTS = (0, 1 / 3, 2 / 3, 1)  # as parts of a unit's range
 _LEVEL_TANGENTS = 8
+
+
+class _Sharers(NamedTuple):
+    """The elements of one kind that answers the errors."""
+
+    on: Linear
+    weight: np.ndarray  # each one's share when every unit is on
+    island: np.ndarray  # its position among the uncertain islands, or -1
 
 
 class CommitmentBuilder(Builder):
@@ -27,36 +59,46 @@ class CommitmentBuilder(Builder):
     def __init__(self, fleet: Fleet, margins: Margins, chooses_shares: bool) -> None:
         super().__init__(Window(fleet.committed(fleet.available), margins), chooses_shares)
         self._fleet = fleet
+        self._island_count = len(margins.exposure.uncertain_islands)
+
+    def _add_kind(self, kind: Element) -> None:
+        super()._add_kind(kind)
+        if isinstance(kind, Generators):
+            self._limit_starts_and_stops()
+        if isinstance(kind, GasNodes):
+            self.pay_per_hour(self.variable(CONGESTION[1], at_least=0, among=np.zeros(1, int)))
+
+    # Starts, stops and ramps
 
     def running(self, units: Generators) -> Running:
-        fleet, margins = self._fleet, self.margins
-        own_shares = margins.shares[units.table] * margins.exposure.members(units).any(axis=1)
-        takes_no_share = self._chooses_shares | ~own_shares.any(axis=0)
-        is_settled = fleet.kept | (takes_no_share & fleet.gains_nothing_off())
-        # With nothing known of its start, a unit was as it is in the first period.
-        counted = np.ones(fleet.available.shape)
-        counted[0] = ~np.isnan(fleet.was_on)
-        must_run = np.maximum(fleet.must_run, fleet.available * is_settled)
-        self._on = on = self.variable("is_on", at_least=must_run, at_most=fleet.available)
-        start, stop = self.variable("start", at_least=0, at_most=counted), self.variable("stop", at_least=0)
-        self.require("switches", start - stop == counted * (on - on.before(np.nan_to_num(fleet.was_on))))
-        up_reach, down_reach = fleet.minimum_time_reach()
-        self.require("min_up", _lately(start, up_reach) <= on)
-        self.require("min_down", _lately(stop, down_reach) <= 1 - on)
-        self.pay_per_hour((start * units.start_cost + stop * units.stop_cost) / self.case.period_hours)
-        self._start, self._stop = start, stop
+        fleet = self._fleet
+        weight = self.margins.shares[units.table] * self.margins.exposure.members(units).any(axis=1)
+        moves_no_share = self._chooses_shares | ~weight.any(axis=0)
+        stays_on = fleet.kept | (moves_no_share & fleet.gains_nothing_off())
+        must_run = np.maximum(fleet.must_run, fleet.available * stays_on)
+        # Where nothing is known of the state before the horizon, the first period is no start and no stop.
+        may_switch = np.ones(fleet.available.shape)
+        may_switch[0] = ~np.isnan(fleet.was_on)
 
-        def allowed(ramp: np.ndarray, binds: np.ndarray, at_start: np.ndarray, at_stop: np.ndarray) -> Linear:
-            return (
-                np.where(binds, ramp, 0) * (on - start) + at_start * start + at_stop * stop + np.where(binds, 0, np.inf)
-            )
+        self._on = on = self.variable(IS_ON[1], at_least=must_run, at_most=fleet.available)
+        self._start = start = self.variable("start", at_least=0, at_most=may_switch)
+        self._stop = stop = self.variable("stop", at_least=0)
+        self.require("switches", start - stop == may_switch * (on - on.before(np.nan_to_num(fleet.was_on))))
+        up_reach, down_reach = fleet.minimum_time_reach()
+        self.require("min_up", _recent_sum(start, up_reach) <= on)
+        self.require("min_down", _recent_sum(stop, down_reach) <= 1 - on)
+        self.pay_per_hour((start * units.start_cost + stop * units.stop_cost) / self.case.period_hours)
+
+        def ramp_limit(ramp: np.ndarray, binds: np.ndarray, at_start: np.ndarray, at_stop: np.ndarray) -> Linear:
+            limit = np.where(binds, ramp, 0) * (on - start) + at_start * start + at_stop * stop
+            return limit + np.where(binds, 0, np.inf)
 
         rise_at_start = np.minimum(fleet.start_max, fleet.most - fleet.from_start)
         rise_at_stop = np.minimum(fleet.rise, -fleet.least_before)
         fall_at_start = np.minimum(fleet.fall, fleet.from_start - fleet.least)
         fall_at_stop = np.minimum(fleet.stop_max, fleet.most_before)
-        rise = allowed(fleet.rise, fleet.rise_binds, rise_at_start, rise_at_stop)
-        fall = allowed(fleet.fall, fleet.fall_binds, fall_at_start, fall_at_stop)
+        rise = ramp_limit(fleet.rise, fleet.rise_binds, rise_at_start, rise_at_stop)
+        fall = ramp_limit(fleet.fall, fleet.fall_binds, fall_at_start, fall_at_stop)
         return Running(on, rise, fall)
 
     def _limit_starts_and_stops(self) -> None:
@@ -80,127 +122,136 @@ class CommitmentBuilder(Builder):
         self.limit("stop_max_mw", before_stop <= np.where(has_stop_row, 0, np.inf))
         self.limit("first_stop_mw", lost_at_stop[0] * self._stop[0] <= np.where(lost_at_stop[0] > 0, 0, np.inf))
 
+    # Shares
+
     def _shares_from(self, stated: np.ndarray, where: np.ndarray | bool) -> Linear | np.ndarray:
-        kind, (on, full, island) = self._kind, self._sharing(self._kind)
+        kind = self._kind
+        on, weight, island = self._sharers(kind)
         shares = self.variable("participation", at_least=0)
-        if kind.table == Generators.table:  # the case must stay valid at its own shares too
-            self.require("someone_has_weight", self._over_islands(lambda full: full > 0) >= self._has_weight)
-        if self._chooses_shares or not self._has_weight.size:
-            may = kind.may_respond() & (island >= 0) & where
-            self.require("share_max", shares <= may * on)
+        if isinstance(kind, Generators):  # the committed case must be valid at its own shares too
+            has_weight = self.margins.shares_at_buses @ self.margins.exposure.members(Buses.of(self.case)) > 0
+            self.require("someone_has_weight", self._sum_over_those_on(lambda weight: weight > 0) >= 1.0 * has_weight)
+        if self._chooses_shares or not self._island_count:
+            self.require("share_max", shares <= (kind.may_respond() & (island >= 0) & where) * on)
         else:
-            self._in_proportion("share", shares, kind, self._level, 1, self._top)
-            self.require("share_of_unit_off", shares <= np.minimum(full * self._top[:, island], 1) * on)
-            self.require("share_at_least_full", shares >= full * on)
+            self._require_proportion("share", shares, kind, self._level, 1, self._most_level)
+            self.require("share_of_unit_off", shares <= np.minimum(weight * self._most_level[:, island], 1) * on)
+            self.require("share_at_least_full", shares >= weight * on)
         return shares
 
-    def _sharing(self, kind: Element) -> tuple[Linear, np.ndarray, np.ndarray]:
-        """Whether each is on, its share with every unit on, and its place among the uncertain islands, or -1."""
+    @property
+    def _sharing_kinds(self) -> list[Element]:
+        return [kind for kind in self.elements if kind.table in self.margins.shares]
+
+    def _sharers(self, kind: Element) -> _Sharers:
         members = self.margins.exposure.members(kind)
-        full = self.margins.shares[kind.table] * members.any(axis=1)
+        weight = self.margins.shares[kind.table] * members.any(axis=1)
         self._build(Generators.of(self.case))
-        on = self._on if kind.table == Generators.table else Linear.of(1.0, full.shape)
-        return on, full, (members @ np.arange(1, members.shape[1] + 1)).astype(int) - 1
+        on = self._on if isinstance(kind, Generators) else Linear.of(1.0, weight.shape)
+        return _Sharers(on, weight, (members @ np.arange(1, self._island_count + 1)).astype(int) - 1)
 
-    def _over_islands(self, weigh: Callable[[np.ndarray], np.ndarray]) -> Linear:
-        """The sum of a function of the full shares, over all that is on in each uncertain island."""
-        parts = (self._sharing(kind) for kind in self.elements if kind.table in self.margins.shares)
-        count = len(self.margins.exposure.uncertain_islands)
-        sums = ((weigh(full) * on).summed_by(island, count) for on, full, island in parts)
-        return sum(sums, Linear.of(0.0, (self.case.periods, count)))
+    def _sum_over_those_on(self, of_weight: Callable[[np.ndarray], np.ndarray]) -> Linear:
+        """The sum of a function of the weights, over all that is on in each uncertain island."""
+        total = Linear.of(0.0, (self.case.periods, self._island_count))
+        for on, weight, island in map(self._sharers, self._sharing_kinds):
+            total = total + (of_weight(weight) * on).summed_by(island, self._island_count)
+        return total
+
+    def _variable_by_island(
+        self, name: str, at_least: float | None = None, at_most: np.ndarray | None = None
+    ) -> Linear:
+        return self.variable(name, at_least, at_most, among=np.zeros(self._island_count, int))
 
     @cached_property
-    def _has_weight(self) -> np.ndarray:
-        return 1.0 * (self.margins.shares_at_buses @ self.margins.exposure.members(Buses.of(self.case)) > 0)
-
-    @cached_property
-    def _top(self) -> np.ndarray:
+    def _most_level(self) -> np.ndarray:
         return 1 / self._fleet.least_weight_on(self.margins)
 
     @cached_property
     def _level(self) -> Linear:
-        """1 over the weight that is on. Its tangents add nothing to the MILP, and much to its relaxation."""
-        level = self.variable("level", at_least=1, at_most=self._top, among=np.zeros(self._top.shape[1], int))
-        weight_on = self.variable("weight_on", among=np.zeros(self._top.shape[1], int))
-        self.require("weight_on", weight_on == self._over_islands(lambda full: full))
+        """1 over the weight that is on. Its tangents cut off no commitment, and tighten the relaxation much."""
+        level = self._variable_by_island("level", at_least=1, at_most=self._most_level)
+        weight_on = self._variable_by_island("weight_on")
+        self.require("weight_on", weight_on == self._sum_over_those_on(lambda weight: weight))
         for number, power in enumerate(np.linspace(0, 1, _LEVEL_TANGENTS)):
-            touch = self._top**power
+            touch = self._most_level**power
             self.require(f"level_tangent_{number}", level >= 2 * touch - touch**2 * weight_on)
         return level
 
-    def _in_proportion(self, name: str, part: Linear, kind: Element, level: Linear, low: int, high: np.ndarray) -> None:
-        """Where one is on, its part is its full share times its island's level, which lies from low to high."""
-        on, full, island = self._sharing(kind)
-        self.require(f"below_level_{name}", part <= full * (level[:, island] - low * (1 - on)))
-        self.require(f"above_level_{name}", part >= full * (level[:, island] - high[:, island] * (1 - on)))
+    def _require_proportion(
+        self, name: str, part: Linear, kind: Element, level: Linear, least_level: float, most_level: np.ndarray
+    ) -> None:
+        """part = weight·level for each element that is on."""
+        on, weight, island = self._sharers(kind)
+        self.require(f"below_level_{name}", part <= weight * (level[:, island] - least_level * (1 - on)))
+        self.require(f"above_level_{name}", part >= weight * (level[:, island] - most_level[:, island] * (1 - on)))
 
     def _curtailed_move(
         self, elements: Element, shares: Linear | np.ndarray, limits: str, side: str, at: str
     ) -> Linear:
-        """Its share of the whole swing, less its part of the relief that the spill brings.
-
-        With free shares, the relief may go to any unit that has the move to lose, and the dispatch has the last word.
-        """
-        (whole, relief), island = self._relief(limits, side, at), self._sharing(elements)[2]
+        """Each element's share of the whole swing, less its part of the relief that the spill brings."""
+        whole, relief = self._relief(limits, side, at)
         if (id(relief), elements.table) not in self._moves:
-            # The kinds that have shares are all served at once, as their parts add up to the relief.
-            name, parts = f"{limits}_{side}_relief_mw", []
-            level = self.variable(f"level_{name}", at_least=0, among=np.zeros(whole.shape[1], int))
-            for kind in (kind for kind in self.elements if kind.table in self.margins.shares):
-                own, among = f"{kind.table}_{name}", np.zeros(len(kind), int)
-                part = self._moves[id(relief), kind.table] = self.variable(own, at_least=0, among=among)
-                parts.append(part.summed_by(self._sharing(kind)[2], whole.shape[1]))
-                if not self._chooses_shares:
-                    self._in_proportion(own, part, kind, level, 0, self._top * whole)
-            self.require(f"parts_of_{name}", sum(parts, -relief) == 0)
-            if not self._chooses_shares:
-                self.require(f"top_{name}", level <= self._top * relief)
+            self._split_relief(f"{limits}_{side}_relief_mw", whole, relief)
+        island = self._sharers(elements).island
         move = shares * (whole[:, island] * (island >= 0)) - self._moves[id(relief), elements.table]
         self.require(f"least_{limits}_{side}_move_mw", move >= 0)
         return move
 
+    def _split_relief(self, name: str, whole: np.ndarray, relief: Linear) -> None:
+        """Give the elements of every kind their parts of the relief.
+
+        With free shares, it may go to any element that has the move to lose. That is a relaxation.
+        """
+        level = self._variable_by_island(f"level_{name}", at_least=0)
+        unassigned = relief
+        for kind in self._sharing_kinds:
+            part = self.variable(f"{kind.table}_{name}", at_least=0, among=np.zeros(len(kind), int))
+            self._moves[id(relief), kind.table] = part
+            unassigned = unassigned - part.summed_by(self._sharers(kind).island, self._island_count)
+            if not self._chooses_shares:
+                self._require_proportion(f"{kind.table}_{name}", part, kind, level, 0, self._most_level * whole)
+        self.require(f"parts_of_{name}", unassigned == 0)
+        if not self._chooses_shares:
+            self.require(f"top_{name}", level <= self._most_level * relief)
+
+    # Curves
+
     def pay_for_square(self, price: np.ndarray, variable: Linear) -> None:
+        """The variable is the generators' output: no other kind has a square."""
         if price.any():
-            self.pay_per_hour(price * self._square)
+            self.pay_per_hour(price * self._square_of_output)
 
     def parabola(self, name: str, coefficient: np.ndarray, argument: Linear) -> Linear:
-        return coefficient * self._square
+        return coefficient * self._square_of_output
 
     @cached_property
-    def _square(self) -> Linear:
-        """Of each generator's output: it lies above its tangents and below its chord."""
-        fleet, (units, size) = self._fleet, self._fleet.curved
+    def _square_of_output(self) -> Linear:
+        fleet = self._fleet
+        units = fleet.squared_units
         least, most = fleet.least[:, units], fleet.most[:, units]
-        square, p, on = self.variable("square_mw", among=units), self.column(Generators, "p_mw"), self._on
+        p = self.column(Generators, "p_mw")
+        square = self.variable(SQUARE[1], among=units)
 
-        def line_through(first: np.ndarray, second: np.ndarray) -> Linear:
-            return ((first + second) * p[:, units] - first * second * on[:, units]) / size
+        def secant(first: np.ndarray, second: np.ndarray) -> Linear:
+            """The line that meets the square at two outputs, and is 0 where the unit is off."""
+            return ((first + second) * p[:, units] - first * second * self._on[:, units]) / fleet.square_sizes
 
-        self.require("chord_mw", square <= line_through(least, most), units)
-        for number, part in enumerate(_FIRST_TANGENTS):
+        self.require("chord_mw", square <= secant(least, most), units)
+        for number, part in enumerate(_SQUARE_TANGENTS):
             touch = least + part * (most - least)
-            self.require(f"tangent_{number}_mw", square >= line_through(touch, touch), units)
-        return (size * square).summed_by(units, p.shape[1])
+            self.require(f"tangent_{number}_mw", square >= secant(touch, touch), units)
+        return (fleet.square_sizes * square).summed_by(units, p.shape[1])
 
     def curve(self, name: str, curve: CurveTerms) -> None:
-        """Each pipe carries any flow up to what its ends' pressure limits could drive."""
-        if not isinstance(curve, Weymouth):
-            return super().curve(name, curve)
-        least, most = Pipes.of(self.case).flow_range
-        self.limit("flow_by_pressure_max_t_per_h", curve.flow <= most)
-        self.limit("backflow_by_pressure_max_t_per_h", curve.flow >= least)
-        return None
-
-    def _add_kind(self, kind: Element) -> None:
-        super()._add_kind(kind)
-        if isinstance(kind, Generators):
-            self._limit_starts_and_stops()
-        if isinstance(kind, GasNodes):
-            # What pressures add to the cost of each period, as far as dispatches have shown it.
-            self.pay_per_hour(self.variable("congestion", at_least=0, among=np.zeros(1, int)))
+        if isinstance(curve, Weymouth):
+            least, most = Pipes.of(self.case).flow_range
+            self.limit("flow_by_pressure_max_t_per_h", curve.flow <= most)
+            self.limit("backflow_by_pressure_max_t_per_h", curve.flow >= least)
+        else:
+            super().curve(name, curve)
 
 
-def _lately(switch: Linear, lengths: np.ndarray) -> Linear:
+def _recent_sum(switch: Linear, lengths: np.ndarray) -> Linear:
     """The sum over each unit's last so many periods. `lengths` is periods x generators."""
     back = np.arange(int(lengths.max()))[:, None]
     earlier = np.arange(switch.shape[0]) - back

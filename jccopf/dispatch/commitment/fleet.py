@@ -69,8 +69,9 @@ class Fleet:
         self.rise_binds[0] &= self.was_on == 1
         self.fall_binds = np.maximum(self.most_before, 0) - self.least > self.fall
         # The units whose cost or fuel is quadratic, and the size that each one's square is divided by.
-        curved = np.flatnonzero(units.cost_2 + units.fuel_2)
-        self.curved = curved, np.maximum(np.maximum(abs(self.least), abs(self.most)).max(axis=0), 1)[curved]
+        self.squared_units = np.flatnonzero(units.cost_2 + units.fuel_2)
+        largest_output = np.maximum(abs(self.least), abs(self.most)).max(axis=0)
+        self.square_sizes = np.maximum(largest_output, 1)[self.squared_units]
 
     def _bounds_of_state(self) -> tuple[np.ndarray, np.ndarray]:
         """1 where a unit may be on, and 1 where it must be."""

@@ -17,24 +17,25 @@ place. Only a time limit that the user sets brings in the clock.
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from jccopf import limits
 from jccopf.case.case import Case
-from jccopf.chance.exposure import Exposure
 from jccopf.chance.extremes import UncertaintySet
 from jccopf.chance.margins import Margins
 from jccopf.clock import Clock
+from jccopf.dispatch.commitment.approximation import OuterApproximation
 from jccopf.dispatch.commitment.builder import CommitmentBuilder
-from jccopf.dispatch.commitment.cuts import Cuts, learn_from_prices, with_emergency_wells
 from jccopf.dispatch.commitment.fleet import Fleet
-from jccopf.dispatch.commitment.milp import Answer, Milp
+from jccopf.dispatch.commitment.gas_cuts import cuts_from_gas_prices, with_emergency_wells
+from jccopf.dispatch.commitment.milp import Allowance, Milp, MilpAnswer
 from jccopf.dispatch.dispatcher import Dispatched, Dispatcher
 from jccopf.elements.loads import Loads
 from jccopf.limits.joint_risk import foreseen
-from jccopf.options import Options
+from jccopf.options import LOST_LOAD_COST, Options
 from jccopf.program.program import Point, Status
 from jccopf.result.result import Result
 
@@ -42,8 +43,10 @@ _log = logging.getLogger(__name__)
 
 MOST_ROUNDS = 20
 _MOST_CUTTING_ROUNDS = 8
+# The first LP finds the lines that bind, and the second has them. Later ones add little to a dive.
+_LPS_BEFORE_A_DIVE = 2
 _MOST_DIVES = 3  # of a window that only dives
-# The work of branch and cut, in the units of `Milp.solve`. More of it narrows the gap of a hard case, slowly.
+# The work of branch and cut, in the units of `milp`. More of it narrows the gap of a hard case, slowly.
 _WORK_OF_A_WINDOW = 1e10  # about half a minute
 _WORK_OF_POLISHING = 2.5e10  # about a minute, once `commit` has a dispatch
 _WORK_OF_FINDING = 2.5e11  # about ten minutes, until it has one
@@ -54,7 +57,6 @@ _FEW_BINARIES = 500  # branch and cut on so few is quick enough for every window
 _ROUNDING = 1e-6  # of a cost
 _FRACTIONAL = 1e-3  # a binary that is further than this from 0 and 1
 _DIAGNOSIS_GAP = 0.05  # the closest commitment only has to show what is short
-_NO_TIME = 1e-9  # seconds
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,7 @@ class Search:
         self._is_thorough = is_thorough
         self._guess = guess
         self._only_dives = not is_thorough and fleet.available.size > _FEW_BINARIES
+        self._dispatcher = Dispatcher(fleet.case, extremes.variables, options, may_commit=False)
         self._trials: dict[bytes, Trial] = {}
         self._learned_from: set[bytes] = set()
         self._bound = -np.inf
@@ -136,8 +139,8 @@ class Search:
             trial = self.dispatch(fleet.available)
             return SearchOutcome(trial.result.status, trial, None, 0)  # type: ignore[arg-type]
         with self.clock.stage("model"):
-            cuts = self._model()
-        status = self._search(cuts)
+            self._approximation = self._formulate()
+        status = self._search()
         last = next(reversed(self._trials.values()), None)
 
         least_output = (fleet.least * fleet.available).sum(axis=1)
@@ -148,7 +151,7 @@ class Search:
             self._try(fleet.all_on)
         if self._best is None and (status == "infeasible" or not self._is_thorough):
             _log.info("No commitment keeps every limit: looking for the closest")
-            last = self._closest(cuts) or last
+            last = self._closest() or last
 
         if self._best is not None:
             return SearchOutcome("solved", self._best, self._bound if np.isfinite(self._bound) else None, self._rounds)
@@ -162,7 +165,7 @@ class Search:
         """The exact dispatch of a commitment, which is solved only once."""
         on = _rounded(on)
         if on.tobytes() not in self._trials:
-            result, point = self._solve(self._fleet.committed(on), self._guess)
+            result, point = self._solve(self._dispatcher, self._fleet.committed(on), self._guess)
             self._trials[on.tobytes()] = Trial(on, result, point, float(self._fleet.units.switching_cost(on).sum()))
         return self._trials[on.tobytes()]
 
@@ -170,29 +173,25 @@ class Search:
         """The same for a commitment that keeps its own rules. They are checked here, and not taken on trust."""
         return self.dispatch(on) if self._fleet.keeps_rules(_rounded(on)) else None
 
-    def _solve(self, case: Case, start: Point | None) -> Dispatched:
-        time_limit = None if self._options.time_limit is None else max(self.clock.left, _NO_TIME)
-        options = replace(self._options, time_limit=time_limit)
+    def _solve(self, dispatcher: Dispatcher, case: Case, start: Point | None) -> Dispatched:
         with self.clock.stage("dispatch"):
-            dispatcher = Dispatcher(case, self._extremes.variables, options, may_commit=False)
-            return dispatcher.solve(case, self._extremes, start)
+            return dispatcher.solve(case, self._extremes, start, clock=Clock(self.clock.left))
 
-    def _model(self) -> Cuts:
+    def _formulate(self) -> OuterApproximation:
         fleet = self._fleet
-        exposure = Exposure(fleet.case, self._extremes.variables, self._options.lost_lines)
-        margins = Margins(fleet.committed(fleet.available), foreseen(self._extremes, self._options), exposure)
-        builder = CommitmentBuilder(fleet, margins, self._options.chooses_shares)
-        return Cuts(fleet, builder.window, builder.program(), self._options.gap / 10)
+        extremes = foreseen(self._extremes, self._options)
+        margins = Margins(fleet.committed(fleet.available), extremes, self._dispatcher.exposure)
+        program = limits.formulate(CommitmentBuilder(fleet, margins, self._options.chooses_shares))
+        return OuterApproximation(fleet, program, accuracy=self._options.gap / 10)
 
     @property
     def _best(self) -> Trial | None:
         solved = (trial for trial in self._trials.values() if np.isfinite(trial.cost))
         return min(solved, key=lambda trial: trial.cost, default=None)
 
-    @property
-    def _seconds(self) -> float:
+    def _milp_clock(self) -> Clock:
         """The time for the next LP or MILP."""
-        return _PART_OF_TIME * self.clock.left
+        return Clock(_PART_OF_TIME * self.clock.left)
 
     def _is_within_gap(self, cost: float, bound: float) -> bool:
         return np.isfinite(cost) and cost - bound <= (self._options.gap + _ROUNDING) * abs(cost)
@@ -200,35 +199,35 @@ class Search:
     def _has_reached(self, bound: float) -> bool:
         return self._best is not None and self._is_within_gap(self._best.cost, bound)
 
-    def _search(self, cuts: Cuts) -> Status:
+    def _search(self) -> Status:
         """Go through the rounds. The status says why they ended; the trials hold what they found."""
         _log.info("Solving the relaxation")
-        relaxation = cuts.milp()
+        on_of = self._approximation.on.of
+        relaxation = self._approximation.milp()
         dives_left = _MOST_DIVES if self._only_dives else 1
         is_narrow = True
         while self._rounds < MOST_ROUNDS:
-            # The first LP finds the lines that bind, and the second has them. Later ones add little to a dive.
-            root = self._tighten(cuts, relaxation, 2 if self._only_dives else _MOST_CUTTING_ROUNDS)
+            root = self._tighten(relaxation, _LPS_BEFORE_A_DIVE if self._only_dives else _MOST_CUTTING_ROUNDS)
             if root.x is None:
                 return root.status
             self._rounds += 1
             self._bound = max(self._bound, root.bound)
-            part_on = cuts.on.of(root.x)
+            part_on = on_of(root.x)
 
             if dives_left:
-                dive = self._dive(cuts, part_on)
+                dive = self._dive(part_on)
                 dives_left = 0 if dive.x is None else dives_left - 1
-                trial = self._try(self._fleet.rounded_up(part_on) if dive.x is None else cuts.on.of(dive.x))
+                trial = self._try(self._fleet.rounded_up(part_on) if dive.x is None else on_of(dive.x))
                 if self._only_dives and self._best is not None and (not dives_left or self._has_reached(dive.cost)):
                     return "solved"
                 if self._only_dives and dive.x is not None and trial is not None:
-                    self._learn(cuts, trial, dive.x)
+                    self._learn(trial, dive.x)
                     continue
             if self._has_reached(self._bound):
                 return "solved"
 
-            answer = self._branch_and_cut(cuts, _integral_part(part_on) if is_narrow else None)
-            trial = None if answer.x is None else self._try(cuts.on.of(answer.x))
+            answer = self._branch_and_cut(_integral_part(part_on) if is_narrow else None)
+            trial = None if answer.x is None else self._try(on_of(answer.x))
             if answer.x is None or trial is None:
                 if not is_narrow:
                     return "not_converged" if answer.status == "solved" else answer.status
@@ -240,35 +239,37 @@ class Search:
             if self._has_reached(self._bound) or (np.isfinite(trial.cost) and (is_exhausted or not self._is_thorough)):
                 return "solved"
             is_narrow &= is_new and (self._best is None or self._is_within_gap(answer.cost, self._bound))
-            self._learn(cuts, trial, answer.x)
+            self._learn(trial, answer.x)
         return "not_converged"
 
-    def _dive(self, cuts: Cuts, part_on: np.ndarray) -> Answer:
+    def _dive(self, part_on: np.ndarray) -> MilpAnswer:
         _log.info("Rounding the relaxation")
-        pinned = _integral_part(part_on)
         expensive_step = self._options.gap / 5
         with self.clock.stage("milp"):
-            answer = cuts.milp(pinned).dived(self._seconds, expensive_step)
+            answer = self._approximation.milp(_integral_part(part_on)).dive(self._milp_clock(), expensive_step)
             if answer.x is None and answer.status != "time_limit" and self._best is None:
-                answer = cuts.milp().dived(self._seconds, expensive_step)
+                answer = self._approximation.milp().dive(self._milp_clock(), expensive_step)
         return answer
 
-    def _branch_and_cut(self, cuts: Cuts, pinned: np.ndarray | None) -> Answer:
+    def _branch_and_cut(self, pinned: np.ndarray | None) -> MilpAnswer:
         """Search the binaries that are not pinned. Such a narrow search leaves half of the work for a whole one."""
         is_narrow = pinned is not None
-        _log.info("Round %d: choosing among %s", self._rounds, "the units in doubt" if is_narrow else "all the units")
+        _log.info("Round %d: choosing among %s", self._rounds, "the fractional units" if is_narrow else "all the units")
+        part = 0.5 if is_narrow else 1.0
         best = self._best
-        work = self._work_of_finding if best is None else self._work_of_polishing
+        if best is None:
+            allowance = Allowance(part * self._work_of_finding, after_first_answer=self._work_of_polishing / 2)
+        else:
+            allowance = Allowance(part * self._work_of_polishing)
         gap = _PART_OF_GAP * self._options.gap
         with self.clock.stage("milp"):
-            answer = cuts.milp(pinned).solve(
-                self._seconds,
-                work / 2 if is_narrow else work,
-                gap / 2 if is_narrow else gap,
+            answer = self._approximation.milp(pinned).branch_and_cut(
+                self._milp_clock(),
+                allowance,
+                part * gap,
                 self._options.seed,
                 start=None if best is None else best.on,
                 enough=self._bound + gap * abs(self._bound),
-                work_once_found=min(work, self._work_of_polishing) / 2 if best is None else np.inf,
             )
         if best is None:
             self._work_of_finding -= answer.work
@@ -282,41 +283,57 @@ class Search:
         ending = f"costs ${trial.cost:,.0f}" if np.isfinite(trial.cost) else f"ends as {trial.result.status}"
         _log.info("Round %d: the dispatch %s; the MILP's bound is $%s", self._rounds, ending, f"{self._bound:,.0f}")
 
-    def _closest(self, cuts: Cuts) -> Trial | None:
-        """The commitment that breaks the limits least. A window has to run on it, so there the costs count too."""
+    def _closest(self) -> Trial | None:
+        """The commitment that violates the limits least. A window has to run on it, so there the costs count too."""
+        approximation = self._approximation
+        price_per_mw = None if self._is_thorough else LOST_LOAD_COST * self._fleet.case.period_hours
         with self.clock.stage("diagnosis"):
-            x = None
-            if self._is_thorough:
-                x = cuts.closest().solve(self._seconds, _WORK_OF_POLISHING, _DIAGNOSIS_GAP, self._options.seed).x
-            if x is None:
-                x = cuts.closest(keeps_costs=True).dived(self._seconds, np.inf).x
-            if x is None and not self._is_thorough:
-                x = cuts.closest().solve(self._seconds, _WORK_OF_A_WINDOW, _DIAGNOSIS_GAP, self._options.seed).x
-        return None if x is None else self._try(cuts.on.of(x))
+            for _ in range(_LPS_BEFORE_A_DIVE):
+                root = approximation.soft_milp(price_per_mw).solve_relaxation(self._milp_clock())
+                if root.x is None or not approximation.separate(root.x):
+                    break
+            if root.x is None:
+                return None
+            part_on = approximation.on.of(root.x)
+            answer = MilpAnswer("not_converged")
+            if part_on.size <= _FEW_BINARIES:
+                gap = _DIAGNOSIS_GAP if self._is_thorough else self._options.gap / 10
+                milp = approximation.soft_milp(price_per_mw)
+                answer = milp.branch_and_cut(self._milp_clock(), Allowance(_WORK_OF_A_WINDOW), gap, self._options.seed)
+            if answer.x is None:
+                milp = approximation.soft_milp(price_per_mw, _integral_part(part_on))
+                answer = milp.dive(self._milp_clock(), self._options.gap / 5)
+        return self._try(self._fleet.rounded_up(part_on) if answer.x is None else approximation.on.of(answer.x))
 
-    def _learn(self, cuts: Cuts, trial: Trial, x: np.ndarray) -> None:
+    def _learn(self, trial: Trial, x: np.ndarray) -> None:
         """Make the MILP agree with the dispatch of its answer x."""
+        approximation = self._approximation
         self._learned_from.add(trial.on.tobytes())
-        cuts.separate(x)
-        milp_cost = self._tighten(cuts, cuts.milp(trial.on), _MOST_CUTTING_ROUNDS).cost
+        approximation.separate(x)
+        milp_cost = self._tighten(approximation.milp(trial.on), _MOST_CUTTING_ROUNDS).cost
         has_pressures = len(self._fleet.case.gas_nodes) > 1 and self._fleet.units.burns_gas.any()
         if has_pressures and trial.cost > milp_cost + _ROUNDING * abs(milp_cost):
-            result = trial.result
-            if result.status != "solved":
-                result = self._solve(with_emergency_wells(result.case), None).result
-            if result.status == "solved":
-                learn_from_prices(cuts, self._fleet, result)
+            self._learn_from_gas_prices(trial.result)
         if not np.isfinite(trial.cost):
-            cuts.exclude(trial.on)
+            approximation.exclude(trial.on)
             self._has_excluded_unproved |= trial.result.status != "infeasible"
 
-    def _tighten(self, cuts: Cuts, milp: Milp, most_lps: int) -> Answer:
+    def _learn_from_gas_prices(self, result: Result) -> None:
+        if result.status != "solved":
+            case = with_emergency_wells(result.case)
+            result = self._solve(Dispatcher(case, self._extremes.variables, self._options), case, None).result
+        if result.status == "solved":
+            for cut in cuts_from_gas_prices(self._fleet.case, self._approximation.program, result):
+                self._approximation.add(cut)
+
+    def _tighten(self, milp: Milp, most_lps: int) -> MilpAnswer:
         """Kelley's cutting planes, on the relaxation or on one commitment."""
         last_cost = -np.inf
         with self.clock.stage("cuts"):
             for _ in range(most_lps):
-                answer = milp.holding(cuts.rows()).relaxed(self._seconds)
-                if answer.x is None or not cuts.separate(answer.x):
+                milp.set_cuts(self._approximation.cuts)
+                answer = milp.solve_relaxation(self._milp_clock())
+                if answer.x is None or not self._approximation.separate(answer.x):
                     break
                 if abs(answer.cost - last_cost) < _STALL * self._options.gap * abs(answer.cost):
                     break
