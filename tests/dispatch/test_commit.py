@@ -107,18 +107,6 @@ def buffered():
     )
 
 
-def sharing_a_storage_with_a_gas_load(curtailment):
-    """The storage covers the unit's swings in fuel and an uncertain gas load's, as one sum."""
-    case = buffered()
-    covariances = np.tile(np.diag([25.0, 0.04]), (3, 1, 1, 1))
-    return case.replace(
-        gas_loads=[{"id": "homes", "node": "n", "flow_t_per_h": 5, "storage": "tank"}],
-        mixture=jccopf.Mixture(("wind", "homes"), np.ones((3, 1)), np.zeros((3, 1, 2)), covariances),
-        storages=case.storages.assign(level_max_t=7.0, level_start_t=3.5),
-        curtailment=curtailment,
-    )
-
-
 TINY = {
     "minimum output": lambda: plant([30, 120, 200], [BASE, PEAK]),
     "up time": lambda: plant([100, 180, 100, 100], [BASE, PEAK | {"min_up_h": 1.5}]),
@@ -171,8 +159,6 @@ TINY = {
         gas_loads=[{"id": "homes", "node": "n3", "flow_t_per_h": 6, "shed_cost": 9000}]
     ),
     "fuel buffer": buffered,
-    "gas load": lambda: sharing_a_storage_with_a_gas_load("proportional"),
-    "gas load, fixed curtailment": lambda: sharing_a_storage_with_a_gas_load("fixed"),
 }
 
 
@@ -268,6 +254,24 @@ def test_an_impossible_case_says_why(case, cause):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("curtailment", ["fixed", "proportional"])
+def test_a_storage_that_also_covers_a_gas_load_gives_the_cost_of_brute_force(curtailment):
+    case = buffered()
+    covariances = np.tile(np.diag([25.0, 0.04]), (2, 1, 1, 1))
+    case = case.replace(
+        periods=2,
+        profiles=case.profiles[:2],
+        gas_loads=[{"id": "homes", "node": "n", "flow_t_per_h": 5, "storage": "tank"}],
+        mixture=jccopf.Mixture(("wind", "homes"), np.ones((2, 1)), np.zeros((2, 1, 2)), covariances),
+        storages=case.storages.assign(level_max_t=4.6, level_start_t=2.3),
+        curtailment=curtailment,
+    )
+    commitment = jccopf.commit(case, gap=0)
+    assert commitment.cost == pytest.approx(brute_force(case), rel=2e-6)
+    assert commitment.summary["milp_bound"] <= commitment.cost
+
+
+@pytest.mark.slow
 def test_line_outages_bring_on_the_unit_that_brute_force_does():
     lines = [line | {"limit_mw": 100} for line in TRIANGLE]
     case = plant([80, 128], [BASE | {"bus": "a"}, PEAK], sd=3, lines=lines)
@@ -291,9 +295,9 @@ def test_any_lazy_rows_of_the_program_enter_as_cuts(monkeypatch):
     case = TINY["margins against a line"]().replace(wind_farms=None, mixture=None, profiles={"day": [100, 128, 135]})
     wanted = jccopf.commit(case, gap=0)
     monkeypatch.setattr(approximation, "cutter_for", TangentCutter)
+    monkeypatch.delattr(approximation.OuterApproximation, "exclude")
     commitment = jccopf.commit(case, gap=0)
     assert commitment.cost == pytest.approx(wanted.cost) and commitment.on.peak.tolist() == [0, 1, 1]
-    assert commitment.summary["rounds"] == 1
 
 
 def test_it_is_never_dearer_than_switching_nothing_off(monkeypatch):

@@ -154,7 +154,9 @@ class Search:
             last = self._closest() or last
 
         if self._best is not None:
-            return SearchOutcome("solved", self._best, self._bound if np.isfinite(self._bound) else None, self._rounds)
+            # A cut of what is not convex holds only locally, and may have lifted the bound above a cost that is had.
+            bound = min(self._bound, self._best.cost) if np.isfinite(self._bound) else None
+            return SearchOutcome("solved", self._best, bound, self._rounds)
         if status == "infeasible" and self._has_excluded_unproved:
             status = "not_converged"
         if status != "infeasible" and self.clock.left <= 0:
