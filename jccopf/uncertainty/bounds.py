@@ -1,4 +1,13 @@
-"""Output has bounds, and a Gaussian has none. What a mixture puts past a bound is moved onto it, as a point mass."""
+"""Output has bounds, and a Gaussian has none. What a mixture puts past a bound is moved onto it.
+
+This approximates a censored distribution by a Gaussian mixture, along the sum of the outputs. A component whose mean
+lies z deviations inside the bound, with z below a clearance c, is replaced by a lighter and narrower one that lies c of
+its own deviations inside, and has the same far tail. The weight that it loses goes to a ladder of narrow components,
+the rungs: a point mass on the bound, and three more between the bound and the mean. Their weights restore the
+cumulative distribution at the edges between them.
+
+Where no output is forecast and none ever comes, as at night for PV, the error is a point mass at 0.
+"""
 
 from __future__ import annotations
 
@@ -7,132 +16,162 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from jccopf.uncertainty.calibration import overall_moments, shares_of_total
+from jccopf.uncertainty.calibration import regression_on_total
 from jccopf.uncertainty.samples import METER_TOLERANCE
 from jccopf.uncertainty.situations import Mixtures, Situations, is_dark, is_off
 
-NOTHING = 1e-6  # of the largest output: a smaller error is none
-_POINT = 1e-9  # of the largest output: the deviation of a point mass, so that every mixture has a density
-_AT_REST = 0.01  # of the largest output
-_CERTAIN, _LEAST_ROWS = 0.99, 100
-_CLEARANCE = 2.6  # deviations from a component's mean to the bound: it passes it 0.47% of the time
-_MATCHED_TAIL = 0.025
-# Narrow components stand in for the near side of those that give way. They lie from the bound, at 0, to the mean, at 1.
+_NO_ERROR = 1e-6  # Of the largest output. A smaller error is rounding.
+_POINT_DEVIATION = 1e-9  # Of the largest output. With it, a point mass has a density.
+_AT_REST = 0.01  # Of the largest output. A meter may show this much of a farm that stands still.
+_CERTAIN_SHARE = 0.99  # An error that is 0 so often is taken to be 0 always.
+_LEAST_ROWS = 100  # Fewer cannot show such a share.
+_CLEARANCE = 2.6  # Deviations, which leave 0.47% past the bound. More would distort components that hardly reach it.
+_MATCHED_TAIL = 0.025  # The level of the far tail at which a narrowed component agrees with the original.
+# The rungs' means and deviations and the edges between them, from 0 at the bound to 1 at the mixture's mean.
 _RUNGS = np.array([0, 0.12, 0.33, 0.7])
-_RUNG_WIDTHS = _RUNGS / np.array([1, _CLEARANCE, 3.3, 4])
+_RUNG_DEVIATIONS = _RUNGS / np.array([1, _CLEARANCE, 3.3, 4])
 _RUNG_EDGES = np.array([0.08, 0.25, 0.52])
 ADDED_COMPONENTS = len(_RUNGS) + 1
+_UNKNOWN_NEIGHBOURS, _TWILIGHT, _DARK = range(3)  # The kinds of period for which no output is forecast.
 
 
-class Bounds(NamedTuple):
-    """Each array has a column for each variable. Its rows are the forecasts of nothing: unplaced, twilight and dark."""
+class OutputBounds(NamedTuple):
+    """The last axis of each array but `all_idle` is the variable."""
 
     floor: np.ndarray  # the least output; NaN for a variable that is no output, or never comes near 0
-    ceiling: np.ndarray  # the most, where the capacity is known
+    ceiling: np.ndarray  # the most; NaN where the capacity is not known
     largest: np.ndarray
-    idle: np.ndarray  # how often nothing comes when nothing is forecast
+    idle: np.ndarray  # for each kind of period with no output forecast, how often none comes
     all_idle: np.ndarray  # the same for all variables at once
 
-    def is_certain(self, known: Situations) -> np.ndarray:
-        """Rows x variables: where the error is 0, as for a PV plant at night."""
-        kinds = _kinds_of_nothing(known, self.largest)
-        return is_off(known.forecast, self.largest) & (np.take_along_axis(self.idle, kinds, 0) >= _CERTAIN)
+    @property
+    def is_output(self) -> np.ndarray:
+        return ~np.isnan(self.floor)
 
-    def apply(self, mixtures: Mixtures, known: Situations) -> Mixtures:
-        """`known` is at the fitted size, and so are the mixtures."""
-        weights, means, covariances = mixtures
-        uncertain = ~self.is_certain(known)[:, None]
-        means, covariances = means * uncertain, covariances * uncertain[..., None] * uncertain[:, :, None]
-        mixtures, outputs = Mixtures(weights, means, covariances), ~np.isnan(self.floor)
-        if outputs.any():
-            lowest = np.minimum(self.floor - known.forecast, np.maximum(self.floor, 0)) * uncertain[:, 0]
+    def is_certain(self, situations: Situations) -> np.ndarray:
+        """Rows x variables: where the error is 0, as for a PV plant at night."""
+        idle = np.take_along_axis(self.idle, _kinds_of_off(situations, self.largest), 0)
+        return is_off(situations.forecast, self.largest) & (idle >= _CERTAIN_SHARE)
+
+    def explains(self, situations: Situations, errors: np.ndarray, largest: np.ndarray) -> np.ndarray:
+        """Rows x variables: the errors that belong to a point mass, and that the surface therefore need not learn."""
+        all_idle = (is_off(situations.forecast, largest) & (np.abs(errors) <= _NO_ERROR * largest)).all(1)
+        return self.is_certain(situations) | (all_idle & self.all_idle.any())[:, None]
+
+    def apply(self, mixtures: Mixtures, situations: Situations) -> Mixtures:
+        """The bounded mixtures. Both they and the situations are at the fitted size."""
+        is_uncertain = ~self.is_certain(situations)
+        mask = is_uncertain[:, None]
+        covariances = mixtures.covariances * mask[..., None] * mask[:, :, None]
+        mixtures = Mixtures(mixtures.weights, mixtures.means * mask, covariances)
+        if self.is_output.any():
+            lowest = np.minimum(self.floor - situations.forecast, np.maximum(self.floor, 0)) * is_uncertain
             # A size that was read off the forecasts may fall short of the capacity.
-            ceiling = self.ceiling / np.where(known.capacity > 0, 1, np.minimum(known.size, 1))
-            highest = np.maximum(ceiling - known.forecast, 0) * uncertain[:, 0]
-            mixtures = _within(mixtures, outputs, lowest, highest)
+            ceiling = self.ceiling / np.where(situations.capacity > 0, 1, np.minimum(situations.size, 1))
+            highest = np.maximum(ceiling - situations.forecast, 0) * is_uncertain
+            mixtures = _censored(mixtures, self.is_output, lowest, highest)
         if self.all_idle.any():
-            off = is_off(known.forecast, self.largest).all(1)
-            share = (off * self.all_idle[_kinds_of_nothing(known, self.largest).min(1)])[:, None]
-            weights, means, covariances = mixtures
-            parts = (np.concatenate([array, 0 * array[:, :1]], 1) for array in (means, covariances))
-            mixtures = Mixtures(np.hstack([weights * (1 - share), share]), *parts)
-        return mixtures._replace(covariances=mixtures.covariances + np.diag((_POINT * self.largest) ** 2))
+            all_off = is_off(situations.forecast, self.largest).all(1)
+            share = all_off * self.all_idle[_kinds_of_off(situations, self.largest).min(1)]
+            mixtures = _with_point_mass_at_zero(mixtures, share[:, None])
+        return mixtures._replace(covariances=mixtures.covariances + np.diag((_POINT_DEVIATION * self.largest) ** 2))
 
 
 def fit_bounds(
-    known: Situations, errors: np.ndarray, largest: np.ndarray, injection: np.ndarray, capacity: np.ndarray
-) -> Bounds | None:
+    situations: Situations, errors: np.ndarray, largest: np.ndarray, injection: np.ndarray, capacity: np.ndarray
+) -> OutputBounds | None:
     """None where no variable ever comes near a bound."""
-    actual = known.forecast + errors
+    actual = situations.forecast + errors
+    has_forecasts = situations.forecast.any(0)
     low, high = np.quantile(actual, [0.002, 0.998], 0)
     # A farm's own consumption takes its output a little below 0.
-    outputs = (injection > 0) & known.forecast.any(0) & (low > -METER_TOLERANCE * largest) & (low < 0.1 * largest)
-    off, none = is_off(known.forecast, largest) & known.forecast.any(0), np.abs(errors) <= NOTHING * largest
-    kinds = _kinds_of_nothing(known, largest)
-    cases = np.array([off, off & (kinds == 1), off & (kinds == 2)])
-    together = np.array([off.all(1), *(off.all(1) & (kinds.min(1) == kind) for kind in (1, 2))])
+    is_output = (injection > 0) & has_forecasts & (low > -METER_TOLERANCE * largest) & (low < 0.1 * largest)
 
-    def share(chosen: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        counts = rows.sum(1)
-        found = (chosen & rows).sum(1) / np.maximum(counts, 1)
-        return np.where(counts >= _LEAST_ROWS, found, found[0] * (counts[0] >= _LEAST_ROWS))
-
-    idle, all_idle = share(none, cases), share(none.all(1), together)
-    if not (outputs.any() or idle.any()):
+    off = is_off(situations.forecast, largest) & has_forecasts
+    has_no_error = np.abs(errors) <= _NO_ERROR * largest
+    kinds = _kinds_of_off(situations, largest)
+    idle = _idle_shares(has_no_error, off, kinds)
+    if not (is_output.any() or idle.any()):
         return None
     # Some meters never read 0, and show a farm at rest as a little above it.
-    rest = np.clip(actual.min(0), 0, None) * (low < _AT_REST * largest)
-    floor = np.where(outputs, np.minimum(low, rest), np.nan)
-    return Bounds(floor, np.maximum(capacity, high), np.abs(actual).max(0), idle, all_idle)
+    at_rest = np.clip(actual.min(0), 0, None) * (low < _AT_REST * largest)
+    return OutputBounds(
+        floor=np.where(is_output, np.minimum(low, at_rest), np.nan),
+        ceiling=np.maximum(capacity, high),
+        largest=np.abs(actual).max(0),
+        idle=idle,
+        all_idle=_idle_shares(has_no_error.all(1), off.all(1), kinds.min(1)),
+    )
 
 
-def _kinds_of_nothing(known: Situations, largest: np.ndarray) -> np.ndarray:
-    return np.any(known.knows[:, 1:], axis=1)[:, None] * (1 + is_dark(known, largest))
+def _idle_shares(has_no_error: np.ndarray, off: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """For each kind of period that is off, the share with no error. A rare kind takes the share of them all."""
+    periods = np.array([off, off & (kinds == _TWILIGHT), off & (kinds == _DARK)])
+    counts = periods.sum(1)
+    shares = (has_no_error & periods).sum(1) / np.maximum(counts, 1)
+    overall = shares[_UNKNOWN_NEIGHBOURS] * (counts[_UNKNOWN_NEIGHBOURS] >= _LEAST_ROWS)
+    return np.where(counts >= _LEAST_ROWS, shares, overall)
 
 
-def _within(mixtures: Mixtures, outputs: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> Mixtures:
-    """Keep the sum of the outputs from the bound that it passes more. At that bound, each output is at its own.
+def _kinds_of_off(situations: Situations, largest: np.ndarray) -> np.ndarray:
+    kinds = np.where(is_dark(situations, largest), _DARK, _TWILIGHT)
+    return np.where(situations.knows_neighbours[:, None], kinds, _UNKNOWN_NEIGHBOURS)
 
-    A component that comes too near gives way, and keeps its far tail. What it loses goes to the bound and the rungs.
-    """
+
+def _with_point_mass_at_zero(mixtures: Mixtures, share: np.ndarray) -> Mixtures:
+    means, covariances = (np.concatenate([array, 0 * array[:, :1]], 1) for array in mixtures[1:])
+    return Mixtures(np.hstack([mixtures.weights * (1 - share), share]), means, covariances)
+
+
+def _censored(mixtures: Mixtures, is_output: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> Mixtures:
+    """Keep the sum of the outputs' errors from the bound that it exceeds more. There, each is at its own bound."""
     weights, means, covariances = mixtures
-    total = outputs.astype(float)
-    pulls, sums = covariances @ total, means @ total
-    deviations = np.sqrt(np.maximum(pulls @ total, 1e-200))
-    low, high = (bound[:, outputs].sum(1)[:, None] for bound in (lowest, highest))
-    below, above = (np.sum(weights * ndtr(gap / deviations), 1)[:, None] for gap in (low - sums, sums - high))
-    upper = above > below  # never without a capacity, where it is NaN
-    sign, bound = np.where(upper, -1, 1), np.where(upper, high, low)
-    room = sign * (sums - bound)
+    total = is_output.astype(float)
+    with_sum = covariances @ total
+    sums = means @ total
+    deviations = np.sqrt(np.maximum(with_sum @ total, 1e-200))
+    low = lowest[:, is_output].sum(1)[:, None]
+    high = highest[:, is_output].sum(1)[:, None]
+    mass_below = np.sum(weights * ndtr((low - sums) / deviations), 1)[:, None]
+    mass_above = np.sum(weights * ndtr((sums - high) / deviations), 1)[:, None]
+    is_upper = mass_above > mass_below  # never without a capacity, where it is NaN
+    inward = np.where(is_upper, -1, 1)
+    room = inward * (sums - np.where(is_upper, high, low))
 
+    # Narrow the components that come too near, and move them inward.
     z = np.clip(room / deviations, -4, _CLEARANCE)
-    kept = np.where(z < _CLEARANCE, 0.5 + 0.5 * np.maximum(z, 0) / _CLEARANCE, 1)
-    staying = np.where(z < _CLEARANCE, kept * ndtr(z), 1)
-    squeeze = (z - ndtri(_MATCHED_TAIL * ndtr(z))) / (_CLEARANCE - ndtri(_MATCHED_TAIL / kept))
-    squeeze = np.where(z < _CLEARANCE, squeeze, 1)
-    new_room = np.where(z < _CLEARANCE, _CLEARANCE * squeeze * deviations, room)
-    along = pulls / deviations[..., None]
-    moved = means + along * (sign * (new_room - room) / deviations)[..., None]
-    squeezed = covariances - (1 - squeeze**2)[..., None, None] * along[..., None] * along[:, :, None]
+    is_near = z < _CLEARANCE
+    kept_of_inside = np.where(is_near, 0.5 + 0.5 * np.maximum(z, 0) / _CLEARANCE, 1)
+    kept = np.where(is_near, kept_of_inside * ndtr(z), 1)
+    narrowing = (z - ndtri(_MATCHED_TAIL * ndtr(z))) / (_CLEARANCE - ndtri(_MATCHED_TAIL / kept_of_inside))
+    narrowing = np.where(is_near, narrowing, 1)
+    new_room = np.where(is_near, _CLEARANCE * narrowing * deviations, room)
+    loadings = with_sum / deviations[..., None]
+    new_means = means + loadings * (inward * (new_room - room) / deviations)[..., None]
+    new_covariances = covariances - (1 - narrowing**2)[..., None, None] * loadings[..., None] * loadings[:, :, None]
 
-    centre, _, covariance = overall_moments(mixtures)
-    corner = np.where(outputs, np.where(upper, highest, lowest), centre)
-    spreads = np.sqrt(covariance.diagonal(0, 1, 2))
-    reach = sign * np.maximum(sign * (centre - corner), 0.5 * spreads) * outputs
-    distance = np.abs(reach.sum(1))[:, None]
-    edges = (distance * _RUNG_EDGES)[..., None]
+    # Lay the rungs from the corner at which every output is at its bound, towards the mean.
+    mean, _, covariance = mixtures.moments()
+    corner = np.where(is_output, np.where(is_upper, highest, lowest), mean)
+    ladder = inward * np.maximum(inward * (mean - corner), 0.5 * np.sqrt(covariance.diagonal(0, 1, 2))) * is_output
+    length = np.abs(ladder.sum(1))[:, None]
+    rung_means = corner[:, None] + _RUNGS[:, None] * ladder[:, None]
+    slopes = regression_on_total(covariance, total)
+    along_sum = slopes[:, :, None] * slopes[:, None]
+    across_sum = covariance - along_sum * (covariance @ total @ total)[:, None, None]
+    factors = np.where(is_output, _RUNGS[:, None], 1)
+    rung_covariances = across_sum[:, None] * factors[:, None] * factors[..., None]
+    rung_covariances += along_sum[:, None] * ((length * _RUNG_DEVIATIONS) ** 2)[..., None, None]
+
+    # Give each rung the probability that has gone missing between its edges.
+    edges = (length * _RUNG_EDGES)[..., None]
     missing = ndtr((edges - room[:, None]) / deviations[:, None])
-    missing -= staying[:, None] * ndtr((edges - new_room[:, None]) / (squeeze * deviations)[:, None])
-    lost = np.sum(weights * (1 - staying), 1)[:, None]
-    missing = np.maximum.accumulate(np.clip(np.sum(missing * weights[:, None], 2), 0, lost), 1)
-    shares = shares_of_total(covariance, total)
-    lengthwise = shares[:, :, None] * shares[:, None]
-    across = covariance - lengthwise * (covariance @ total @ total)[:, None, None]
-    shrink = np.where(outputs, _RUNGS[:, None], 1)
-    rungs = across[:, None] * shrink[:, None] * shrink[..., None]
-    rungs += lengthwise[:, None] * ((distance * _RUNG_WIDTHS) ** 2)[..., None, None]
+    missing -= kept[:, None] * ndtr((edges - new_room[:, None]) / (narrowing * deviations)[:, None])
+    lost = np.sum(weights * (1 - kept), 1)[:, None]
+    cumulative = np.maximum.accumulate(np.clip(np.sum(missing * weights[:, None], 2), 0, lost), 1)
+    rung_weights = np.diff(np.hstack([0 * lost, cumulative, lost]))
     return Mixtures(
-        np.hstack([weights * staying, np.diff(np.hstack([0 * lost, missing, lost]))]),
-        np.concatenate([moved, corner[:, None] + _RUNGS[:, None] * reach[:, None]], 1),
-        np.concatenate([squeezed, rungs], 1),
+        np.hstack([weights * kept, rung_weights]),
+        np.concatenate([new_means, rung_means], 1),
+        np.concatenate([new_covariances, rung_covariances], 1),
     )

@@ -1,92 +1,105 @@
-"""The default model: the chosen mixture, made to follow what is known, and checked on stretches left out."""
+"""The default error model: a mixture that follows what is known of each period, calibrated by cross-validation.
+
+A prediction goes through these stages, each of which has its own module:
+
+    growth        divide by the size of the fleet or load
+    features      guess the errors' location and scale from the lead and the last error seen
+    context       refine that guess by the clock and the neighbouring forecasts
+    surface       give the mixture of the standardised errors
+    shrinkage     with under a year of history, move it towards the errors' plain mean and deviation
+    calibration   widen it until its quantiles hold
+    bounds        keep it within what the outputs can do
+
+A fit cuts the history into five stretches, and trains the surface once without each, as the future is left out. The
+shrinkage and the calibration are chosen on what those five predict. A sixth training takes the whole history.
+"""
 
 from __future__ import annotations
 
 import functools
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from jccopf.errors import JccopfWarning
 from jccopf.uncertainty import calibration, surface
-from jccopf.uncertainty.bounds import ADDED_COMPONENTS, NOTHING, Bounds, fit_bounds
-from jccopf.uncertainty.calibration import ByLevel, Calibration, Projections
-from jccopf.uncertainty.context import Context, Levels, fit_context
-from jccopf.uncertainty.dirichlet import Gaussians, merged
-from jccopf.uncertainty.features import Design, Knots, Recency, fit_recency, largest_values, place_knots
+from jccopf.uncertainty.bounds import ADDED_COMPONENTS, OutputBounds, fit_bounds
+from jccopf.uncertainty.calibration import Calibration, Projections, WidthsByLevel
+from jccopf.uncertainty.context import ContextModel, fit_context
+from jccopf.uncertainty.dirichlet import merged, separate_clusters
+from jccopf.uncertainty.features import (
+    ErrorGuess,
+    Knots,
+    Recency,
+    SurfaceInputs,
+    fit_recency,
+    largest_values,
+    place_knots,
+)
 from jccopf.uncertainty.growth import Growth, fit_growth
 from jccopf.uncertainty.inputs import DAY, HOUR
+from jccopf.uncertainty.local_time import LocalTime
 from jccopf.uncertainty.runtime import stage
-from jccopf.uncertainty.samples import Samples
+from jccopf.uncertainty.samples import low_discrepancy
+from jccopf.uncertainty.shrinkage import PredictedMoments, Shrinkage, fit_shrinkage
 from jccopf.uncertainty.situations import (
-    LEAST_FOR_SEASONS,
+    KNOWS_CLOCK,
     Mixtures,
     Situations,
     draw_situations,
-    is_off,
     situations_at,
+    spans_a_year,
 )
-from jccopf.uncertainty.storage import OrNull, Record, floats
-from jccopf.uncertainty.surface import BATCH, STEPS_PER_CALL, Batch, Layout, Parameters
-from jccopf.uncertainty.unconditional import CHOICE, Choice, Training, Unconditional, choose
+from jccopf.uncertainty.surface import BATCH_ROWS, STEPS_PER_CALL, SurfaceLayout, SurfaceParameters, TrainingRows
+from jccopf.uncertainty.unconditional import ComponentChoice, Training, Unconditional, choose_components
 
+# Unless the errors fall into more separate clusters. More would fit finer shapes, and make every quantile cost more.
 MOST_COMPONENTS = 6
 FOLDS = 5
 RETRAIN_PERIODS = 24  # Between two trainings, a window's update is the feedback alone.
-_FEEDBACK_PERIODS = 4  # are judged at once, which costs no more than one
-_POOL_ROWS, _CALIBRATION_ROWS = 24576, 12288
-_STEPS, _RATE, _UPDATE_RATE = 300, 0.03, 0.004
-_BLIND_SHARE = 0.1  # of the rows are learned as bare numbers, with no clock and no neighbours
-_LATEST_LENIENCE, _LEVEL_LENIENCE, _HOUR_LENIENCE = 2.0, 0.25, 1.0  # in standard errors
-_ABSENT = -1e4  # the logit of a component that only pads
-_MOST_GROWTH = 1.1
+_FEEDBACK_PERIODS = 4  # So many are judged at once, which costs no more than one.
+_MOST_TRAINING_ROWS = 24576
+_MOST_CALIBRATION_ROWS = 12288
+_NUMBERS_AT_ONCE = 500_000  # Of the left-out rows' covariances, for each component.
+_STEPS = 300  # More fit the history better, and the stretches left out no better.
+_WARM_UP_STEPS = 10
+_LEARNING_RATE = 0.03
+_UPDATE_LEARNING_RATE = 0.004
+_BLIND_SHARE = 0.1  # Of the rows are learned with no clock and no neighbours, so that bare numbers can be predicted.
+_MOST_EXCESS = 1.1  # A forecast that is so many times the history's largest value draws a warning.
+_TWO_SEASONS = 180 * DAY  # In a history this long, the stretches left out show how seasons differ.
+
+# Standard errors by which a part's rate may exceed epsilon. Fewer protect that part, and widen all the others.
+_LATEST_STRETCH_TOLERANCE = 2.0
+_LEVEL_TOLERANCE = 0.25
+_HOUR_TOLERANCE = 1.0
+_PART_YEAR_TOLERANCE = 1.5  # For levels and hours. A stretch left out is then a season that its fit has never seen.
 
 
 @dataclass(frozen=True)
 class Conditional(Unconditional):
-    """A model of format 1 has no context, growth or bounds until its next full fit."""
+    """What a fit has learned. A model of format 1 has no context, growth or bounds until its next full fit."""
 
     injection: np.ndarray
     recency: Recency
     knots: Knots
-    parameters: Parameters
-    slots: int
-    components: int
+    surface: SurfaceParameters
+    slots: int  # the components that the surface has room for
+    components: int  # those that it uses
     calibration: Calibration
     widths: np.ndarray  # ages x sides: the logarithms of the feedback's factors
     trained_time: int
-    context: Context | None
+    context: ContextModel | None
     growth: Growth | None
-    bounds: Bounds | None
-    by_level: ByLevel
+    bounds: OutputBounds | None
+    by_level: WidthsByLevel
+    shrinkage: Shrinkage | None
 
-    takes_horizon = follows_errors = True
-    stored = Record(
-        choice=CHOICE,
-        injection=floats,
-        recency=Record(
-            Recency, ages=floats, leads=floats, period_hours=float, gains=floats, scales=floats, scale_range=floats
-        ),
-        knots=Record(Knots, own=floats, total=floats, neighbours=floats, bias=floats, largest=floats, off_scale=floats),
-        surface=Record(Parameters, coefficients=floats, squares=floats),
-        slots=int,
-        components=int,
-        calibration=Record(Calibration, wide_weight=floats, total_stretch=floats, total_shift=floats, stretch=floats),
-        widths=lambda rows: floats(rows).reshape(-1, 2),
-        trained_time=int,
-        context=OrNull(
-            Record(
-                Context,
-                levels=Record(Levels, low=floats, span=floats, largest=floats, scales=floats, times=floats),
-                coefficients=floats,
-            )
-        ),
-        growth=OrNull(Record(Growth, time=int, size=floats, rate=floats, envelope=floats, capacity=floats)),
-        bounds=OrNull(Record(Bounds, floor=floats, ceiling=floats, largest=floats, idle=floats, all_idle=floats)),
-        by_level=Record(ByLevel, totals=floats, widths=floats),
-    )
+    takes_horizon = True
+    follows_errors = True
 
     @classmethod
     def learn(cls, training: Training, before: Self | None) -> Self:
@@ -94,51 +107,57 @@ class Conditional(Unconditional):
         if before is not None:
             with stage(training.seconds, "feedback"):
                 before = replace(before, widths=before._widths_after(training))
-            is_soon = training.last_time < samples.time[-1] < before.trained_time + RETRAIN_PERIODS * samples.step
-            if is_soon and not training.in_full:
+            next_training = before.trained_time + RETRAIN_PERIODS * samples.step
+            if training.last_time < samples.time[-1] < next_training and not training.in_full:
                 if training.dirichlet_components == before.choice.dirichlet_components:
                     return before
-                return replace(before, choice=choose(*cls.points(samples, settings), training, before.choice))
-        near = settings.horizon > 0 or samples.issued is not None
-        ahead = functools.partial(surface.compile_ahead, Layout(MOST_COMPONENTS, len(training.injection), near, True))
-        choice = choose(*cls.points(samples, settings), training, before.choice if before else None, ahead)
+                return replace(
+                    before, choice=choose_components(*cls.points(samples, settings), training, before.choice)
+                )
+
+        by_nearness = settings.horizon > 0 or samples.issued is not None
+        layout = SurfaceLayout(MOST_COMPONENTS, len(training.injection), by_nearness, has_context=True)
+        compile_surface = functools.partial(surface.compile_ahead, layout)
+        last_choice = before.choice if before else None
+        choice = choose_components(*cls.points(samples, settings), training, last_choice, compile_surface)
         rng = np.random.default_rng([settings.seed, training.updates])
         if before is not None and not training.in_full:
             with stage(training.seconds, "conditioning"):
                 return replace(before._retrained(training, rng), choice=choice)
         with stage(training.seconds, "conditioning", "Conditioning on the forecasts, and calibrating"):
-            found = cls._fitted(training, choice, rng)
-        return found if before is None else replace(found, widths=before.widths)
+            model = cls._fitted(training, choice, rng)
+        return model if before is None else replace(model, widths=before.widths)
 
     @property
     def mixture_size(self) -> int:
         return self.components + 1 + ADDED_COMPONENTS
 
-    def prepared(self, known: Situations, issued: np.ndarray | None, names: tuple[str, ...]) -> Situations:
-        if np.isnan(known.lead_hours).any():
-            known = known._replace(lead_hours=self._assumed_leads(len(known.time)))
-        known, followed = self._sized(known, issued), np.zeros(len(names), bool)
+    def prepared(self, situations: Situations, issued: np.ndarray | None, names: tuple[str, ...]) -> Situations:
+        if np.isnan(situations.lead_hours).any():
+            situations = situations._replace(lead_hours=self._assumed_leads(len(situations.time)))
+        situations = self._with_sizes(situations, issued)
+        size_is_known = np.zeros(len(names), bool)
         if self.growth is not None:
-            followed = (self.growth.rate != 0) | (known.capacity / self.growth.capacity > 0).all(0)
-        beyond = self.knots.growth(known.forecast / np.where(followed, known.size, 1)).max(0)
-        if beyond.max() > _MOST_GROWTH:
+            size_is_known = (self.growth.rate != 0) | (situations.capacity / self.growth.capacity > 0).all(0)
+        excess = self.knots.excess(situations.forecast / np.where(size_is_known, situations.size, 1)).max(0)
+        if excess.max() > _MOST_EXCESS:
             message = (
-                f"A forecast of {names[beyond.argmax()]} is {beyond.max():.3g} times the largest value in its history. "
+                f"A forecast of {names[excess.argmax()]} is {excess.max():.3g} times the largest value in its history. "
                 "Its errors are taken to grow in proportion, which is a guess. Give its capacity, or fit again."
             )
             warnings.warn(message, JccopfWarning, stacklevel=5)
-        return known
+        return situations
 
-    def mixtures(self, known: Situations) -> Mixtures:
-        known = known.at_fitted_size()
-        found = self._unbounded(known)
-        weights, means, covariances = found if self.bounds is None else self.bounds.apply(found, known)
-        size = known.size[:, None]
+    def mixtures(self, situations: Situations) -> Mixtures:
+        situations = situations.at_fitted_size()
+        mixtures = self._unbounded_mixtures(situations)
+        weights, means, covariances = mixtures if self.bounds is None else self.bounds.apply(mixtures, situations)
+        size = situations.size[:, None]
         return Mixtures(weights, means * size, covariances * size[..., None] * size[:, :, None])
 
     @property
-    def _layout(self) -> Layout:
-        return Layout(self.slots, len(self.injection), self.recency.matters, self.context is not None)
+    def _layout(self) -> SurfaceLayout:
+        return SurfaceLayout(self.slots, len(self.injection), self.recency.matters, self.context is not None)
 
     def _assumed_leads(self, rows: int) -> np.ndarray:
         if len(self.recency.leads) > 1:
@@ -150,216 +169,311 @@ class Conditional(Unconditional):
             warnings.warn(message, JccopfWarning, stacklevel=6)
         return self.recency.leads[0] + np.arange(rows) * self.recency.period_hours
 
-    def _sized(self, known: Situations, issued: np.ndarray | None) -> Situations:
+    def _with_sizes(self, situations: Situations, issued: np.ndarray | None) -> Situations:
         if self.growth is None:
-            return known
-        if not known.knows[:, 0].all():
-            given = known.capacity / self.growth.capacity
-            return known._replace(size=np.where(given > 0, given, self.growth.size))
-        return known._replace(size=self.growth.sizes(known.time, issued, known.forecast, known.capacity))
+            return situations
+        if situations.knows[:, KNOWS_CLOCK].all():
+            size = self.growth.sizes(situations.time, issued, situations.forecast, situations.capacity)
+        else:
+            by_capacity = situations.capacity / self.growth.capacity
+            size = np.where(by_capacity > 0, by_capacity, self.growth.size)
+        return situations._replace(size=size)
 
-    def _design(self, known: Situations) -> Design:
-        guess = self.recency.apply(known)
-        guess = guess if self.context is None else self.context.apply(known, guess)
-        return self.knots.design(guess, self.injection, known.forecast, self.recency.matters)
+    def _surface_inputs(self, situations: Situations) -> SurfaceInputs:
+        guess = self.recency.guess(situations)
+        if self.context is not None:
+            guess = self.context.refine(situations, guess)
+        return self.knots.inputs(guess, self.injection, situations.forecast, self.recency.matters)
 
-    def _unbounded(self, known: Situations) -> Mixtures:
-        design = self._design(known)
-        mixtures = _mixtures(self._layout, self.components, self.parameters.coefficients, design)
-        widths = np.exp(
-            self.recency.by_age(known.age) @ self.widths + self.by_level.at(known.forecast @ self.injection)
-        )
-        return self.calibration.apply(mixtures, self.injection, design.nearness, widths)
+    def _unbounded_mixtures(self, situations: Situations) -> Mixtures:
+        inputs = self._surface_inputs(situations)
+        mixtures = _surface_mixtures(self._layout, self.components, self.surface, inputs)
+        if self.shrinkage is not None:
+            mixtures = self.shrinkage.apply(mixtures, _baseline(self.recency, self.knots, situations))
+        # A stored array with no rows has lost its columns.
+        by_feedback = self.recency.age_weights(situations.age) @ self.widths.reshape(-1, 2)
+        by_level = self.by_level.at(situations.forecast @ self.injection)
+        return self.calibration.apply(mixtures, self.injection, inputs.nearness, np.exp(by_feedback + by_level))
 
     def _widths_after(self, training: Training) -> np.ndarray:
-        """The feedback, once this model's quantiles at each age have met the periods that are new."""
-        samples, ages = training.samples, self.recency.ages.astype(int)
-        new = samples.last_rows[-calibration.MOST_FEEDBACK_PERIODS :]
+        """The feedback's widths, once this model's quantiles at each age have met the periods that are new."""
+        samples = training.samples
+        ages = self.recency.ages.astype(int)
         block = _FEEDBACK_PERIODS * samples.step
-        first, last = training.last_time // block * block, samples.time[-1] // block * block
-        new = new[(samples.time[new] > first) & (samples.time[new] <= last)]
-        if not (len(new) and len(ages)):
+        judged_until = training.last_time // block * block
+        judge_until = samples.time[-1] // block * block
+        rows = samples.last_rows[-calibration.MOST_FEEDBACK_PERIODS :]
+        rows = rows[(samples.time[rows] > judged_until) & (samples.time[rows] <= judge_until)]
+        if not (len(rows) and len(ages)):
             return self.widths
-        known, rows = situations_at(samples, new.repeat(len(ages)), np.tile(ages, len(new)), training.timing)
-        known, errors = _at_fitted_size(self._sized(known, None), samples.actual[rows])
-        usual_scale = self.recency.apply(known).scale
-        nudges = calibration.nudges(self._unbounded(known), errors, self.injection, usual_scale)
-        nudges *= np.any(_told(known, errors, self.knots.largest, self.bounds), axis=1)[:, None]
-        return calibration.moved(self.widths, ages, self.recency.by_age(known.age).T @ nudges)
+        situations, rows = situations_at(samples, rows.repeat(len(ages)), np.tile(ages, len(rows)), training.timing)
+        situations, errors = _at_fitted_size(self._with_sizes(situations, None), samples.actual[rows])
+        usual_scale = self.recency.guess(situations).scale
+        mixtures = self._unbounded_mixtures(situations)
+        excess = calibration.excess_exceedances(mixtures, errors, self.injection, usual_scale)
+        excess *= np.any(_errors_to_learn(situations, errors, self.knots.largest, self.bounds), axis=1)[:, None]
+        return calibration.feedback_step(self.widths, ages, self.recency.age_weights(situations.age).T @ excess)
 
     def _retrained(self, training: Training, rng: np.random.Generator) -> Self:
-        """A few small steps on the history as it now stands."""
+        """The model after a few small steps on the history as it now stands."""
         samples = training.samples
-        sizes = np.ones_like(samples.forecast) if self.growth is None else self.growth.of(samples)
-        known, errors = _drawn(training, sizes, STEPS_PER_CALL * BATCH, rng)
-        known = known.blinded(rng.random(len(errors)) < _BLIND_SHARE)
-        told = _told(known, errors, self.knots.largest, self.bounds)
-        pool = _pool(self._design(known), errors, told, self.injection, rng)
-        order = _order(np.any(told, axis=1), len(told), rng)
-        rates = np.full(STEPS_PER_CALL, _UPDATE_RATE)
-        parameters = surface.train(self._layout, self.parameters, pool, order, rates, training.effective_size)
-        growth = self.growth and self.growth.moved_on(samples, sizes)
-        return replace(self, parameters=parameters, growth=growth, trained_time=int(samples.time[-1]))
+        sizes = np.ones_like(samples.forecast) if self.growth is None else self.growth.sizes_of(samples)
+        situations, errors = _draw_training_rows(training, sizes, STEPS_PER_CALL * BATCH_ROWS, rng)
+        situations = situations.blinded(rng.random(len(errors)) < _BLIND_SHARE)
+        counted = _errors_to_learn(situations, errors, self.knots.largest, self.bounds)
+        pool = _standardised_rows(self._surface_inputs(situations), errors, counted, self.injection, rng)
+        order = _shuffled_rows(np.any(counted, axis=1), len(counted), rng)
+        rates = np.full(STEPS_PER_CALL, _UPDATE_LEARNING_RATE)
+        return replace(
+            self,
+            surface=surface.train(self._layout, self.surface, pool, order, rates, training.effective_size),
+            growth=self.growth and self.growth.moved_on(samples, sizes),
+            trained_time=int(samples.time[-1]),
+        )
 
     @classmethod
-    def _fitted(cls, training: Training, choice: Choice, rng: np.random.Generator) -> Self:
-        """Each fold leaves out one stretch of the history, as the future is left out. The last fit takes it all."""
-        samples, settings, size = training.samples, training.settings, training.effective_size
+    def _fitted(cls, training: Training, choice: ComponentChoice, rng: np.random.Generator) -> Self:
+        """A full fit, which starts from the chosen mixture of the errors alone."""
+        samples, settings = training.samples, training.settings
         injection = training.injection if training.injection.any() else np.ones(len(training.injection))
         growth, sizes = fit_growth(samples, training.timing, training.capacity)
-        # Rows are drawn more than once for their ages, or to follow their weights.
-        is_even = np.ptp(samples.weights) == 0 and np.ptp(sizes, 0).max() < 1e-9
-        count = _POOL_ROWS if settings.horizon else min(len(samples) * (1 if is_even else 2), _POOL_ROWS)
-        known, errors = _drawn(training, sizes, count, rng)
+        situations, errors = _draw_training_rows(training, sizes, _rows_to_draw(training, sizes), rng)
         largest = largest_values(samples.forecast / sizes, samples.errors / sizes)
-        bounds = fit_bounds(known, errors, largest, training.injection, growth.capacity)
-        folds, blind = np.arange(len(errors)) * FOLDS // len(errors), _scattered(len(errors)) < _BLIND_SHARE
-        told = _told(known.blinded(blind), errors, largest, bounds)
-        active = np.any(told, axis=1) | ~told.any()
+        bounds = fit_bounds(situations, errors, largest, training.injection, growth.capacity)
+        folds = np.arange(len(errors)) * FOLDS // len(errors)
+        blind = low_discrepancy(np.arange(len(errors))) < _BLIND_SHARE
+        counted = _errors_to_learn(situations.blinded(blind), errors, largest, bounds)
+        active = np.any(counted, axis=1) | ~counted.any()
 
-        recency = fit_recency(known.take(active), errors[active], settings.horizon, samples.step / HOUR)
+        recency = fit_recency(situations.take(active), errors[active], settings.horizon, samples.step / HOUR)
         context, guess = fit_context(
-            known, recency.apply(known), errors, largest, counted=told, folds=folds, blind=blind, effective_size=size
+            situations,
+            recency.guess(situations),
+            errors,
+            largest,
+            counted=counted,
+            folds=folds,
+            blind=blind,
+            effective_size=training.effective_size,
+            file_clock=training.timing.clock or LocalTime(),
         )
-        knots = place_knots(guess, injection, known.forecast, errors, largest)
-        design = knots.design(guess, injection, known.forecast, recency.matters)
-        layout = Layout(max(MOST_COMPONENTS, settings.components or 0), len(injection), recency.matters, True)
-        start = merged(choice.chosen, layout.components)
-        pool, first = _pool(design, errors, told, injection, rng), _first_parameters(layout, start)
-        rates = _RATE * np.minimum(np.arange(1, _STEPS + 1) / 10, (1 + np.cos(np.linspace(0, np.pi, _STEPS))) / 2)
-        orders = [_order(active & (folds != fold), _STEPS * BATCH, rng) for fold in range(FOLDS + 1)]
-        *partial, parameters = (surface.train(layout, first, pool, order, rates, size) for order in orders)
+        knots = place_knots(guess, injection, situations.forecast, errors, largest)
+        inputs = knots.inputs(guess, injection, situations.forecast, recency.matters)
 
-        checked, unseen = active & (rng.random(len(errors)) < _CALIBRATION_ROWS / active.sum()), []
-        for fold, (coefficients, _) in enumerate(partial):
-            left_out = np.flatnonzero((folds == fold) & checked)
-            for part in np.array_split(left_out, 1 + len(left_out) * len(injection) ** 2 // 500_000):
-                there = Design(*(array[part] for array in design))
-                mixtures = _mixtures(layout, len(start.weights), coefficients, there)
-                unseen.append(calibration.project(mixtures, errors[part], injection, _directions(there.scale, rng)))
-        pooled = Projections(*map(np.concatenate, zip(*unseen, strict=True)))
-        calibrated, by_level = _calibrated(
-            training, pooled, known.take(checked), design.nearness[checked], folds[checked], injection
+        slots = max(MOST_COMPONENTS, settings.components or 0, separate_clusters(choice.chosen))
+        layout = SurfaceLayout(slots, len(injection), recency.matters, has_context=True)
+        start = merged(choice.chosen, slots)
+        pool = _standardised_rows(inputs, errors, counted, injection, rng)
+        # No row is in the last of these folds, so that training takes them all.
+        orders = [_shuffled_rows(active & (folds != fold), _STEPS * BATCH_ROWS, rng) for fold in range(FOLDS + 1)]
+        first = surface.starting_parameters(layout, *start)
+        *fold_surfaces, final_surface = (
+            surface.train(layout, first, pool, order, _learning_rates(), training.effective_size) for order in orders
         )
-        widths, slots, components = np.zeros((len(recency.ages), 2)), layout.components, len(start.weights)
-        rest = growth.time, context, growth, bounds, by_level
-        return cls(choice, injection, recency, knots, parameters, slots, components, calibrated, widths, *rest)
+
+        checked = active & (rng.random(len(errors)) < _MOST_CALIBRATION_ROWS / active.sum())
+        left_out = _LeftOut(
+            situations.take(checked),
+            inputs.take(checked),
+            errors[checked],
+            folds[checked],
+            layout,
+            len(start.weights),
+            fold_surfaces,
+        )
+        baseline = _baseline(recency, knots, left_out.situations)
+        shrinkage = None
+        is_shrunk = np.ones(len(injection), bool) if bounds is None else ~bounds.is_output
+        if training.timing.has_clock and not spans_a_year(situations.time) and is_shrunk.any():
+            moments = left_out.moments(injection)
+            shrinkage = fit_shrinkage(moments, baseline, left_out.errors, injection, left_out.folds, is_shrunk)
+        unseen = left_out.projections(injection, shrinkage, baseline, rng)
+        widening, by_level = _calibrate(training, unseen, left_out, injection)
+        return cls(
+            choice=choice,
+            injection=injection,
+            recency=recency,
+            knots=knots,
+            surface=final_surface,
+            slots=slots,
+            components=len(start.weights),
+            calibration=widening,
+            widths=np.zeros((len(recency.ages), 2)),
+            trained_time=growth.time,
+            context=context,
+            growth=growth,
+            bounds=bounds,
+            by_level=by_level,
+            shrinkage=shrinkage,
+        )
 
 
-def _calibrated(
-    training: Training,
-    unseen: Projections,
-    known: Situations,
-    nearness: np.ndarray,
-    folds: np.ndarray,
-    injection: np.ndarray,
-) -> tuple[Calibration, ByLevel]:
-    """The future is most like the latest stretch. And quiet levels and hours must not cover for the others."""
-    totals, hours = known.forecast @ injection, known.time % DAY // HOUR
+class _LeftOut(NamedTuple):
+    """Rows of the history in order of time, and for each fold the surface that was trained without it."""
+
+    situations: Situations
+    inputs: SurfaceInputs
+    errors: np.ndarray
+    folds: np.ndarray
+    layout: SurfaceLayout
+    components: int
+    surfaces: list[SurfaceParameters]
+
+    def moments(self, injection: np.ndarray) -> PredictedMoments:
+        parts = [PredictedMoments.of(mixtures, injection) for _, mixtures in self._mixtures()]
+        return PredictedMoments(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def projections(
+        self, injection: np.ndarray, shrinkage: Shrinkage | None, baseline: ErrorGuess, rng: np.random.Generator
+    ) -> Projections:
+        parts = []
+        for rows, mixtures in self._mixtures():
+            if shrinkage is not None:
+                guess = ErrorGuess(baseline.shift[rows], baseline.scale[rows], baseline.nearness[rows])
+                mixtures = shrinkage.apply(mixtures, guess)
+            directions = _random_directions(self.inputs.scale[rows], rng)
+            parts.append(calibration.project(mixtures, self.errors[rows], injection, directions))
+        return Projections(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _mixtures(self) -> Iterator[tuple[np.ndarray, Mixtures]]:
+        """Some rows at a time, with what is predicted for them without their fold."""
+        for fold, parameters in enumerate(self.surfaces):
+            of_fold = np.flatnonzero(self.folds == fold)
+            for rows in np.array_split(of_fold, 1 + len(of_fold) * self.layout.variables**2 // _NUMBERS_AT_ONCE):
+                yield rows, _surface_mixtures(self.layout, self.components, parameters, self.inputs.take(rows))
+
+
+def _calibrate(
+    training: Training, unseen: Projections, left_out: _LeftOut, injection: np.ndarray
+) -> tuple[Calibration, WidthsByLevel]:
+    """Calibrate on the left-out rows, and add to `training.misses` where the promise still fails.
+
+    The latest stretch must hold by itself, since the future is most like it. So must each third of the forecasts and
+    each quarter of the day, so that quiet ones do not cover for the others.
+    """
+    situations, nearness, folds = left_out.situations, left_out.inputs.nearness, left_out.folds
+    has_clock = training.timing.has_clock
+    totals = situations.forecast @ injection
     thirds = np.searchsorted(np.quantile(totals, [1 / 3, 2 / 3]), totals)
     levels = {f"at {name} forecasts": thirds == third for third, name in enumerate(("low", "middle", "high"))}
-    quarters, stretches = {}, {}
-    if training.timing.clock:
-        quarter = np.searchsorted(np.quantile(hours, [0.25, 0.5, 0.75]), hours)
-        for rows in (quarter == number for number in np.unique(quarter)):
-            quarters[f"from {hours[rows].min()}:00 to {hours[rows].max() + 1}:00"] = rows
-    for rows in (folds == fold for fold in np.unique(folds)):
-        ends = known.time[rows][[0, -1]]
-        dates = ends.astype("datetime64[s]").astype("datetime64[D]")
-        stretches[
-            "from {} to {}".format(*dates) if training.timing.clock else "in rows {} to {}".format(*ends // HOUR + 1)
-        ] = rows
-    middles = np.quantile(totals, [1 / 6, 1 / 2, 5 / 6])
-    by_level = ByLevel(middles, calibration.widths_by_part(unseen, list(levels.values()), training.effective_size))
+    quarters = _quarters_of_day((training.timing.clock or LocalTime()).shown(situations.time)) if has_clock else {}
+
+    level_tolerance, hour_tolerance = _LEVEL_TOLERANCE, _HOUR_TOLERANCE
+    if has_clock and not spans_a_year(situations.time):
+        level_tolerance = hour_tolerance = _PART_YEAR_TOLERANCE
+        # The early months of a fleet that grows so fast are the least like its future. A row counts by its variance.
+        unseen = unseen._replace(importance=situations.size.mean(1) ** 2)
+
+    log_widths = calibration.relative_widths(unseen, list(levels.values()), training.effective_size)
+    by_level = WidthsByLevel(np.quantile(totals, [1 / 6, 1 / 2, 5 / 6]), log_widths)
     unseen = unseen._replace(widths=np.exp(by_level.at(totals)))
     parts = [
-        (folds == FOLDS - 1, _LATEST_LENIENCE),
-        *((rows, _LEVEL_LENIENCE) for rows in levels.values()),
-        *((rows, _HOUR_LENIENCE) for rows in quarters.values()),
+        (folds == FOLDS - 1, _LATEST_STRETCH_TOLERANCE),
+        *((rows, level_tolerance) for rows in levels.values()),
+        *((rows, hour_tolerance) for rows in quarters.values()),
     ]
-    new_season = training.timing.clock and np.ptp(known.time) < LEAST_FOR_SEASONS
+    new_season = has_clock and np.ptp(situations.time) < _TWO_SEASONS
     periods = len(training.samples.first_rows)
-    found = calibration.calibrate(unseen, nearness, parts, training.effective_size, periods, new_season)
-    fell = calibration.calibrated_levels(unseen, found, nearness)
-    training.misses.extend(calibration.misses(fell, stretches | levels | quarters, training.effective_size))
-    return found, by_level
+    widening = calibration.calibrate(unseen, nearness, parts, training.effective_size, periods, new_season)
+    named_parts = _stretches(situations.time, folds, has_clock) | levels | quarters
+    training.misses.extend(
+        calibration.describe_misses(unseen, widening, nearness, named_parts, training.effective_size)
+    )
+    return widening, by_level
 
 
-def _drawn(
+def _quarters_of_day(local_time: np.ndarray) -> dict[str, np.ndarray]:
+    """Four parts of the day with about as many rows each, by name."""
+    hours = local_time % DAY // HOUR
+    quarters = np.searchsorted(np.quantile(hours, [0.25, 0.5, 0.75]), hours)
+    masks = (quarters == quarter for quarter in np.unique(quarters))
+    return {f"from {hours[rows].min()}:00 to {hours[rows].max() + 1}:00": rows for rows in masks}
+
+
+def _stretches(time: np.ndarray, folds: np.ndarray, has_clock: bool) -> dict[str, np.ndarray]:
+    """The rows of each fold, by its dates or else its row numbers."""
+    stretches = {}
+    for fold in np.unique(folds):
+        ends = time[folds == fold][[0, -1]]
+        dates = ends.astype("datetime64[s]").astype("datetime64[D]")
+        name = "from {} to {}".format(*dates) if has_clock else "in rows {} to {}".format(*ends // HOUR + 1)
+        stretches[name] = folds == fold
+    return stretches
+
+
+def _baseline(recency: Recency, knots: Knots, situations: Situations) -> ErrorGuess:
+    """The guess that shrinkage moves towards. It knows the lead and the last error, but not the context."""
+    guess = recency.guess(situations)
+    return guess._replace(scale=guess.scale * knots.excess(situations.forecast))
+
+
+def _learning_rates() -> np.ndarray:
+    """A linear warm-up, and a cosine decay to 0."""
+    warm_up = np.arange(1, _STEPS + 1) / _WARM_UP_STEPS
+    return _LEARNING_RATE * np.minimum(warm_up, (1 + np.cos(np.linspace(0, np.pi, _STEPS))) / 2)
+
+
+def _rows_to_draw(training: Training, sizes: np.ndarray) -> int:
+    """A row is drawn more than once to be seen at several ages, or to follow uneven weights."""
+    if training.settings.horizon:
+        return _MOST_TRAINING_ROWS
+    is_even = np.ptp(training.samples.weights) == 0 and np.ptp(sizes, 0).max() < 1e-9
+    return min(len(training.samples) * (1 if is_even else 2), _MOST_TRAINING_ROWS)
+
+
+def _draw_training_rows(
     training: Training, sizes: np.ndarray, count: int, rng: np.random.Generator
 ) -> tuple[Situations, np.ndarray]:
     """Situations and their errors, at the fitted size. A time when the fleet was small counts for less."""
-    samples: Samples = replace(training.samples, weights=training.samples.weights * sizes.mean(1))
-    known, rows = draw_situations(samples, count, training.settings.horizon, training.timing, rng)
-    return _at_fitted_size(known._replace(size=sizes[rows]), samples.actual[rows])
+    samples = replace(training.samples, weights=training.samples.weights * sizes.mean(1))
+    situations, rows = draw_situations(samples, count, training.settings.horizon, training.timing, rng)
+    return _at_fitted_size(situations._replace(size=sizes[rows]), samples.actual[rows])
 
 
-def _at_fitted_size(known: Situations, actual: np.ndarray) -> tuple[Situations, np.ndarray]:
-    known = known._replace(lead_hours=np.nan_to_num(known.lead_hours))
-    return known.at_fitted_size(), (actual - known.forecast) / known.size
+def _at_fitted_size(situations: Situations, actual: np.ndarray) -> tuple[Situations, np.ndarray]:
+    """The situations and their errors, divided by the size. A lead that is not known becomes 0."""
+    situations = situations._replace(lead_hours=np.nan_to_num(situations.lead_hours))
+    return situations.at_fitted_size(), (actual - situations.forecast) / situations.size
 
 
-def _scattered(count: int) -> np.ndarray:
-    """From 0 to 1, evenly over any stretch and any hour of the day, and whatever the seed."""
-    return np.arange(count) * 0.6180339887498949 % 1
+def _errors_to_learn(
+    situations: Situations, errors: np.ndarray, largest: np.ndarray, bounds: OutputBounds | None
+) -> np.ndarray:
+    """Rows x variables: the errors that the surface must explain. The rest are the point masses of the bounds."""
+    return np.ones(errors.shape, bool) if bounds is None else ~bounds.explains(situations, errors, largest)
 
 
-def _told(known: Situations, errors: np.ndarray, largest: np.ndarray, bounds: Bounds | None) -> np.ndarray:
-    """The errors that the surface must explain. The rest, as at night for PV, are the bounds' point masses."""
-    if bounds is None:
-        return np.ones(errors.shape, bool)
-    idle = (is_off(known.forecast, largest) & (np.abs(errors) <= NOTHING * largest)).all(1) & bounds.all_idle.any()
-    return ~bounds.is_certain(known) & ~idle[:, None]
-
-
-def _pool(
-    design: Design, errors: np.ndarray, told: np.ndarray, injection: np.ndarray, rng: np.random.Generator
-) -> Batch:
-    """An error that is not `told` is replaced by noise, which teaches nothing, and has no part in the total."""
-    total = injection * design.scale * np.where(told, 1, 1e-3)
+def _standardised_rows(
+    inputs: SurfaceInputs, errors: np.ndarray, counted: np.ndarray, injection: np.ndarray, rng: np.random.Generator
+) -> TrainingRows:
+    """An error that is not `counted` is replaced by noise, which teaches nothing, and has no part in the total."""
+    total = injection * inputs.scale * np.where(counted, 1, 1e-3)
     total /= np.sqrt(np.einsum("nd,nd->n", total, total))[:, None]
-    standard = (errors - design.shift) / design.scale
-    standard[~told] = rng.normal(size=np.sum(~told))
-    return Batch(*(np.ascontiguousarray(array, np.float32) for array in (design.features, standard, total)))
+    standardised = (errors - inputs.shift) / inputs.scale
+    standardised[~counted] = rng.normal(size=np.sum(~counted))
+    return TrainingRows(*(np.ascontiguousarray(array, np.float32) for array in (inputs.features, standardised, total)))
 
 
-def _order(chosen: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def _shuffled_rows(chosen: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """So many of the chosen rows, each as often as any other. If none is chosen, all are."""
     rows = np.flatnonzero(chosen | ~chosen.any())
     return rng.permutation(np.resize(rng.permutation(rows), count))
 
 
-def _first_parameters(layout: Layout, start: Gaussians) -> Parameters:
-    """The chosen mixture, standardised and a little blurred, whatever the forecast."""
-    spare = layout.components - len(start.weights)
-    offsets = start.means - start.weights @ start.means
-    spreads = np.sqrt(start.weights @ (start.covariances.diagonal(0, 1, 2) + offsets**2))
-    covariances = start.covariances / np.outer(spreads, spreads) + 0.05 * np.eye(layout.variables)
-    factors = np.linalg.cholesky(covariances)
-    factors = np.tril(factors / factors.diagonal(0, 1, 2)[..., None], -1)
-    shared = np.tensordot(start.weights, factors, 1)
-    levels = np.array([offsets / spreads, np.log(covariances.diagonal(0, 1, 2)) / 2]).transpose(2, 0, 1)
-    coefficients = layout.pack(
-        logits=np.pad(np.log(start.weights + 0.01), (0, spare), constant_values=_ABSENT),
-        levels=np.pad(levels, ((0, 0), (0, 0), (0, spare))),
-        factor=shared,
-        component_factors=np.pad(factors - shared, ((0, spare), (0, 0), (0, 0))),
-    )
-    return Parameters(coefficients, np.full_like(coefficients, 1e-4))
+def _surface_mixtures(
+    layout: SurfaceLayout, components: int, parameters: SurfaceParameters, inputs: SurfaceInputs
+) -> Mixtures:
+    """The surface's first `components`, in the units of the errors."""
+    features = inputs.features.transpose(1, 2, 0)
+    log_weights, means, scales, factors = surface.evaluate(np, layout, parameters.coefficients, features)
+    means = inputs.shift[:, None] + means.T[:, :components] * inputs.scale[:, None]
+    scales = scales.T[:, :components] * inputs.scale[:, None]
+    correlations = (factors @ factors.swapaxes(1, 2))[:components]
+    return Mixtures(np.exp(log_weights.T[:, :components]), means, correlations * scales[..., None] * scales[:, :, None])
 
 
-def _mixtures(layout: Layout, count: int, coefficients: np.ndarray, design: Design) -> Mixtures:
-    log_weights, means, scales, factors = surface.components(
-        np, layout, coefficients, design.features.transpose(1, 2, 0)
-    )
-    scales = scales.T[:, :count] * design.scale[:, None]
-    correlations = (factors @ factors.swapaxes(1, 2))[:count]
-    means = design.shift[:, None] + means.T[:, :count] * design.scale[:, None]
-    return Mixtures(np.exp(log_weights.T[:, :count]), means, correlations * scales[..., None] * scales[:, :, None])
-
-
-def _directions(scale: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A line sees one farm, or some mix of either sign. Each row is checked along one such direction."""
+def _random_directions(scale: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A direction for each row to be checked along. A line sees one farm, or some mix of either sign."""
     rows, variables = scale.shape
     single = np.eye(variables)[rng.integers(variables, size=rows)]
     return np.where(rng.random((rows, 1)) < 0.5, single, rng.normal(size=scale.shape)) / scale

@@ -31,13 +31,19 @@ class Unordered(Undated):
     """Bare numbers: a row may have nothing to do with the next."""
 
 
+def in_seconds(times: np.ndarray) -> np.ndarray:
+    """Datetimes as seconds since 1970."""
+    return np.asarray(times, "datetime64[s]").astype(np.int64)
+
+
 def capacities(history: History) -> np.ndarray:
     """Rows x variables; NaN where the history gives none."""
-    given = np.nan if history.capacity is None else np.asarray(history.capacity, float)
-    return np.broadcast_to(given, np.shape(history.forecast))
+    stated = np.nan if history.capacity is None else np.asarray(history.capacity, float)
+    return np.broadcast_to(stated, np.shape(history.forecast))
 
 
 def numbers(name: str, values: Any) -> np.ndarray:
+    """The argument `name` as an array of floats."""
     try:
         if isinstance(values, pd.DataFrame | pd.Series):
             return values.to_numpy(float, na_value=np.nan)
@@ -53,7 +59,7 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
 
 
 def checked_epsilons(epsilon: Any) -> np.ndarray:
-    """One or a few, the largest first."""
+    """One epsilon or a few, the largest first."""
     epsilons = np.unique(numbers("epsilon", epsilon))[::-1]
     if not 0 < len(epsilons) <= _MOST_EPSILONS or not ((epsilons > 0) & (epsilons <= 0.5)).all():
         raise InputError(f"epsilon is {epsilon!r}; it must be above 0 and at most 0.5. For 5%, write 0.05.")
@@ -61,7 +67,7 @@ def checked_epsilons(epsilon: Any) -> np.ndarray:
 
 
 def checked_weights(sample_weight: Any, rows: int) -> np.ndarray:
-    """Only their ratios matter."""
+    """A weight for each row, of which the largest is 1."""
     if sample_weight is None:
         return np.ones(rows)
     weights = numbers("sample_weight", sample_weight)
@@ -73,13 +79,12 @@ def checked_weights(sample_weight: Any, rows: int) -> np.ndarray:
 
 
 def per_variable(name: str, values: Any, variables: Sequence[str], default: float) -> np.ndarray:
-    """From a number, a sequence in the variables' order, or a mapping by id, which may leave some out."""
+    """A value for each variable: from a number, a sequence in the variables' order, or a mapping by id."""
     if values is None:
         return np.full(len(variables), default)
     if isinstance(values, Mapping | pd.Series):
-        by_id = dict(
-            zip(respell(map(str, values.keys()), variables), (value for _, value in values.items()), strict=True)
-        )
+        ids = respell(map(str, values.keys()), variables)
+        by_id = dict(zip(ids, (value for _, value in values.items()), strict=True))
         raise_faults(
             Fault(None, None, None, f"{name} names {key!r}, which is not in the history.{suggest(key, variables)}")
             for key in by_id
@@ -93,14 +98,14 @@ def per_variable(name: str, values: Any, variables: Sequence[str], default: floa
 
 
 def checked_capacity(capacity: Any, variables: Sequence[str]) -> np.ndarray:
-    """NaN where it is not known."""
+    """Each variable's capacity; NaN where it is not known."""
     capacity = per_variable("capacity", capacity, variables, np.nan)
     if (capacity < 0).any():
         raise InputError("capacity must be at least 0.")
     return np.where(np.isfinite(capacity) & (capacity > 0), capacity, np.nan)
 
 
-def is_laid_out(data: Any) -> bool:
+def _is_laid_out(data: Any) -> bool:
     """Whether it is a history, as opposed to bare numbers."""
     if isinstance(data, pd.DataFrame):
         names = [str(column).strip().lower() for column in data.columns]
@@ -110,22 +115,21 @@ def is_laid_out(data: Any) -> bool:
 
 def history_of(data: Any, actuals: Any = None, variables: Sequence[str] | None = None) -> History:
     """A history; or forecasts and their actuals; or errors alone. `variables` picks and orders the columns."""
-    if is_laid_out(data) and actuals is None:
+    if _is_laid_out(data) and actuals is None:
         history = as_history(data)
-        history = history if variables is None else _ordered(history, variables)
+        history = history if variables is None else _with_variables(history, variables)
     elif actuals is None:
-        history = _bare("the errors", data, variables)
+        history = _history_of_numbers("the errors", data, variables)
         history = replace(history, forecast=np.zeros_like(history.actual))
     else:
-        history = _bare("the forecasts", data, variables)
-        actual = _bare("the actuals", actuals, history.variables if isinstance(data, pd.DataFrame) else variables)
+        history = _history_of_numbers("the forecasts", data, variables)
+        actual = _history_of_numbers(
+            "the actuals", actuals, history.variables if isinstance(data, pd.DataFrame) else variables
+        )
         if actual.actual.shape != history.actual.shape:
             raise InputError(f"The forecasts have the shape {np.shape(data)}, but the actuals {np.shape(actuals)}.")
-        if (
-            isinstance(data, pd.DataFrame)
-            and isinstance(actuals, pd.DataFrame)
-            and not data.index.equals(actuals.index)
-        ):
+        are_frames = isinstance(data, pd.DataFrame) and isinstance(actuals, pd.DataFrame)
+        if are_frames and not data.index.equals(actuals.index):
             raise InputError("The forecasts and the actuals have different indexes. Align them first.")
         history = replace(history, actual=actual.actual, source="the history")
     if len(history.variables) > MOST_VARIABLES:
@@ -136,13 +140,13 @@ def history_of(data: Any, actuals: Any = None, variables: Sequence[str] | None =
 
 def forecasts_of(data: Any, variables: Sequence[str]) -> History:
     """Forecasts to predict for. None may be blank, and actuals are never read."""
-    if is_laid_out(data):
-        history = _ordered(as_history(data, need="forecast"), variables)
+    if _is_laid_out(data):
+        history = _with_variables(as_history(data, need="forecast"), variables)
     else:
         one_period = len(variables) > 1 and numbers("forecasts", data).ndim == 1
         if one_period:
             data = data.to_frame().T if isinstance(data, pd.Series) else [data]
-        history = _bare("the forecasts", data, variables)
+        history = _history_of_numbers("the forecasts", data, variables)
     if not len(history):
         raise InputError(Fault(history.source, None, None, "has no rows."))
     rows = np.arange(1, len(history) + 1) if history.rows is None else history.rows
@@ -154,21 +158,25 @@ def forecasts_of(data: Any, variables: Sequence[str]) -> History:
     return history
 
 
-def _ordered(history: History, variables: Sequence[str]) -> History:
+def _with_variables(history: History, variables: Sequence[str]) -> History:
     if history.variables == tuple(variables):
         return history
-    order = _positions(history.source, history.variables, variables)
-    forecast, actual = history.forecast[:, order], history.actual[:, order]
-    capacity = None if history.capacity is None else history.capacity[:, order]
-    return replace(history, variables=tuple(variables), forecast=forecast, actual=actual, capacity=capacity)
+    order = _column_positions(history.source, history.variables, variables)
+    return replace(
+        history,
+        variables=tuple(variables),
+        forecast=history.forecast[:, order],
+        actual=history.actual[:, order],
+        capacity=None if history.capacity is None else history.capacity[:, order],
+    )
 
 
-def _positions(source: str, found: Sequence[str], variables: Sequence[str]) -> list[int]:
-    names = respell(found, variables)
+def _column_positions(source: str, columns: Sequence[str], variables: Sequence[str]) -> list[int]:
+    """Where each of the model's variables lies among the columns."""
+    names = respell(columns, variables)
+    spare = set(names) - set(variables)
     faults = (
-        Fault(
-            source, None, None, f"lacks {name!r}, a variable of the model.{suggest(name, set(names) - set(variables))}"
-        )
+        Fault(source, None, None, f"lacks {name!r}, a variable of the model.{suggest(name, spare)}")
         for name in variables
         if name not in names
     )
@@ -176,7 +184,7 @@ def _positions(source: str, found: Sequence[str], variables: Sequence[str]) -> l
     return [names.index(name) for name in variables]
 
 
-def _bare(source: str, data: Any, variables: Sequence[str] | None) -> History:
+def _history_of_numbers(source: str, data: Any, variables: Sequence[str] | None) -> History:
     """Numbers as both forecast and actual. Rows are hours in order, unless a DataFrame's index holds times."""
     data = data.to_frame() if isinstance(data, pd.Series) else data
     values = numbers(source, data)
@@ -191,9 +199,9 @@ def _bare(source: str, data: Any, variables: Sequence[str] | None) -> History:
         if data.columns.has_duplicates:
             raise InputError(f"{source} have the column {data.columns[data.columns.duplicated()][0]!r} twice.")
         if any(isinstance(column, str) for column in data.columns):
-            found = tuple(map(str, data.columns))
-            names = found if variables is None else names
-            values = values[:, _positions(source, found, names)]
+            columns = tuple(map(str, data.columns))
+            names = columns if variables is None else names
+            values = values[:, _column_positions(source, columns, names)]
     if len(names) != values.shape[1]:
         raise InputError(f"{source} have {values.shape[1]} columns, but the variables are {', '.join(names)}.")
     dated = isinstance(data, pd.DataFrame) and isinstance(data.index, pd.DatetimeIndex)

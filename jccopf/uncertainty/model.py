@@ -25,19 +25,24 @@ from jccopf.uncertainty.inputs import (
     checked_weights,
     forecasts_of,
     history_of,
+    in_seconds,
     numbers,
     per_variable,
     whole_number,
 )
-from jccopf.uncertainty.learning import FIT, MOST_NUMBERS, Predictor, learn, varying
+from jccopf.uncertainty.local_time import read_on_clock
+from jccopf.uncertainty.predictor import MOST_NUMBERS, Predictor, learn
 from jccopf.uncertainty.runtime import device_name, enable_compile_cache, one_blas_thread, stage
-from jccopf.uncertainty.samples import Samples, clean, describe
+from jccopf.uncertainty.samples import Samples, clean, describe_dropped
 from jccopf.uncertainty.situations import Forecasts, Timing
-from jccopf.uncertainty.unconditional import Settings, Training
+from jccopf.uncertainty.unconditional import ModelSettings, Training
 
 LEAST_ROWS = 10
-LEAST_EXCEEDANCES = 5
-_MOST_COMPONENTS, _MOST_SPREAD, _MOST_HORIZON, _DAY = 100, 10, 10_000, 24
+LEAST_EXCEEDANCES = 5  # Independent ones beyond a quantile. With fewer, its rate is uncertain by half of itself.
+_MOST_COMPONENTS = 1000
+_MOST_SPREAD = 10
+_MOST_HORIZON = 10_000
+_TRAJECTORY_PERIODS = 24
 _PARAMETERS = ("kind", "components", "spread", "random_state", "horizon")
 
 
@@ -84,7 +89,7 @@ class ErrorModel:
         capacity: each farm's, by id or in order, so that impossible outputs are dropped, and none predicted.
         injection: each variable's sign in the total error: 1 by default, -1 for a load, 0 for a rating or a gas load.
         """
-        settings = self._settings(np.shape(history)[1] if getattr(history, "ndim", 0) == 3 else _DAY)
+        settings = self._settings(np.shape(history)[1] if getattr(history, "ndim", 0) == 3 else _TRAJECTORY_PERIODS)
         history = history_of(history, actuals)
         capacity = checked_capacity(capacity, history.variables)
         injection = per_variable("injection", injection, history.variables, 1.0)
@@ -93,9 +98,11 @@ class ErrorModel:
         self._learn(history, sample_weight, settings, capacity, injection)
         if self.dropped_:
             count = f"{sum(self.dropped_.values()):,} of {len(history):,} rows"
-            warnings.warn(f"{history.source}: {count} were dropped: {describe(self.dropped_)}.", JccopfWarning, 2)
+            warnings.warn(
+                f"{history.source}: {count} were dropped: {describe_dropped(self.dropped_)}.", JccopfWarning, 2
+            )
         if self.misses_:
-            message = f"{history.source}: on stretches that the model did not see, its 5% limits were passed "
+            message = f"{history.source}: on stretches that the model did not see, its 5% limits were exceeded "
             warnings.warn(f"{message}{'; '.join(self.misses_)}. Expect as much at such times.", JccopfWarning, 2)
         return self
 
@@ -108,12 +115,12 @@ class ErrorModel:
         """
         fit = self._fitted.fit
         count = None if n_components is None else whole_number("n_components", n_components, 1, _MOST_COMPONENTS)
-        history = history_of(history, actuals, fit.variables)
+        history = read_on_clock(history_of(history, actuals, fit.variables), fit.clock)
         return self._learn(history, sample_weight, fit.settings, fit.capacity, fit.injection, self._fitted, count)
 
     def offline_job(self, history: Any, actuals: Any = None, sample_weight: Any = None) -> Callable[[], int]:
         """The offline track on this history, as a function that gives N. It can be sent to another process."""
-        samples, varies = varying(self._samples(history, actuals, sample_weight, LEAST_ROWS)[0])
+        samples, varies = self._samples(history, actuals, sample_weight, LEAST_ROWS)[0].of_varying_variables()
         if not varies.any():
             return functools.partial(int, 1)
         settings = self._fitted.fit.settings
@@ -129,46 +136,59 @@ class ErrorModel:
         lead_hours: from each forecast's issue to the start of its period; by default from the column `issued`.
         last_error, last_forecast: of the period before the first row. They count where the model has a `horizon`.
         """
-        predictor, given = self._fitted, forecasts_of(forecasts, self._fitted.fit.variables)
+        predictor = self._fitted
+        ahead = self._forecasts(forecasts)
         if (last_error is None) != (last_forecast is None):
             raise InputError("last_error and last_forecast go together: the last period's error, and its forecast.")
-        named = {"last_error": last_error, "last_forecast": last_forecast}
-        last = np.array([per_variable(name, value, given.variables, np.nan) for name, value in named.items()])
-        leads, ages = None if lead_hours is None else numbers("lead_hours", lead_hours), np.arange(1, len(given) + 1)
-        return predictor.predict(predictor.situations(given, leads, ages, last, predictor.fit.recent))
+        situations = predictor.situations(
+            ahead,
+            lead_hours=None if lead_hours is None else numbers("lead_hours", lead_hours),
+            ages=np.arange(1, len(ahead) + 1),
+            last_error=per_variable("last_error", last_error, ahead.variables, np.nan),
+            last_forecast=per_variable("last_forecast", last_forecast, ahead.variables, np.nan),
+            recent=predictor.fit.recent,
+        )
+        return predictor.predict(situations)
 
     def predict_next(self, forecasts: Any) -> Mixture:
         """As `predict`, for forecasts with times, where the last error seen is that of the latest history."""
         fit = self._fitted.fit
-        return self._predict_after(fit.recent, fit.last_error, forecasts_of(forecasts, fit.variables))
+        return self._predict_after(fit.recent, fit.last_error, self._forecasts(forecasts))
 
-    def _predict_after(self, recent: Forecasts, last_error: np.ndarray, given: History) -> Mixture:
-        predictor, last = self._fitted, np.array([last_error, recent.values[-1]])
-        ages = -((recent.time[-1] - given.time.astype("datetime64[s]").astype(np.int64)) // predictor.fit.step)
-        return predictor.predict(predictor.situations(given, None, ages, last, recent))
+    def _predict_after(self, recent: Forecasts, last_error: np.ndarray, ahead: History) -> Mixture:
+        predictor = self._fitted
+        ages = -((recent.time[-1] - in_seconds(ahead.time)) // predictor.fit.step)  # rounded up
+        situations = predictor.situations(
+            ahead, lead_hours=None, ages=ages, last_error=last_error, last_forecast=recent.forecast[-1], recent=recent
+        )
+        return predictor.predict(situations)
 
     def score(self, history: Any, actuals: Any = None, sample_weight: Any = None) -> float:
         """The mean log density of a period's errors. Variables with a constant error are left out."""
-        predictor, (samples, _, timing) = self._fitted, self._samples(history, actuals, sample_weight)
-        varies, logs = predictor.fit.varies, np.zeros(len(samples))
-        names = [name for name, kept in zip(samples.variables, varies, strict=True) if kept]
-        for rows, mixture in predictor.in_chunks(predictor.past_situations(samples, timing)[0]) if names else ():
-            part, errors = mixture.marginal(names), samples.errors[rows][:, None, varies]
-            logs[rows] = joint_logpdf(errors, part.weights, part.means, part.covariances)[:, 0]
-        return float(np.average(logs, weights=samples.weights))
+        predictor = self._fitted
+        samples, _, timing = self._samples(history, actuals, sample_weight)
+        if not predictor.varying_names:
+            return 0.0
+        log_densities = np.zeros(len(samples))
+        for rows, mixture in predictor.in_chunks(predictor.past_situations(samples, timing)[0]):
+            varying = mixture.marginal(predictor.varying_names)
+            errors = samples.errors[rows][:, None, predictor.fit.varies]
+            log_densities[rows] = joint_logpdf(errors, varying.weights, varying.means, varying.covariances)[:, 0]
+        return float(np.average(log_densities, weights=samples.weights))
 
     def sample(self, n_samples: int = 1, forecasts: Any = None, random_state: int | None = None) -> np.ndarray:
         """Errors, as samples x periods x variables. Without forecasts, samples x variables, whatever the forecast."""
         rng = np.random.default_rng(self._fitted.fit.settings.seed if random_state is None else _seed(random_state))
-        mixture = self._fitted.whatever_the_forecast() if forecasts is None else self.predict(forecasts)
+        mixture = self._fitted.marginal_mixture() if forecasts is None else self.predict(forecasts)
         count = whole_number("n_samples", n_samples, 1, MOST_NUMBERS // mixture.means[:, 0].size)
         errors = np.asarray(joint_sample(rng, mixture.weights, mixture.means, mixture.covariances, count))
         return errors if forecasts is not None else errors[np.arange(count), rng.integers(mixture.periods, size=count)]
 
     def warn_if_short(self, epsilon: float) -> None:
         """Warn where the history has shown too few independent errors beyond the quantile at `epsilon`."""
-        varies, seen = self._fitted.fit.varies.any(), self.effective_samples_ * checked_epsilons(epsilon)[-1]
-        if varies and seen < LEAST_EXCEEDANCES:
+        fit = self._fitted.fit
+        seen = fit.effective_samples * checked_epsilons(epsilon)[-1]
+        if fit.varies.any() and seen < LEAST_EXCEEDANCES:
             message = (
                 f"The history is too short for epsilon = {epsilon:g}: its {self.n_samples_:,} rows are worth about "
                 f"{self.effective_samples_:,.0f} independent ones, so that quantile rests on {seen:.2g} of them. "
@@ -207,13 +227,13 @@ class ErrorModel:
             raise NotFittedError("This ErrorModel has learned nothing yet: call fit first.")
         return self._predictor
 
-    def _settings(self, trajectory_periods: int) -> Settings:
+    def _settings(self, trajectory_periods: int) -> ModelSettings:
         kind = kind_named(self.kind)
         count = None if self.components is None else whole_number("components", self.components, 1, _MOST_COMPONENTS)
         horizon = trajectory_periods if kind.learns_horizons else 0
         horizon = horizon if self.horizon is None else whole_number("horizon", self.horizon, 1, _MOST_HORIZON)
         spread = whole_number("spread", self.spread, 0, _MOST_SPREAD)
-        settings = Settings(self.kind, count, spread, horizon, _seed(self.random_state))
+        settings = ModelSettings(self.kind, count, spread, horizon, _seed(self.random_state))
         kind.check(settings)
         return settings
 
@@ -221,7 +241,7 @@ class ErrorModel:
         self,
         history: History,
         sample_weight: Any,
-        settings: Settings,
+        settings: ModelSettings,
         capacity: np.ndarray,
         injection: np.ndarray,
         before: Predictor | None = None,
@@ -233,14 +253,20 @@ class ErrorModel:
             samples, dropped = clean(history, checked_weights(sample_weight, len(history)), capacity, LEAST_ROWS)
         training = Training(samples, Timing.of(history), settings, capacity, injection, seconds, [], count)
         with one_blas_thread():
-            return self._hold(learn(training, before), dropped, seconds, training.misses)
+            return self._adopt(learn(training, before), dropped, seconds, training.misses)
 
-    def _hold(
+    def _adopt(
         self, predictor: Predictor, dropped: dict[str, int], seconds: dict[str, float], misses: list[str]
     ) -> Self:
-        fit, learned = predictor.fit, predictor.learned
-        self._predictor, self.dropped_, self.seconds_, self.misses_ = predictor, dropped, seconds, misses
-        self.variables_, self.n_samples_, self.effective_samples_ = fit.variables, fit.samples, fit.effective_samples
+        """Take on a fitted predictor, and set the public attributes from it."""
+        learned = predictor.learned
+        self._predictor = predictor
+        self.dropped_ = dropped
+        self.seconds_ = seconds
+        self.misses_ = misses
+        self.variables_ = predictor.fit.variables
+        self.n_samples_ = predictor.fit.samples
+        self.effective_samples_ = predictor.fit.effective_samples
         self.dirichlet_components_ = None if learned is None else learned.choice.dirichlet_components
         self.n_components_ = 1 if learned is None else len(learned.choice.chosen.weights)
         return self
@@ -249,7 +275,7 @@ class ErrorModel:
     def aic_(self) -> pd.DataFrame:
         """The candidates' log-likelihood and AIC, by their number of components."""
         learned = self._fitted.learned
-        table = np.zeros((0, 3)) if learned is None else learned.choice.table
+        table = np.zeros((0, 3)) if learned is None else learned.choice.table.reshape(-1, 3)
         index = pd.Index(table[:, 0].astype(int), name="components")
         return pd.DataFrame(table[:, 1:], index, ["log_likelihood", "aic"])
 
@@ -260,10 +286,17 @@ class ErrorModel:
     def _samples(
         self, history: Any, actuals: Any = None, sample_weight: Any = None, least_rows: int = 1
     ) -> tuple[Samples, dict[str, int], Timing]:
+        """The usable rows of a history, how many were dropped for each reason, and what their times tell."""
         fit = self._fitted.fit
-        history = history_of(history, actuals, fit.variables)
-        weights = checked_weights(sample_weight, len(history))
-        return *clean(history, weights, fit.capacity, least_rows), Timing.of(history)
+        as_written = history_of(history, actuals, fit.variables)
+        history = read_on_clock(as_written, fit.clock)
+        samples, dropped = clean(history, checked_weights(sample_weight, len(history)), fit.capacity, least_rows)
+        timing = Timing.of(history)
+        return samples, dropped, timing if history is as_written else timing._replace(clock=fit.clock)
+
+    def _forecasts(self, forecasts: Any) -> History:
+        fit = self._fitted.fit
+        return read_on_clock(forecasts_of(forecasts, fit.variables), fit.clock)
 
 
 class NotFittedError(InputError, AttributeError):
@@ -277,24 +310,27 @@ def read_model(path: str | Path) -> ErrorModel:
 
 def model_document(model: ErrorModel) -> dict[str, Any]:
     """What a model's file holds, as JSON's own types and NumPy arrays."""
-    fit, learned = model._fitted.fit, model._fitted.learned
-    head = {"format": storage.MODEL_FORMAT.number, "holds": storage.HOLDS}
-    head |= {"parameters": model.get_params(), "dropped": model.dropped_}
-    return head | {"fit": FIT.write(fit), "learned": learned and learned.stored.write(learned)}
+    return {
+        "format": storage.MODEL_FORMAT.number,
+        "holds": storage.HOLDS,
+        "parameters": model.get_params(),
+        "dropped": model.dropped_,
+        **storage.predictor_document(model._fitted),
+    }
 
 
-def model_of_document(data: dict[str, Any], label: str) -> ErrorModel:
-    """The model of a document of any format, once it has shown that it can predict."""
+def model_of_document(document: dict[str, Any], label: str) -> ErrorModel:
+    """The model of a document of any format, once it has shown that it can predict. `label` names it in a fault."""
     try:
-        data = storage.in_todays_format(data, label)
-        fit = FIT(data["fit"])
-        kind = kind_named(fit.settings.kind)
-        predictor = Predictor(fit, kind(*kind.stored(data["learned"])) if fit.varies.any() else None)
-        model = ErrorModel(**data["parameters"])._hold(predictor, dict(data["dropped"]), {}, [])
-        last, time = fit.recent.values[-1:], (fit.recent.time[-1:] + fit.step).astype("datetime64[s]")
+        document = storage.in_todays_format(document, label)
+        predictor = storage.predictor_of_document(document)
+        model = ErrorModel(**document["parameters"])._adopt(predictor, dict(document["dropped"]), {}, [])
+        fit = predictor.fit
+        last_forecast = fit.recent.forecast[-1:]
+        next_time = (fit.recent.time[-1:] + fit.step).astype("datetime64[s]")
+        next_period = History(fit.variables, next_time, last_forecast, last_forecast, source=label)
         with np.errstate(all="ignore"):
-            probe = model.predict(History(fit.variables, time, last, last, source=label), 0.0, fit.last_error, last[0])
-        checked_mixture(probe, label)
+            checked_mixture(model.predict(next_period, 0.0, fit.last_error, last_forecast[0]), label)
     except InputError:
         raise
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
@@ -307,9 +343,7 @@ def predict_after(model: ErrorModel, past: History, forecasts: History) -> Mixtu
     """As `predict_next`, for a model that has not learned from the `past`: finite rows, in order of time."""
     if not len(past):
         return model.predict(forecasts)
-    time = past.time.astype("datetime64[s]").astype(np.int64)
-    issued = None if past.issued is None else past.issued.astype("datetime64[s]").astype(np.int64)
-    recent = Forecasts(time, issued, past.forecast).last_hours(model._fitted.fit.step)
+    recent = Forecasts.of_history(past).last_hours(model._fitted.fit.step)
     return model._predict_after(recent, past.actual[-1] - past.forecast[-1], forecasts)
 
 

@@ -14,10 +14,11 @@ from jccopf.uncertainty.inputs import HOUR, LARGEST_VALUE, capacities
 
 _MOST_LAGS = 2000
 _BY_ROW = ("time", "issued", "forecast", "actual", "weights", "capacity")
-METER_TOLERANCE = 0.05  # of capacity
-WILD_RANGES = 5
-STUCK_HOURS = 6
-DEAD_HOURS = 72
+METER_TOLERANCE = 0.05  # Of capacity. A farm's own consumption and a meter's errors lie within it.
+WILD_RANGES = 5  # Fewer would catch more codes for a missing value, and some real extremes too.
+STUCK_HOURS = 6  # Fewer would catch a stuck meter sooner, and drop steady hours that are real.
+DEAD_HOURS = 72  # The same at no output and at full output, where a farm really stays for a day or two.
+_GOLDEN_RATIO = 0.6180339887498949
 
 BLANK = "a blank time, forecast or actual"
 REPEATED = "a repeat of another row"
@@ -67,19 +68,41 @@ class Samples:
 
     @cached_property
     def step(self) -> int:
+        """The length of a period, in seconds."""
         return usual_step(self.time[self.first_rows])
 
     def one_for_each_period(self) -> Samples:
         """Forecasts of one period share its actual, so they are one sample. The lead kept depends on the time alone."""
         if len(self.first_rows) == len(self):
             return self
-        scattered = (self.time[self.first_rows] // self.step * 0.6180339887498949) % 1
+        scattered = low_discrepancy(self.time[self.first_rows] // self.step)
         return self.take(self.first_rows + (scattered * (self.last_rows - self.first_rows + 1)).astype(int))
+
+    def of_varying_variables(self) -> tuple[Samples, np.ndarray]:
+        """The samples of the variables whose error is not constant to within rounding, and a mask of those."""
+
+        def spread(rows: slice) -> np.ndarray:
+            return np.ptp(self.actual[rows] - self.forecast[rows], axis=0)
+
+        # The latest rows nearly always settle it.
+        varies = spread(slice(-200, None)) > 1e-12 * np.abs(self.actual).max()
+        if not varies.all():
+            varies = spread(slice(None)) > 1e-12 * np.abs(self.actual).max(0)
+        if varies.all():
+            return self, varies
+        names = tuple(name for name, kept in zip(self.variables, varies, strict=True) if kept)
+        columns = {part: getattr(self, part)[:, varies] for part in ("forecast", "actual", "capacity")}
+        return replace(self, variables=names, **columns), varies
 
     def effective_size(self) -> float:
         """The number of independent, equally weighted samples that would tell as much."""
         weights = self.weights[self.first_rows]
-        return max(1.0, weights.sum() ** 2 / (weights @ weights) / correlation_rows(self.errors[self.first_rows]))
+        return max(1.0, weights.sum() ** 2 / (weights @ weights) / autocorrelation_time(self.errors[self.first_rows]))
+
+
+def low_discrepancy(positions: np.ndarray) -> np.ndarray:
+    """A number from 0 to 1 for each position. They are spread evenly over any stretch and any hour, with no seed."""
+    return positions * _GOLDEN_RATIO % 1
 
 
 def usual_step(times: np.ndarray) -> int:
@@ -88,7 +111,7 @@ def usual_step(times: np.ndarray) -> int:
     return int(np.partition(gaps, len(gaps) // 4)[len(gaps) // 4]) if len(gaps) else HOUR
 
 
-def correlation_rows(series: np.ndarray) -> float:
+def autocorrelation_time(series: np.ndarray) -> float:
     """The integrated autocorrelation time of the columns, summed until their mean autocorrelation dies out."""
     series = series[-200_000:, np.ptp(series[-200_000:], axis=0) > 0][:, :16]
     if series.size == 0:
@@ -116,8 +139,9 @@ def clean(
     """
     time = np.asarray(history.time, "datetime64[s]")
     issued = None if history.issued is None else np.asarray(history.issued, "datetime64[s]")
-    forecast, actual = np.asarray(history.forecast, float), np.asarray(history.actual, float)
-    blank = np.isnat(time) | _any(~((np.abs(forecast) < LARGEST_VALUE) & (np.abs(actual) < LARGEST_VALUE)))
+    forecast = np.asarray(history.forecast, float)
+    actual = np.asarray(history.actual, float)
+    blank = np.isnat(time) | _rows_with_any(~((np.abs(forecast) < LARGEST_VALUE) & (np.abs(actual) < LARGEST_VALUE)))
     if issued is not None:
         blank |= np.isnat(issued)
         issued = issued.astype(np.int64)
@@ -129,7 +153,8 @@ def clean(
             dropped[reason] += int(rows.sum())
             samples = samples.take(~rows)
         if len(samples) < least_rows:
-            raise InputError(Fault(history.source, None, None, _too_few(history, len(samples), least_rows, dropped)))
+            cause = _too_few_rows_cause(history, len(samples), least_rows, dropped)
+            raise InputError(Fault(history.source, None, None, cause))
         return samples
 
     samples = drop(samples, BLANK, blank)
@@ -138,20 +163,20 @@ def clean(
         samples = drop(samples, REPEATED, _repeats(samples))
         samples = drop(samples, CONFLICTING, _conflicts(samples))
     samples = drop(samples, OUT_OF_BOUNDS, _out_of_bounds(samples, capacity))
-    samples = drop(samples, WILD, _wild(samples, capacity))
-    samples = drop(samples, STUCK, _stuck(samples))
+    samples = drop(samples, WILD, _wild_rows(samples, capacity))
+    samples = drop(samples, STUCK, _stuck_rows(samples))
     samples = drop(samples, WEIGHTLESS, samples.weights == 0)
     return replace(samples, weights=samples.weights / samples.weights.mean()), dict(dropped)
 
 
-def describe(dropped: dict[str, int]) -> str:
+def describe_dropped(dropped: dict[str, int]) -> str:
     return "; ".join(f"{count:,} for {reason}" for reason, count in dropped.items())
 
 
-def _too_few(history: History, left: int, least: int, dropped: Counter[str]) -> str:
+def _too_few_rows_cause(history: History, left: int, least: int, dropped: Counter[str]) -> str:
     cause = f"{left} of its {len(history):,} rows can be used, and the least is {least}."
     if dropped:
-        cause += f" Dropped: {describe(dropped)}."
+        cause += f" Dropped: {describe_dropped(dropped)}."
     for part, values in (("forecast", history.forecast), ("actual", history.actual)):
         for name, empty in zip(history.variables, np.isnan(values).all(0), strict=True):
             cause += f" {name}_{part} is blank throughout." if empty and len(history) else ""
@@ -160,7 +185,7 @@ def _too_few(history: History, left: int, least: int, dropped: Counter[str]) -> 
     return cause
 
 
-def _any(cells: np.ndarray) -> np.ndarray:
+def _rows_with_any(cells: np.ndarray) -> np.ndarray:
     """Which rows have a true cell. NumPy reduces short rows slowly, and there is seldom any."""
     return np.asarray(cells.any(1)) if cells.any() else np.zeros(len(cells), bool)
 
@@ -177,11 +202,13 @@ def _sorted(samples: Samples) -> Samples:
 
 
 def _same_time(samples: Samples) -> np.ndarray:
+    """The rows with the time and the issue of the row before."""
     same = np.diff(samples.time) == 0
     return np.r_[False, same if samples.issued is None else same & (np.diff(samples.issued) == 0)]
 
 
 def _repeats(samples: Samples) -> np.ndarray:
+    """The rows that equal the row before."""
     repeats = _same_time(samples)
     rows = np.flatnonzero(repeats)
     for values in (samples.forecast, samples.actual):
@@ -196,17 +223,17 @@ def _conflicts(samples: Samples) -> np.ndarray:
 
 
 def _out_of_bounds(samples: Samples, capacity: np.ndarray) -> np.ndarray:
-    """A farm's own consumption and a meter's small errors are real, and stay."""
+    """The rows with an output that is impossible by more than a meter's tolerance."""
     if not np.isnan(samples.capacity).all():
         capacity = np.where(samples.capacity > 0, samples.capacity, capacity)
     if np.isnan(capacity).all():
         return np.zeros(len(samples), bool)
     low, high = -METER_TOLERANCE * capacity, (1 + METER_TOLERANCE) * capacity
     outside = (samples.actual < low) | (samples.actual > high) | (samples.forecast < low) | (samples.forecast > high)
-    return _any(outside)
+    return _rows_with_any(outside)
 
 
-def _wild(samples: Samples, capacity: np.ndarray) -> np.ndarray:
+def _wild_rows(samples: Samples, capacity: np.ndarray) -> np.ndarray:
     """Values many ranges away from the central 90%. Errors given without forecasts have no range to judge by."""
     wild = np.zeros(len(samples), bool)
     for column in np.flatnonzero(np.isnan(capacity)):
@@ -222,34 +249,40 @@ def _wild(samples: Samples, capacity: np.ndarray) -> np.ndarray:
 
 
 def _central_range(values: np.ndarray) -> np.ndarray:
+    """The ends of the central 90%, from a few thousand of the values."""
     values = np.sort(values[:: len(values) // 8192 + 1])
     return values[[len(values) // 20, -1 - len(values) // 20]]
 
 
-def _stuck(samples: Samples) -> np.ndarray:
-    """Runs of one actual. Calm, night and full output last for hours, so there a run must be long and unforeseen."""
+def _stuck_rows(samples: Samples) -> np.ndarray:
+    """The rows in which some variable's actual is stuck."""
     periods = samples.first_rows
+    least_periods = max(STUCK_HOURS * HOUR // samples.step, 4)
+    columns = zip(samples.actual[periods].T, samples.forecast[periods].T, samples.capacity[periods].T, strict=True)
     stuck = np.zeros(len(periods), bool)
-    least = max(STUCK_HOURS * HOUR // samples.step, 4)
-    actuals, forecasts = samples.actual[periods], samples.forecast[periods]
-    for column, (actual, forecast) in enumerate(zip(actuals.T, forecasts.T, strict=True)):
-        starts = np.flatnonzero(np.r_[True, actual[1:] != actual[:-1]])
-        lengths = np.diff(starts, append=len(actual))
-        if lengths.max() < least:
-            continue
-        low, span = actual.min(), np.ptp(actual)
-        level = actual[starts]
-        at_an_end = (level <= max(low, 0) + METER_TOLERANCE * span) | (level >= low + (1 - METER_TOLERANCE) * span)
-        at_an_end |= level >= (1 - METER_TOLERANCE) * samples.capacity[periods[starts], column]
-        long = lengths >= least * np.where(at_an_end, DEAD_HOURS // STUCK_HOURS, 1)
-        if not long.any():
-            continue
-        # A series that moves in steps throughout, such as a line's rating, is not stuck.
-        if np.sum(lengths[~at_an_end & (lengths >= least)]) > 0.5 * np.sum(lengths[~at_an_end]):
-            continue
-        moved = np.maximum.reduceat(forecast, starts) > np.minimum.reduceat(forecast, starts)
-        missed = np.add.reduceat(np.abs(actual - forecast), starts) / lengths > 2 * METER_TOLERANCE * span
-        runs = np.repeat(moved & long & (~at_an_end | (missed & (span > 0))), lengths)
-        runs[starts] = False  # The first value of a run was measured.
-        stuck |= runs
+    for actual, forecast, capacity in columns:
+        stuck |= _stuck_periods(actual, forecast, capacity, least_periods)
     return np.repeat(stuck, samples.last_rows - periods + 1)
+
+
+def _stuck_periods(actual: np.ndarray, forecast: np.ndarray, capacity: np.ndarray, least_periods: int) -> np.ndarray:
+    """Runs of one actual. Calm, night and full output last for hours, so there a run must be long and unforeseen."""
+    starts = np.flatnonzero(np.r_[True, actual[1:] != actual[:-1]])
+    lengths = np.diff(starts, append=len(actual))
+    if lengths.max() < least_periods:
+        return np.zeros(len(actual), bool)
+    lowest = actual.min()
+    span = np.ptp(actual)
+    level = actual[starts]
+    at_bound = (level <= max(lowest, 0) + METER_TOLERANCE * span) | (level >= lowest + (1 - METER_TOLERANCE) * span)
+    at_bound |= level >= (1 - METER_TOLERANCE) * capacity[starts]
+    is_long = lengths >= least_periods * np.where(at_bound, DEAD_HOURS // STUCK_HOURS, 1)
+    # A series that moves in steps throughout, such as a line's rating, is not stuck.
+    moves_in_steps = np.sum(lengths[~at_bound & is_long]) > 0.5 * np.sum(lengths[~at_bound])
+    if moves_in_steps or not is_long.any():
+        return np.zeros(len(actual), bool)
+    forecast_moved = np.maximum.reduceat(forecast, starts) > np.minimum.reduceat(forecast, starts)
+    is_unforeseen = np.add.reduceat(np.abs(actual - forecast), starts) / lengths > 2 * METER_TOLERANCE * span
+    stuck = np.repeat(forecast_moved & is_long & (~at_bound | (is_unforeseen & (span > 0))), lengths)
+    stuck[starts] = False  # The first value of a run was measured.
+    return stuck

@@ -1,61 +1,53 @@
-"""How a model is stored. Each part spells out its keys in a `Record`, so no name in the code is a name in the file."""
+"""How an error model is stored: one JSON document, which cattrs makes of the model's records.
+
+The records' field names are the document's keys. So renaming or adding a field takes a new migration here.
+"""
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Callable
+import functools
 from pathlib import Path
 from typing import Any
 
+import cattrs
 import numpy as np
+from cattrs import cols
 
 from jccopf.files.atomic import require_writable_file
-from jccopf.files.documents import Format
+from jccopf.files.documents import Document, Format
 from jccopf.files.text import StrPath, file_error
+from jccopf.uncertainty import kind_named
+from jccopf.uncertainty.predictor import FitRecord, Predictor
 
 HOLDS = "jccopf error model"
 
 
-class Record:
-    """An object in the file. Its keys, each with what reads it, come in the order of the fields of `built`."""
-
-    def __init__(self, built: Callable[..., Any] = lambda *values: values, /, **readers: Callable[[Any], Any]) -> None:
-        self._built, self._readers = built, readers
-
-    def __call__(self, data: Any) -> Any:
-        return self._built(*(read(data[key]) for key, read in self._readers.items()))
-
-    def write(self, value: Any) -> dict[str, Any]:
-        """As JSON's own types and NumPy arrays."""
-        if dataclasses.is_dataclass(value):
-            value = [getattr(value, field.name) for field in dataclasses.fields(value)]
-        pairs = zip(self._readers.items(), value, strict=True)
-        return {key: _written(read, item) for (key, read), item in pairs}
+def predictor_document(predictor: Predictor) -> Document:
+    """The keys `fit` and `learned`, as JSON's own types and NumPy arrays."""
+    return {"fit": _converter().unstructure(predictor.fit), "learned": _converter().unstructure(predictor.learned)}
 
 
-@dataclasses.dataclass(frozen=True)
-class OrNull:
-    read: Callable[[Any], Any]
-
-    def __call__(self, data: Any) -> Any:
-        return None if data is None else self.read(data)
-
-
-def _written(read: Callable[[Any], Any], value: Any) -> Any:
-    inner = read.read if isinstance(read, OrNull) else read
-    return inner.write(value) if isinstance(inner, Record) and value is not None else value
+def predictor_of_document(document: Document) -> Predictor:
+    """The inverse of `predictor_document`. The document is in today's format."""
+    fit = _converter().structure(document["fit"], FitRecord)
+    if not fit.varies.any():
+        return Predictor(fit, None)
+    return Predictor(fit, _converter().structure(document["learned"], kind_named(fit.settings.kind)))
 
 
-def floats(data: Any) -> np.ndarray:
-    return np.array(data, float)
+@functools.cache
+def _converter() -> cattrs.Converter:
+    converter = cattrs.Converter(detailed_validation=False)
+    converter.register_structure_hook(np.ndarray, _array)
+    converter.register_structure_hook_factory(cols.is_namedtuple, cols.namedtuple_dict_structure_factory)
+    converter.register_unstructure_hook_factory(cols.is_namedtuple, cols.namedtuple_dict_unstructure_factory)
+    return converter
 
 
-def integers(data: Any) -> np.ndarray:
-    return np.array(data, np.int64)
-
-
-def flags(data: Any) -> np.ndarray:
-    return np.array(data, bool)
+def _array(values: Any, _type: type) -> np.ndarray:
+    """Whole numbers and flags keep their type. Anything else is floats, with NaN for JSON's null."""
+    array = np.array(values)
+    return array if array.dtype.kind in "ibf" else array.astype(float)
 
 
 def require_model_target(path: StrPath) -> None:
@@ -68,14 +60,15 @@ def require_model_target(path: StrPath) -> None:
     require_writable_file(path, "error model", is_model)
 
 
-def in_todays_format(data: dict[str, Any], label: str) -> dict[str, Any]:
-    if data.get("holds") != HOLDS:
-        hint = " This is a mixture." * ("periods" in data)
+def in_todays_format(document: Document, label: str) -> Document:
+    """Migrate a model's document. `label` names it in a fault."""
+    if document.get("holds") != HOLDS:
+        hint = " This is a mixture." if "periods" in document else ""
         raise file_error(label, f"is not an error model; `jccopf fit` makes one.{hint}")
-    return MODEL_FORMAT.current(data, label)
+    return MODEL_FORMAT.current(document, label)
 
 
-def _from_format_1(data: dict[str, Any]) -> dict[str, Any]:
+def _from_format_1(document: Document) -> Document:
     """Its arrays were flat, every kind's keys lay side by side, and it knew of no context, growth or bounds."""
 
     def nested(value: Any) -> Any:
@@ -85,15 +78,31 @@ def _from_format_1(data: dict[str, Any]) -> dict[str, Any]:
             return np.reshape(np.array(value["values"], object), value["shape"]).tolist()
         return {key: nested(item) for key, item in value.items()}
 
-    fit = nested(data["fit"])
-    choice = {key: fit[key] for key in ("dirichlet_components", "table", "chosen", "candidates")}
-    learned = {"choice": choice, "cut": fit["cut"], "trained_time": fit["last_time"]}
-    learned |= {"context": None, "growth": None, "bounds": None, "by_level": {"totals": [0], "widths": [[0, 0]]}}
+    fit = nested(document["fit"])
+    learned = {
+        "choice": {key: fit[key] for key in ("dirichlet_components", "table", "chosen", "candidates")},
+        "cut": fit["cut"],
+        "trained_time": fit["last_time"],
+        "context": None,
+        "growth": None,
+        "bounds": None,
+        "by_level": {"totals": [0.0], "widths": [[0.0, 0.0]]},
+    }
     if conditional := fit["conditional"]:
         learned |= conditional | {"surface": conditional["trainee"]}
     recent = {"time": [fit["last_time"]], "issued": None, "forecast": [fit["last_forecast"]]}
     fit |= {"recent": recent, "autocorrelation": []}
-    return data | {"fit": fit, "learned": fit["chosen"] and learned}
+    return document | {"fit": fit, "learned": fit["chosen"] and learned}
 
 
-MODEL_FORMAT = Format(_from_format_1)
+def _from_format_2(document: Document) -> Document:
+    """It read every later forecast, took hours from the times as they stood, and had no shrinkage."""
+    learned = document["learned"] and document["learned"] | {"shrinkage": None}
+    if learned and (knots := learned.get("knots")):
+        learned["knots"] = knots | {"variables": knots["own"], "contrasts": knots["neighbours"]}
+    if learned and (context := learned.get("context")):
+        learned["context"] = context | {"clocks": [{"zone": None, "shift": 0}] * len(context["levels"]["low"])}
+    return document | {"fit": document["fit"] | {"reads_later": True, "clock": None}, "learned": learned}
+
+
+MODEL_FORMAT = Format(_from_format_1, _from_format_2)

@@ -15,10 +15,9 @@ from jccopf.uncertainty.dirichlet import Candidates, Gaussians
 from jccopf.uncertainty.runtime import stage
 from jccopf.uncertainty.samples import Samples
 from jccopf.uncertainty.situations import Mixtures, Situations, Timing
-from jccopf.uncertainty.storage import OrNull, Record, floats, integers
 
 
-class Settings(NamedTuple):
+class ModelSettings(NamedTuple):
     """The checked options of an estimator."""
 
     kind: str
@@ -33,7 +32,7 @@ class Training(NamedTuple):
 
     samples: Samples
     timing: Timing
-    settings: Settings
+    settings: ModelSettings
     capacity: np.ndarray
     injection: np.ndarray
     seconds: dict[str, float]
@@ -45,8 +44,8 @@ class Training(NamedTuple):
     in_full: bool = True  # whether so much is new that all must be learned again
 
 
-class Choice(NamedTuple):
-    """What the two tracks found."""
+class ComponentChoice(NamedTuple):
+    """The outcome of the two tracks: the Dirichlet process's N, and the candidates around it that EM has fitted."""
 
     dirichlet_components: int | None
     table: np.ndarray  # a row for each candidate: components, log-likelihood, AIC
@@ -54,70 +53,59 @@ class Choice(NamedTuple):
     candidates: Candidates | None
 
 
-_GAUSSIANS = {"weights": floats, "means": floats, "covariances": floats}
-CHOICE = Record(
-    Choice,
-    dirichlet_components=OrNull(int),
-    table=lambda rows: floats(rows).reshape(-1, 3),
-    chosen=Record(Gaussians, **_GAUSSIANS),
-    candidates=OrNull(Record(Candidates, components=integers, **_GAUSSIANS, log_likelihood=floats, aic=floats)),
-)
-
-
 @dataclass(frozen=True)
 class Unconditional:
     """An instance holds what was learned of the variables that vary."""
 
-    choice: Choice
+    choice: ComponentChoice
 
     takes_horizon: ClassVar[bool] = False  # whether a run tells it the length of a window
     learns_horizons: ClassVar[bool] = False  # whether a sample is a whole horizon, so that it needs that length
     follows_errors: ClassVar[bool] = False  # whether a mean is news about its period, and not just the usual bias
-    stored: ClassVar[Record] = Record(choice=CHOICE)
 
     @classmethod
-    def check(cls, settings: Settings) -> None:
+    def check(cls, settings: ModelSettings) -> None:
         """Refuse settings that this kind cannot follow."""
 
     @classmethod
-    def points(cls, samples: Samples, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    def points(cls, samples: Samples, settings: ModelSettings) -> tuple[np.ndarray, np.ndarray]:
         """What the two tracks take as samples, and their weights."""
         samples = samples.one_for_each_period()
         return samples.errors, samples.weights
 
     @classmethod
-    def effective_size(cls, samples: Samples, settings: Settings) -> float:
+    def effective_size(cls, samples: Samples, settings: ModelSettings) -> float:
         return samples.effective_size()
 
     @classmethod
     def learn(cls, training: Training, before: Self | None) -> Self:
         """A first fit; or with `before`, a window's update."""
-        return cls(
-            choose(*cls.points(training.samples, training.settings), training, before.choice if before else None)
-        )
+        errors, weights = cls.points(training.samples, training.settings)
+        return cls(choose_components(errors, weights, training, before.choice if before else None))
 
     @property
     def mixture_size(self) -> int:
         """The components of each period's mixture."""
         return len(self.choice.chosen.weights)
 
-    def whatever_the_forecast(self) -> Mixtures:
-        """The chosen mixture of the errors alone."""
+    def marginal_mixtures(self) -> Mixtures:
+        """The chosen mixture of the errors alone, whatever the forecast."""
         return Mixtures(*(array[None] for array in self.choice.chosen))
 
-    def prepared(self, known: Situations, issued: np.ndarray | None, names: tuple[str, ...]) -> Situations:
-        """With what only all the rows together tell. `mixtures` then takes any part of them."""
-        return known
+    def prepared(self, situations: Situations, issued: np.ndarray | None, names: tuple[str, ...]) -> Situations:
+        """Add what only all the rows together tell, such as a fleet's size. `mixtures` then takes any of the rows."""
+        return situations
 
-    def mixtures(self, known: Situations) -> Mixtures:
-        return Mixtures(*(np.repeat(array, len(known.time), 0) for array in self.whatever_the_forecast()))
+    def mixtures(self, situations: Situations) -> Mixtures:
+        """The mixture of each row."""
+        return Mixtures(*(np.repeat(array, len(situations.time), 0) for array in self.marginal_mixtures()))
 
 
 class Gaussian(Unconditional):
     """One Gaussian, with the mean and the covariance of the errors."""
 
     @classmethod
-    def check(cls, settings: Settings) -> None:
+    def check(cls, settings: ModelSettings) -> None:
         if settings.components not in (None, 1):
             cause = f"One Gaussian cannot have {settings.components} components: use the kind 'unconditional'."
             raise InputError(cause)
@@ -126,16 +114,16 @@ class Gaussian(Unconditional):
     def learn(cls, training: Training, before: Self | None) -> Self:
         errors, weights = cls.points(training.samples, training.settings)
         with stage(training.seconds, "candidates"):
-            return cls(Choice(None, np.zeros((0, 3)), dirichlet.moments(errors, weights[None]), None))
+            return cls(ComponentChoice(None, np.zeros((0, 3)), dirichlet.moments(errors, weights[None]), None))
 
 
-def choose(
+def choose_components(
     errors: np.ndarray,
     weights: np.ndarray,
     training: Training,
-    before: Choice | None,
+    before: ComponentChoice | None,
     compile_next: Callable[[], None] | None = None,
-) -> Choice:
+) -> ComponentChoice:
     """The Dirichlet process, unless N is known, and then the candidates around N."""
     settings = training.settings
     start = None if before is None else before.candidates or before.chosen
@@ -165,7 +153,7 @@ def choose(
     return _choice_among(candidates, count)
 
 
-def _choice_among(candidates: Candidates, dirichlet_components: int | None) -> Choice:
+def _choice_among(candidates: Candidates, dirichlet_components: int | None) -> ComponentChoice:
     distinct = np.unique(candidates.components, return_index=True)[1]
     table = np.c_[candidates.components, candidates.log_likelihood, candidates.aic][distinct]
-    return Choice(dirichlet_components, table, candidates.best, candidates)
+    return ComponentChoice(dirichlet_components, table, candidates.best, candidates)

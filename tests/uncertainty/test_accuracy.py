@@ -94,3 +94,11 @@ def test_the_inverse_of_the_correlation_factors_and_its_derivative():
     change = np.tril(np.random.default_rng(0).normal(size=factors.shape)).astype(np.float32)
     found, expected = (jax.jvp(inverse, (factors,), (change,)) for inverse in (_inverse, jax.numpy.linalg.inv))
     np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_errors_alone_from_far_apart_clusters_keep_the_promise(seed):
+    rng = np.random.default_rng(seed)
+    errors = rng.normal(0, 40, (3, 2))[rng.integers(3, size=30_000)] + rng.normal(0, 2, (30_000, 2))
+    mixture = ErrorModel(components=3).fit(errors).predict(np.zeros((30_000, 2)))
+    assert break_rates(levels(mixture, errors, [1, 1]), 0.05) == pytest.approx(0.048, abs=0.01)

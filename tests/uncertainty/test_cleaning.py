@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 from jccopf import ErrorModel, InputError, JccopfWarning
 from jccopf.mixture import checked_mixture
 from jccopf.uncertainty import samples as cleaning
-from jccopf.uncertainty.samples import correlation_rows
+from jccopf.uncertainty.samples import autocorrelation_time
 
 CAPACITY = np.array([200.0, 120.0])
 
@@ -102,4 +102,4 @@ def test_perfect_forecasts_give_no_error(history):
 
 def test_the_correlation_time_of_an_autoregression():
     series = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(100_000, 2)), axis=0)
-    assert correlation_rows(series) == pytest.approx((1 + 0.81) / (1 - 0.81), rel=0.05)
+    assert autocorrelation_time(series) == pytest.approx((1 + 0.81) / (1 - 0.81), rel=0.05)

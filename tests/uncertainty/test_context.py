@@ -34,7 +34,9 @@ def test_the_mean_follows_the_ramp_and_the_spread_the_hour():
     rng = np.random.default_rng(0)
     forecast = 500 + 50 * lasting(rng, 7000, 0.9)
     mean, scale = 0.3 * (np.roll(forecast, -1, 0) - forecast), 6 + 3 * np.cos(2 * np.pi * np.arange(7000) / 24)
-    model, later = fitted(hourly(forecast, mean + scale[:, None] * rng.normal(size=mean.shape)), 6000)
+    history = hourly(forecast, mean + scale[:, None] * rng.normal(size=mean.shape))
+    # Only `issued` can vouch for later forecasts that tell this much.
+    model, later = fitted(replace(history, issued=np.full(7000, history.time[0] - np.timedelta64(1000, "D"))), 6000)
     found, deviation = (part[:-1] for part in total_moments(model.predict(later)))
     assert np.std(found - mean[6000:-1].sum(1)) < 0.25 * mean.sum(1).std()
     assert np.quantile(deviation / scale[6000:-1] / np.sqrt(2), [0.1, 0.9]) == pytest.approx(1.05, abs=0.2)
@@ -120,3 +122,33 @@ def test_operators_series_meet_the_targets(data_dir, name, target):
     assert found.pinball["ratio"].iloc[0] <= target
     assert found.rates.query("forecast_level == 'all'")["rate"].max() <= 0.07
     assert found.by_hour["rate"].max() <= 0.1
+
+
+def test_what_a_load_seems_to_say_in_one_season_is_not_trusted_in_the_next():
+    """Both the load and the forecasts' bias wander slowly, so within eight months they seem to go together."""
+    ratios = []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        forecast = 1000 + 100 * lasting(rng, YEAR, 0.999)
+        model, later = fitted(hourly(forecast, 6 * lasting(rng, YEAR, 0.998) + 10 * lasting(rng, YEAR, 0.5)), 5840)
+        ratios.append(backtest(model, later).pinball["ratio"].iloc[0])
+    assert np.mean(ratios) < 1.03
+
+
+def test_a_fleet_that_doubles_within_months_is_followed(wind):
+    size = 2 ** (np.arange(5000)[:, None] / 5000)
+    unknown = np.full(2, np.nan)
+    samples, _ = clean(hourly(wind.forecast[:5000] * size, wind.errors[:5000] * size), np.ones(5000), unknown)
+    growth, sizes = fit_growth(samples, Timing(True, True), unknown)
+    assert growth.rate == pytest.approx(np.log(2) * YEAR / 5000, rel=0.2)
+    assert sizes[-1] / sizes[2500] == pytest.approx(np.sqrt(2), rel=0.15)
+
+
+@pytest.mark.parametrize("name", ["bpa-wind", "caiso-pv"])
+@pytest.mark.slow
+def test_eight_months_of_an_operator_give_about_the_promised_rate(data_dir, name):
+    series = read_history(data_dir / "data" / "operators" / f"{name}.csv")
+    result = backtest(ErrorModel().fit(series.select(slice(5840))), series.select(slice(5840, 8760)), epsilon=0.05)
+    by_day = result.by_hour.query("6 <= hour <= 18") if name == "caiso-pv" else result.by_hour
+    assert 0.035 <= by_day.groupby("side")["rate"].mean().max() <= 0.07
+    assert result.pinball["ratio"].iloc[0] < 1

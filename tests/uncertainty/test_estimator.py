@@ -117,7 +117,7 @@ def test_bad_forecasts_are_named(model, holdout):
 @pytest.mark.parametrize(
     "damage",
     [
-        lambda data: data.update(format=3),
+        lambda data: data.update(format=4),
         lambda data: data.pop("holds"),
         lambda data: data["learned"]["choice"].pop("chosen"),
         lambda data: data["learned"]["surface"]["coefficients"].pop(),
