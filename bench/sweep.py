@@ -6,7 +6,6 @@ With JCCOPF_DATA set, it runs on a reference case; otherwise on a generated one.
 
 from __future__ import annotations
 
-import json
 import os
 import subprocess
 import sys
@@ -14,6 +13,7 @@ import tempfile
 from pathlib import Path
 
 import pandas as pd
+import tomli_w
 from timing import against, machine, print_table, timed
 
 import jccopf
@@ -23,8 +23,8 @@ DAYS = 15
 
 
 def swept(home: Path, plan: dict[str, object], workers: int, name: str) -> tuple[pd.DataFrame, float]:
-    """The whole command is timed, with the start of its cluster."""
-    (home / "plan.toml").write_text("".join(f"{key} = {json.dumps(value)}\n" for key, value in plan.items()))
+    """The whole command is timed, with the start of its workers."""
+    (home / "plan.toml").write_text(tomli_w.dumps(plan))
     command = [
         sys.executable,
         "-m",
@@ -48,10 +48,13 @@ def main() -> None:
     midnights = times[times == times.normalize()][:-1]
     days = midnights[:: len(midnights) // DAYS][:DAYS].strftime("%Y-%m-%d").tolist()
     with tempfile.TemporaryDirectory() as name:
-        home, plan = Path(name), PLAN | {"cases": ["case"], "days": days}
+        home = Path(name)
+        # The history spans the year. Borrowing its later rows lets all the days share a fit.
+        plan = PLAN | {"cases": ["case"], "days": days, "later_history": "borrow"}
         case.write(home / "case")
         swept(home, plan | {"days": days[:1], "seeds": [0], "epsilon": [0.05]}, 2, "compile")
-        (one, slow), (two, fast) = (swept(home, plan, workers, f"on-{workers}") for workers in (1, 2))
+        one, slow = swept(home, plan, 1, "on-1")
+        two, fast = swept(home, plan, 2, "on-2")
     pd.testing.assert_frame_equal(one[["run", "status", "cost"]], two[["run", "status", "cost"]], rtol=1e-4)
     row = [case.name, len(one), int((one["status"] == "solved").sum()), slow, fast, *against(slow / fast, at_least=1.6)]
     print_table(["case", "runs", "solved", "one worker, s", "two workers, s", "ratio", "target", ""], [row])

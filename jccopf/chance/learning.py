@@ -26,11 +26,14 @@ if TYPE_CHECKING:
     from jccopf.uncertainty.samples import Samples
 
 _DRAWS_FOR_A_BOX = 2000
-# The rows that stand for a period: this share of them all, within these counts.
-_LIKE_SHARE, _FEWEST_LIKE_ROWS, _MOST_LIKE_ROWS = 0.05, 100, 2000
+# The rows that stand for a period are this share of them all, within these counts. More are steadier, and less alike.
+_LIKE_SHARE = 0.05
+_FEWEST_LIKE_ROWS, _MOST_LIKE_ROWS = 100, 2000
+HOW_TO_BORROW = " To learn from the rows after the horizon, set later_history to 'borrow' (--later-history borrow)."
 
 
 def capacities(case: Case) -> dict[str, float]:
+    """Each farm's capacity, by id."""
     return case.wind_farms["capacity_mw"].to_dict()
 
 
@@ -68,11 +71,11 @@ def without_look_ahead(case: Case, history: History, borrows_later: bool = False
         return history
     known = history.select(~unknown)
     could_borrow = not borrows_later and bool((history.time >= end).any())
-    advice = " To learn from the rows after the horizon too, set later_history to 'borrow' (--later-history borrow)."
+    advice = HOW_TO_BORROW if could_borrow else ""
     if len(known) < LEAST_HISTORY:
         cause = (
             f"{len(known)} of its rows were known when the horizon starts, at {start}, and the least to learn from is "
-            f"{LEAST_HISTORY}. Give an earlier history, or a mixture.{advice * could_borrow}"
+            f"{LEAST_HISTORY}. Give an earlier history, or a mixture.{advice}"
         )
         raise file_error(history.source, cause)
     if could_borrow:
@@ -82,6 +85,28 @@ def without_look_ahead(case: Case, history: History, borrows_later: bool = False
         )
         warnings.warn(message, JccopfWarning, stacklevel=2)
     return known
+
+
+def with_later_holdout(case: Case) -> History | None:
+    """The history, with the holdout's rows after the horizon if it has none itself. An import puts them there."""
+    history, holdout = case.history, case.holdout
+    end = period_starts(case)[-1]
+    if case.start is None or holdout is None or (history is not None and (history.time >= end).any()):
+        return history
+    later = holdout.select(holdout.time >= end)
+    if not len(later):
+        return history
+    if history is None:
+        return later
+    if (history.issued is None) != (later.issued is None):
+        raise file_error(later.source, f"only one of it and {history.source} has `issued`, so it cannot be borrowed.")
+    from jccopf.uncertainty import inputs
+
+    later = later.marginal(history.variables)
+    names = ("time", "forecast", "actual", *(() if history.issued is None else ("issued",)))
+    joined = {name: np.concatenate([getattr(history, name), getattr(later, name)]) for name in names}
+    capacity = np.concatenate([inputs.capacities(history), inputs.capacities(later)])
+    return replace(history, **joined, capacity=capacity, others=None, rows=None)
 
 
 def fitted(model: ErrorModel, case: Case, history: History) -> ErrorModel:
@@ -96,27 +121,28 @@ def predicted(model: ErrorModel, case: Case, variables: tuple[str, ...]) -> Mixt
     """The mixture of the case's horizon. `variables` are the model's, as the case spells them."""
     from jccopf.uncertainty.inputs import Undated
 
-    expected, table = forecasts(case, variables), Undated if case.start is None else History
+    expected = forecasts(case, variables)
+    layout = Undated if case.start is None else History
     time = period_starts(case)[:-1]
     capacity = np.broadcast_to(_capacity_of(case, variables), expected.shape)
-    ahead = table(tuple(model.variables_), time, expected, np.full_like(expected, np.nan), capacity=capacity)
+    ahead = layout(tuple(model.variables_), time, expected, np.full_like(expected, np.nan), capacity=capacity)
     return replace(model.predict(ahead), variables=variables)
 
 
 def box(case: Case, source: History | Mixture, seed: int) -> Box:
-    """The box of the training samples; of a mixture, that of samples drawn from it."""
+    """The least box that holds the history's errors, or samples drawn from a mixture."""
     if isinstance(source, Mixture):
-        errors = drawn(source, _DRAWS_FOR_A_BOX, np.random.default_rng(seed)).reshape(-1, len(source.variables))
+        errors = _drawn(source, _DRAWS_FOR_A_BOX, np.random.default_rng(seed)).reshape(-1, len(source.variables))
     else:
         errors = usable_errors(case, source)
     return Box(source.variables, errors.min(axis=0), errors.max(axis=0))
 
 
 def scenarios(case: Case, source: History | Mixture, count: int, seed: int) -> Scenarios:
-    """Runs of the history's errors from random rows on; of a mixture, samples drawn from it."""
+    """So many runs of the history's errors from random rows on, or samples drawn from a mixture."""
     rng = np.random.default_rng(seed)
     if isinstance(source, Mixture):
-        return Scenarios(source.variables, drawn(source, count, rng))
+        return Scenarios(source.variables, _drawn(source, count, rng))
     errors = usable_errors(case, source)
     if count > len(errors):
         raise InputError(f"{count:,} scenarios are asked for, and {source.source} has {len(errors):,} usable rows.")
@@ -135,11 +161,13 @@ def like_errors(case: Case, history: History, sums: np.ndarray, wanted: np.ndarr
     Forecasts are compared by one weighted sum of the variables, or by several (variables x sums): `wanted` has those.
     """
     samples = _usable(case, history)
-    past, errors = (samples.forecast @ sums).reshape(len(samples.errors), -1), samples.errors
+    errors = samples.errors
+    past = (samples.forecast @ sums).reshape(len(errors), -1)
     if not np.ptp(past, axis=0).any():
         return np.broadcast_to(errors, (len(wanted), *errors.shape))
     count = min(len(past), int(np.clip(_LIKE_SHARE * len(past), _FEWEST_LIKE_ROWS, _MOST_LIKE_ROWS)))
-    return np.array([errors[np.argpartition(((past - own) ** 2).sum(axis=1), count - 1)[:count]] for own in wanted])
+    distances = (((past - of_period) ** 2).sum(axis=1) for of_period in wanted)
+    return np.array([errors[np.argpartition(distance, count - 1)[:count]] for distance in distances])
 
 
 def _usable(case: Case, history: History) -> Samples:
@@ -149,11 +177,11 @@ def _usable(case: Case, history: History) -> Samples:
 
 
 def _capacity_of(case: Case, variables: tuple[str, ...]) -> np.ndarray:
-    known = capacities(case)
-    return np.array([known.get(name) or np.nan for name in variables])
+    by_id = capacities(case)
+    return np.array([by_id.get(name) or np.nan for name in variables])
 
 
-def drawn(mixture: Mixture, count: int, rng: np.random.Generator) -> np.ndarray:
+def _drawn(mixture: Mixture, count: int, rng: np.random.Generator) -> np.ndarray:
     """Errors as samples x periods x variables. Periods are drawn independently."""
     from jccopf_kernels import joint_sample
 

@@ -18,15 +18,20 @@ class ReserveRule(Scenarios):
 
     @classmethod
     def of(cls, case: Case, exposure: Exposure, rule: str) -> ReserveRule:
-        terms, loads, farms = rule_terms(rule), Loads.of(case), WindFarms.of(case)
-        load, wind = loads.demand @ exposure.members(loads), farms.forecast @ exposure.members(farms)
+        terms = rule_terms(rule)
+        loads = Loads.of(case)
+        farms = WindFarms.of(case)
+        load = loads.demand @ exposure.answering(loads)  # periods x islands
+        wind = farms.forecast @ exposure.answering(farms)
         reserve = terms.get("MW", 0) + (terms.get("%load", 0) * load.clip(0) + terms.get("%wind", 0) * wind) / 100
+        # The least errors whose total in each island is its reserve.
         errors = np.einsum("ti,tid->td", reserve / (exposure.totals**2).sum(axis=2), exposure.totals)
         return cls(exposure.variables, np.stack([errors, -errors]))
 
     def risk(self, kind: str, side: str, among: np.ndarray | None = None) -> Risk:
         """A rule says nothing of where the errors arise, so it keeps no margin on any other limit."""
-        return 0.0 if any(own.chance_kind == kind and own.reserves for own in ELEMENTS.values()) else 1.0
+        is_reserve = any(element.chance_kind == kind and element.reserves for element in ELEMENTS.values())
+        return 0.0 if is_reserve else 1.0
 
     def __call__(self, sums: np.ndarray, risk: Risk) -> np.ndarray:
         return (1 - risk) * super().__call__(sums, risk)

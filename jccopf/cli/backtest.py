@@ -1,4 +1,4 @@
-"""jccopf backtest: count how often unseen errors passed a model's quantiles."""
+"""jccopf backtest: count how often unseen errors exceeded a model's quantiles."""
 
 from __future__ import annotations
 
@@ -30,16 +30,16 @@ def run(arguments: argparse.Namespace) -> int:
 
     epsilons = arguments.epsilon or EPSILONS
     holdout = as_history(arguments.holdout, series_format=series_format(arguments))
-    found = backtest(arguments.model, holdout, epsilon=epsilons, ahead=arguments.ahead)
+    result = backtest(arguments.model, holdout, epsilon=epsilons, ahead=arguments.ahead)
     if arguments.plot is not None:
         from jccopf.report.calibration import write_calibration
 
-        write_calibration(found, arguments.plot)
+        write_calibration(result, arguments.plot)
     summary = {
-        "rows": found.rows,
-        "dropped": found.dropped,
-        "pinball": found.pinball.reset_index().to_dict("records"),
-        **{name: getattr(found, name).to_dict("records") for name in ("rates", "by_hour", "by_month", "calibration")},
+        "rows": result.rows,
+        "dropped": result.dropped,
+        "pinball": result.pinball.reset_index().to_dict("records"),
+        **{name: getattr(result, name).to_dict("records") for name in ("rates", "by_hour", "by_month", "calibration")},
     }
-    show(arguments, summary, str(found))
+    show(arguments, summary, str(result))
     return DONE

@@ -58,7 +58,8 @@ def run(arguments: argparse.Namespace) -> int:
     checked_epsilons(arguments.epsilon)
     require_model_target(arguments.out)
     model = ErrorModel(arguments.kind, arguments.components, arguments.spread, arguments.seed, arguments.horizon)
-    capacity, injection = _by_id("--capacity", arguments.capacity), _by_id("--injection", arguments.injection)
+    capacity = _by_id("--capacity", arguments.capacity)
+    injection = _by_id("--injection", arguments.injection)
     history = as_history(arguments.history, series_format=series_format(arguments))
     model.fit(history, capacity=capacity, injection=injection)
     model.warn_if_short(arguments.epsilon)
@@ -96,6 +97,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _by_id(flag: str, pairs: list[str]) -> dict[str, float]:
+    """The values of a flag that is given as ID=NUMBER."""
     values = {}
     for pair in pairs:
         name, _, number = pair.rpartition("=")

@@ -18,7 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=f"lists to cross: cases, days, error_models, samples, {', '.join(Options.declarations('sweep'))}",
     )
     add("--out", type=Path, metavar="DIR", required=True, help="for runs.csv; runs that are there are not redone")
-    add("--workers", type=int, metavar="N", help="local processes (default: one for each core); 0 needs no Dask")
+    add("--workers", type=int, metavar="N", help="local processes (default: one for each core); 0 uses this one")
     add("--scheduler", metavar="ADDRESS", help="your own Dask scheduler, in place of local workers")
 
 

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import functools
-import importlib.util
 import logging
 import tempfile
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,7 +26,8 @@ from jccopf.rolling.series import read_series
 from jccopf.rolling.timeline import spelt
 from jccopf.rolling.tracks import Tracks
 from jccopf.rolling.windows import SeriesWindows
-from jccopf.sweep.workers import NEEDS_DASK, local_workers, side_by_side
+from jccopf.sweep.executor import Executor
+from jccopf.sweep.jobs import Job, WorkerLostError
 
 _log = logging.getLogger(__name__)
 
@@ -62,9 +61,8 @@ def compare(
         each.
     """
     shared = {"settle": options.pop("settle", Options.settle), "reproducible": options.pop("reproducible", True)}
-    runs, workers = policy_runs(policies, options | shared), local_workers(scheduler, workers)
-    if scheduler is not None and importlib.util.find_spec("distributed") is None:
-        raise InputError(NEEDS_DASK)
+    runs = policy_runs(policies, options | shared)
+    executor = Executor.of(scheduler, workers)
     if scheduler is not None and out is None:
         raise InputError("With a scheduler, give `out`: a folder that its workers see too.")
     if out is not None:
@@ -78,11 +76,12 @@ def compare(
     with ExitStack() as stack:
         target = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
         folder = stack.enter_context(growing_folder(target, KIND)).resolve()
-        jobs: dict[str, Callable[[], Told]] = {
-            name: functools.partial(_settled, case, series, folder / name, keywords | common)
-            for name, keywords in runs.items()
-        }
-        for name, (outcome, told) in _done(jobs, folder, scheduler, min(workers, len(jobs))):
+        jobs = {name: Job(_settled, case, series, folder / name, keywords | common) for name, keywords in runs.items()}
+        _log.info("%d runs. Each one's windows.csv shows how far it is", len(jobs))
+        for name, ended in stack.enter_context(executor.running(jobs, shared_folder=folder)):
+            if isinstance(ended, WorkerLostError):
+                raise WorkerLostError(f"{name}: {ended}")
+            outcome, told = ended
             outcomes[name] = outcome
             _log.info("%s has ended: %d of %d runs", name, len(outcomes), len(jobs))
             for message in (message for message in told if message not in said):
@@ -101,26 +100,6 @@ def _span(
     options = next((options for options in all_options if options.uses_errors), all_options[0])
     found = SeriesWindows(case, series, Tracks(case, options), options, start, persistence)
     return {"start": spelt(found.first), "windows": len(found.windows(windows)), "persistence": persistence}
-
-
-def _done(
-    jobs: dict[str, Callable[[], Told]], folder: Path, scheduler: str | None, workers: int
-) -> Iterator[tuple[str, Told]]:
-    if scheduler is not None:
-        from jccopf.sweep import cluster
-
-        yield from cluster.side_by_side(jobs, scheduler, folder)
-    elif workers > 1:
-        _log.info("%d runs on %d cores. Each one's windows.csv shows how far it is", len(jobs), workers)
-        yield from side_by_side({name: functools.partial(_silently, job) for name, job in jobs.items()}, workers)
-    else:
-        yield from ((name, job()) for name, job in jobs.items())
-
-
-def _silently(job: Callable[[], Told]) -> Told:
-    """The table counts the windows that failed; a worker's line about each would not say whose it is."""
-    logging.getLogger("jccopf").setLevel(logging.ERROR)
-    return job()
 
 
 def _settled(case: Case, series: History, folder: Path, keywords: dict[str, Any]) -> Told:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jccopf.backends import qp_backend
-from jccopf.case.case import Case, evolve
+from jccopf.case.case import Case
 from jccopf.case.demo import demo_case
 from jccopf.case.read import read_case
 from jccopf.errors import Fault, InputError, raise_faults, require_choice, suggest
@@ -39,7 +39,7 @@ _TYPES: dict[Any, tuple[Any, str]] = {
 }
 
 
-class Request(NamedTuple):
+class RunRequest(NamedTuple):
     """One run. None is the default: the case's own day, and all of its history."""
 
     case: str
@@ -53,13 +53,14 @@ class Request(NamedTuple):
         return self.options["seed"]
 
     def columns(self) -> dict[str, Any]:
-        own = {"case": self.case, "error_model": self.error_model, "samples": self.samples, "day": self.day}
-        return dict.fromkeys(AXES) | own | self.options
+        """The run's value on each axis."""
+        settings = {"case": self.case, "error_model": self.error_model, "samples": self.samples, "day": self.day}
+        return dict.fromkeys(AXES) | settings | self.options
 
 
-class Plan(NamedTuple):
+class SweepPlan(NamedTuple):
     cases: dict[str, Case]
-    requests: list[Request]
+    requests: list[RunRequest]
 
 
 def model_parts(error_model: str) -> tuple[str, int | None]:
@@ -72,61 +73,61 @@ def model_parts(error_model: str) -> tuple[str, int | None]:
     return kind, int(count) if colon else None
 
 
-def _typed(value: Any, kind: Any, what: str) -> Any:
+def _require_type(value: Any, kind: Any, what: str) -> Any:
     if (isinstance(value, bool) and kind is not bool) or not isinstance(value, kind):
         raise InputError(f"{value!r} is not {what}.")
     return value
 
 
-def _error_model(value: Any) -> str:
-    text = "".join(_typed(value, str, "a name in quotes").lower().split())
+def _read_error_model(value: Any) -> str:
+    text = "".join(_require_type(value, str, "a name in quotes").lower().split())
     model_parts(text)
     return text
 
 
-def _samples(value: Any) -> int | None:
+def _read_samples(value: Any) -> int | None:
     what = f'"all" or a whole number of at least {LEAST_HISTORY}'
-    if value != "all" and _typed(value, int, what) < LEAST_HISTORY:
+    if value != "all" and _require_type(value, int, what) < LEAST_HISTORY:
         raise InputError(f"{value} is not {what}.")
     return None if value == "all" else value
 
 
-def _day(value: Any) -> str:
+def _read_day(value: Any) -> str:
     return spelt(moment("A day", value.isoformat() if isinstance(value, date | datetime) else value))
 
 
-def _option(name: str, value: Any) -> Any:
+def _read_option(name: str, value: Any) -> Any:
     declared = OPTIONS[name]
-    value = _typed(value, *_TYPES.get(declared.kind, (object, "")))
+    value = _require_type(value, *_TYPES.get(declared.kind, (object, "")))
     value = value.strip().lower() if isinstance(value, str) else value
     if cause := declared.fault(name, value):
         raise InputError(cause)
     if name == "solver" and value not in CCP_SOLVERS:
         qp_backend(value)
     if isinstance(typed := declared.typed(value), dict):  # a cell of a table holds text
-        return ",".join(f"{key}={own}" for key, own in typed.items())
+        return ",".join(f"{key}={number}" for key, number in typed.items())
     return typed
 
 
 _READERS: dict[str, Callable[[Any], Any]] = {
-    "case": lambda value: _typed(value, str, "a folder in quotes"),
-    "error_model": _error_model,
-    "samples": _samples,
-    "day": _day,
-    **{name: functools.partial(_option, name) for name in OPTIONS},
+    "case": lambda value: _require_type(value, str, "a folder in quotes"),
+    "error_model": _read_error_model,
+    "samples": _read_samples,
+    "day": _read_day,
+    **{name: functools.partial(_read_option, name) for name in OPTIONS},
 }
 
 
-def read_plan(path: StrPath) -> Plan:
-    """Every fault of the plan and of its cases is found before anything runs."""
+def read_plan(path: StrPath) -> SweepPlan:
+    """Read a plan and its cases. Every fault in them is reported before anything runs."""
     path = as_path(path)
     data = {key.lower().replace("-", "_"): value for key, value in read_toml(path, versioned=False).items()}
     require_format(data.pop("format", FORMAT), path.name)
-    axes, faults = _axes(data, path.name)
+    axes, faults = _read_axes(data, path.name)
     cases = {}
     for name in axes.get("case", ()):
         try:
-            cases[name] = _case(name, path.parent)
+            cases[name] = _read_case(name, path.parent)
         except InputError as error:
             faults += [Fault(path.name, None, None, f"case {name!r}: {fault}") for fault in error.faults]
     raise_faults(faults, path.name)
@@ -136,23 +137,24 @@ def read_plan(path: StrPath) -> Plan:
     requests = []
     for values in itertools.product(*((defaults | axes).get(name, [None]) for name in AXES)):
         run = dict(zip(AXES, values, strict=True))
-        requests.append(Request(run.pop("case"), run.pop("error_model"), run.pop("samples"), run.pop("day"), run))
-    return Plan(cases, requests)
+        requests.append(RunRequest(run.pop("case"), run.pop("error_model"), run.pop("samples"), run.pop("day"), run))
+    return SweepPlan(cases, requests)
 
 
-def _axes(data: dict[str, Any], file: str) -> tuple[dict[str, list[Any]], list[Fault]]:
-    """Each key, in the singular or the plural, holds one value or a list of them."""
+def _read_axes(data: dict[str, Any], file: str) -> tuple[dict[str, list[Any]], list[Fault]]:
+    """The values of each axis, and the faults. A key, in the singular or the plural, holds one value or a list."""
     axes: dict[str, list[Any]] = {}
     causes = []
-    for key, given in data.items():
+    for key, entry in data.items():
         if key not in _SPELLINGS:
             hint = suggest(key, _SPELLINGS) or f" The keys are {', '.join(_READERS)}, with no [section] above them."
             causes.append(f"there is no key {key!r}.{hint}")
             continue
-        name, values = _SPELLINGS[key], []
-        if name in axes or given == []:
+        name = _SPELLINGS[key]
+        values = []
+        if name in axes or entry == []:
             causes.append(f"{key} is {'given twice' if name in axes else 'an empty list'}.")
-        for value in given if isinstance(given, list) else [given]:
+        for value in entry if isinstance(entry, list) else [entry]:
             try:
                 values.append(_READERS[name](value))
             except InputError as error:
@@ -163,7 +165,6 @@ def _axes(data: dict[str, Any], file: str) -> tuple[dict[str, list[Any]], list[F
     return axes, [Fault(file, None, None, cause) for cause in causes]
 
 
-def _case(name: str, home: Path) -> Case:
+def _read_case(name: str, home: Path) -> Case:
     folder = home / as_path(name.replace("\\", "/"))
-    case = demo_case() if name == "demo" and not folder.exists() else read_case(folder)
-    return evolve(case, buses=case.buses)  # without the factored grid, which cannot be sent to a worker
+    return demo_case() if name == "demo" and not folder.exists() else read_case(folder)

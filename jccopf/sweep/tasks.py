@@ -27,7 +27,7 @@ from jccopf.result.result import Result
 from jccopf.rolling.series import read_series
 from jccopf.rolling.timeline import SeriesTimeline, dated, moment, period_seconds, seconds, spelt
 from jccopf.rolling.window_case import WindowCases
-from jccopf.sweep.plan import Request, model_parts
+from jccopf.sweep.plan import RunRequest, model_parts
 from jccopf.uncertainty import DEFAULT_KIND, KINDS, kind_named
 
 if TYPE_CHECKING:
@@ -38,16 +38,14 @@ _FROM_SUMMARY = (
     *("status", "cost", "mean_reserve_up_mw", "mean_reserve_down_mw", "shed_mwh", "shed_gas_t", "spill_mwh"),
     *("iterations", "solve_seconds"),
 )
+_RATES = tuple(f"{kind}_{side}_rate" for kind in (*chance_kinds(), outages.KIND) for side in SIDES)
 OUTCOMES = (
     *_FROM_SUMMARY[:-1],
-    *(
-        "dirichlet_components",
-        "components",
-        "evaluated_on",
-        *(f"{k}_{side}_rate" for k in (*chance_kinds(), outages.KIND) for side in SIDES),
-    ),
+    *("dirichlet_components", "components", "evaluated_on"),
+    *_RATES,
     *("fit_seconds", "solve_seconds", "seconds", "worker", "message"),
 )
+_MIXTURE_SAMPLES = 2000  # A rate of 5% is then right to half a point, in a fraction of a solve's time.
 
 
 class FitKey(NamedTuple):
@@ -61,26 +59,21 @@ class FitKey(NamedTuple):
     borrows_later: bool
 
 
-class Task(NamedTuple):
-    key: str
-    request: Request
-    fit_key: FitKey | None
-
-
-class Fitted(NamedTuple):
+class SharedFit(NamedTuple):
     model: ErrorModel | None
     facts: dict[str, Any]  # for the row of each run that uses it
 
 
-def kind_of(case: Case, request: Request) -> tuple[str, int | None]:
+def error_model_of(case: Case, request: RunRequest) -> tuple[str, int | None]:
+    """The kind of the run's errors, and its number of components or scenarios."""
     if request.error_model is not None:
         return model_parts(request.error_model)
     return "mixture" if case.history is None else DEFAULT_KIND, None
 
 
-def fit_key_of(case: Case, request: Request) -> FitKey:
+def fit_key_of(case: Case, request: RunRequest) -> FitKey:
     """What the request's run learns from. Runs whose horizons all lie after the history share one fit."""
-    kind, _ = kind_of(case, request)
+    kind, _ = error_model_of(case, request)
     borrows_later = request.options["later_history"] == "borrow"
     day = request.day or (None if case.start is None else spelt(int(seconds(learning.period_starts(case))[0])))
     if case.history is None or day is None:
@@ -93,48 +86,53 @@ def fit_key_of(case: Case, request: Request) -> FitKey:
     return FitKey(request.case, error_model, request.samples, request.seed, day if is_cut else None, borrows_later)
 
 
-def fit(case: Case, fit_key: FitKey) -> Fitted:
+def fit(case: Case, fit_key: FitKey) -> SharedFit:
+    """Fit an error model. If that fails, the facts hold the status and the message."""
     from jccopf.uncertainty.model import ErrorModel
 
     kind, components = model_parts(fit_key.error_model)
-    model, facts, started = None, dict[str, Any](), time.perf_counter()
-    with _told_in(facts):
+    started = time.perf_counter()
+    model = None
+    facts: dict[str, Any] = {}
+    with _messages_recorded_in(facts):
         history = training_history(case, fit_key, kind_named(kind).learns_horizons)
         model = learning.fitted(ErrorModel(kind, components, random_state=fit_key.seed), case, history)
         facts |= {"dirichlet_components": model.dirichlet_components_, "components": model.n_components_}
-    return Fitted(model, facts | {"fit_seconds": time.perf_counter() - started})
+    return SharedFit(model, facts | {"fit_seconds": time.perf_counter() - started})
 
 
-def run(case: Case, request: Request, fitted: Fitted | None) -> dict[str, Any]:
+def run(case: Case, request: RunRequest, fitted: SharedFit | None) -> dict[str, Any]:
     """A run's outcomes. Whatever goes wrong is one of them.
 
     run: a digest of what it depends on.
     case, error_model, samples, day: as in the plan; blank for the default.
     status: as in a result, or `error`.
-    dirichlet_components, components: the number that the Dirichlet process found, and that in the mixture.
-    evaluated_on: `day`, `holdout` or `mixture`: where the errors for the rates came from.
+    dirichlet_components, components: the number that the Dirichlet process evaluation, and that in the mixture.
+    evaluated_on: `day`, `holdout` or `mixture`: where the errors for the rates came from. Of a holdout, each period
+        gets the rows whose forecasts are nearest to its own.
     <kind>_<side>_rate: the share of the periods in which the most often broken limit of that kind broke.
     fit_seconds, seconds: the time of the fit that it used, and of the rest.
     worker: the host and process that did it.
     message: its warnings, notes or error.
     """
-    row, started = dict({} if fitted is None else fitted.facts), time.perf_counter()
+    started = time.perf_counter()
+    row = {} if fitted is None else dict(fitted.facts)
     if row.get("status") != "error":
-        with _told_in(row):
+        with _messages_recorded_in(row):
             today, errors = case_on(case, request.day)
-            result = _solved(today, request, fitted)
+            result = _solve(today, request, fitted)
             row |= {name: result.summary.get(name) for name in _FROM_SUMMARY}
-            _tell(row, *result.summary["notes"])
+            _add_to_message(row, *result.summary["notes"])
             if result.status == "solved" and (errors is not None or case.holdout or case.mixture):
                 try:
                     row |= _rates(result, errors, case, request.seed)
                 except InputError as error:
-                    _tell(row, f"It was not evaluated: {error}")
+                    _add_to_message(row, f"It was not evaluated: {error}")
     return row | {"seconds": time.perf_counter() - started, "worker": f"{socket.gethostname()}:{os.getpid()}"}
 
 
-def _solved(case: Case, request: Request, fitted: Fitted | None) -> Result:
-    kind, count = kind_of(case, request)
+def _solve(case: Case, request: RunRequest, fitted: SharedFit | None) -> Result:
+    kind, count = error_model_of(case, request)
     options = dict(request.options)
     history = None
     if kind in KINDS and fitted is not None:
@@ -148,25 +146,29 @@ def _solved(case: Case, request: Request, fitted: Fitted | None) -> Result:
     return solve_with(evolve(case, history=history, holdout=None), Options(**options), seeks_epsilon=False)
 
 
-def _rates(result: Result, errors: History | None, case: Case, seed: int) -> dict[str, Any]:
+def _rates(result: Result, errors_of_day: History | None, case: Case, seed: int) -> dict[str, Any]:
     """For each kind and side, the share of the periods in which its most often broken limit broke."""
-    source, given = ("day", errors) if errors is not None else ("holdout", case.holdout)
-    if given is None:
-        source, found = "mixture", evaluate(result.case, result, mixture=case.mixture, samples=2000, seed=seed)
-    elif source == "day" and np.isnan(given.actual).any():
-        return {}
+    if errors_of_day is not None:
+        if np.isnan(errors_of_day.actual).any():
+            return {}
+        source = "day"
+        evaluation = evaluate(result.case, result, errors_of_day, like_forecasts=False)
+    elif case.holdout is not None:
+        source = "holdout"
+        evaluation = evaluate(result.case, result, case.holdout, seed=seed)
     else:
-        found = evaluate(result.case, result, given, like_forecasts=source == "holdout")
-    worst = found.constraints.groupby(["kind", "side", "id"])["rate"].mean().groupby(["kind", "side"]).max()
+        source = "mixture"
+        evaluation = evaluate(result.case, result, mixture=case.mixture, samples=_MIXTURE_SAMPLES, seed=seed)
+    worst = evaluation.constraints.groupby(["kind", "side", "id"])["rate"].mean().groupby(["kind", "side"]).max()
     return {"evaluated_on": source} | {f"{kind}_{side}_rate": rate for (kind, side), rate in worst.items()}
 
 
-def _tell(row: dict[str, Any], *sentences: str) -> None:
+def _add_to_message(row: dict[str, Any], *sentences: str) -> None:
     row["message"] = " ".join(" ".join([row.get("message", ""), *sentences]).split())
 
 
 @contextmanager
-def _told_in(row: dict[str, Any]) -> Iterator[None]:
+def _messages_recorded_in(row: dict[str, Any]) -> Iterator[None]:
     """Warnings and errors go into the row: on a cluster, nobody reads a worker's terminal."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JccopfWarning)
@@ -174,8 +176,10 @@ def _told_in(row: dict[str, Any]) -> Iterator[None]:
             yield
         except Exception as error:
             row["status"] = "error"
-            _tell(row, str(error) if isinstance(error, JccopfError) else f"{type(error).__name__}: {error}")
-    _tell(row, *dict.fromkeys(str(one.message) for one in caught if one.category is JccopfWarning))
+            _add_to_message(row, str(error) if isinstance(error, JccopfError) else f"{type(error).__name__}: {error}")
+    _add_to_message(
+        row, *dict.fromkeys(str(warning.message) for warning in caught if warning.category is JccopfWarning)
+    )
 
 
 def on_day(case: Case, history: History, day: str | None) -> np.ndarray:
@@ -205,10 +209,10 @@ def case_on(case: Case, day: str | None) -> tuple[Case, History | None]:
     raise InputError(f"The day {day} is in neither the holdout nor the history of the case.")
 
 
-def training_history(case: Case, fit_key: FitKey, whole: bool = False) -> History:
+def training_history(case: Case, fit_key: FitKey, by_trajectory: bool = False) -> History:
     """The rows that were known on the day. With one seed, a smaller sample is part of a larger one.
 
-    A sample is a period or, with `whole`, a trajectory.
+    A sample is a period, or with `by_trajectory` a whole horizon.
     """
     if case.history is None:
         raise InputError("The case has no history.csv to learn from.")
@@ -220,11 +224,14 @@ def training_history(case: Case, fit_key: FitKey, whole: bool = False) -> Histor
     if samples is None:
         return history
     history = history.select(np.isfinite(history.errors).all(axis=1))
-    owners = seconds(history.time)
-    if whole:
-        owners = owners // (case.periods * period_seconds(case)) if history.issued is None else seconds(history.issued)
-    distinct, owner = np.unique(owners, return_inverse=True)
+    if not by_trajectory:
+        sample_keys = seconds(history.time)
+    elif history.issued is None:
+        sample_keys = seconds(history.time) // (case.periods * period_seconds(case))
+    else:
+        sample_keys = seconds(history.issued)
+    distinct, sample_of_row = np.unique(sample_keys, return_inverse=True)
     if samples > len(distinct):
-        held = f"{len(distinct):,} {'trajectories' if whole else 'periods'}"
+        held = f"{len(distinct):,} {'trajectories' if by_trajectory else 'periods'}"
         raise InputError(f"{samples:,} samples are asked for, and {history.source} has {held}.")
-    return history.select(np.random.default_rng(fit_key.seed).permutation(len(distinct))[owner] < samples)
+    return history.select(np.random.default_rng(fit_key.seed).permutation(len(distinct))[sample_of_row] < samples)

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import os
 import signal
@@ -7,6 +8,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
+from dask_cluster import loopback_cluster
 from scipy.stats import norm
 
 import jccopf
@@ -126,12 +128,10 @@ def test_a_bad_plan_is_named(tmp_path, message):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="sends SIGKILL")
+@pytest.mark.parametrize("place", ["cores", "dask"])
 @pytest.mark.slow
-def test_a_worker_that_is_killed_midway_loses_and_doubles_nothing(sweep, tmp_path):
-    pytest.importorskip("distributed")
+def test_a_worker_that_is_killed_midway_loses_and_doubles_nothing(sweep, tmp_path, place):
     import psutil
-
-    from jccopf.sweep.cluster import local_cluster
 
     plan, killed = 'error_model = "gaussian"\nepsilon = [0.2, 0.15, 0.1, 0.05]\nseeds = [0, 1, 2, 3, 4, 5]', []
 
@@ -140,16 +140,16 @@ def test_a_worker_that_is_killed_midway_loses_and_doubles_nothing(sweep, tmp_pat
             time.sleep(0.005)
         (tmp_path / "case").rename(tmp_path / "moved")  # no worker may need the files
         pid = int(done[0]["outcomes"]["worker"].rpartition(":")[2])
-        assert pid in pids
+        assert pid in [child.pid for child in psutil.Process().children(recursive=True)]
         os.kill(pid, signal.SIGKILL)
         killed.append(len(logged(tmp_path)))
 
-    with local_cluster(2) as cluster:
-        pids = [nanny.pid for nanny in cluster.workers.values()]
-        sockets = [one for pid in (os.getpid(), *pids) for one in psutil.Process(pid).net_connections()]
-        assert {one.laddr.ip for one in sockets} == {"127.0.0.1"}
+    with contextlib.ExitStack() as stack:
+        options = ["--workers", "2"]
+        if place == "dask":
+            options = ["--scheduler", stack.enter_context(loopback_cluster(2)).scheduler_address]
         threading.Thread(target=kill_one, daemon=True).start()
-        status, table = sweep(plan, "--scheduler", cluster.scheduler_address)
+        status, table = sweep(plan, *options)
     assert status == 0 and 0 < killed[0] < 24
     assert sorted(entry["run"] for entry in logged(tmp_path)) == sorted(table["run"]) and table["run"].nunique() == 24
     assert table["worker"].nunique() > 1
