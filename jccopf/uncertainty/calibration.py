@@ -37,7 +37,6 @@ _BODY_LEVELS = np.array([0.1, 0.05, 0.025])  # The stretches are chosen on these
 _TAIL_LEVELS = np.array([0.01, 0.005])  # The wide component's weight is chosen on these.
 _Z = 1.645  # A Gaussian's 5% quantile, in deviations.
 _CAUTION = 0.5  # Standard errors by which the history's rate must lie below epsilon. More is safer, and costs reserve.
-_NEW_SEASON_SHARE = 0.8  # Of that rate, where the history is too short to show how seasons differ.
 _LEAST_SHARE = 0.6  # Of epsilon. However short the history is, no lower rate is asked of it.
 _STANDSTILL = 0.05  # Of the usual deviation. A period with a smaller one, as at night for PV, says nothing of others.
 _LEAST_ROWS = 200  # A part of the history with fewer has too few exceedances to be judged alone.
@@ -183,13 +182,13 @@ def calibrate(
     parts: list[tuple[np.ndarray, float]],
     effective_size: float,
     periods: int,
-    new_season: bool = False,
+    season_share: float = 1.0,
 ) -> Calibration:
     """The least widening that keeps the promise. Far and near periods get their own, where there are enough of both.
 
     parts: rows that must hold on their own, each with the standard errors by which its rate may exceed epsilon.
     periods: the number of periods in the history.
-    new_season: whether to allow for a season unlike any in the history.
+    season_share: of epsilon, which the far periods aim at. It is below 1 to allow for a season that is not yet seen.
     """
 
     def of_group(group: np.ndarray, independent_samples: float, share: float) -> tuple[float, float, float, float]:
@@ -204,11 +203,10 @@ def calibrate(
 
     is_far = nearness < 0.5
     is_near = nearness > 0.8
-    share = _NEW_SEASON_SHARE if new_season else 1
     if min(is_far.sum(), is_near.sum()) < _LEAST_ROWS:
-        far = near = of_group(np.ones(len(nearness), bool), effective_size, share)
+        far = near = of_group(np.ones(len(nearness), bool), effective_size, season_share)
     else:
-        far = of_group(is_far, effective_size, share)
+        far = of_group(is_far, effective_size, season_share)
         # What the last error leaves unexplained is nearly independent from one period to the next.
         near = of_group(is_near, min(periods, is_near.sum()), 1)
     return Calibration(*np.array([far, near]).T)

@@ -40,7 +40,7 @@ from jccopf.uncertainty.features import (
     place_knots,
 )
 from jccopf.uncertainty.growth import Growth, fit_growth
-from jccopf.uncertainty.inputs import DAY, HOUR
+from jccopf.uncertainty.inputs import DAY, HOUR, YEAR
 from jccopf.uncertainty.local_time import LocalTime
 from jccopf.uncertainty.runtime import stage
 from jccopf.uncertainty.samples import low_discrepancy
@@ -70,7 +70,9 @@ _LEARNING_RATE = 0.03
 _UPDATE_LEARNING_RATE = 0.004
 _BLIND_SHARE = 0.1  # Of the rows are learned with no clock and no neighbours, so that bare numbers can be predicted.
 _MOST_EXCESS = 1.1  # A forecast that is so many times the history's largest value draws a warning.
-_TWO_SEASONS = 180 * DAY  # In a history this long, the stretches left out show how seasons differ.
+# The share of epsilon that is aimed at with four months of history or less; it rises to 1 at a year. Lower is safer
+# in a season that the history lacks, and costs reserve in any other.
+_NEW_SEASON_SHARE = 0.8
 
 # Standard errors by which a part's rate may exceed epsilon. Fewer protect that part, and widen all the others.
 _LATEST_STRETCH_TOLERANCE = 2.0
@@ -103,7 +105,8 @@ class Conditional(Unconditional):
 
     @classmethod
     def learn(cls, training: Training, before: Self | None) -> Self:
-        samples, settings = training.samples, training.settings
+        samples = training.samples
+        settings = training.settings
         if before is not None:
             with stage(training.seconds, "feedback"):
                 before = replace(before, widths=before._widths_after(training))
@@ -234,7 +237,8 @@ class Conditional(Unconditional):
     @classmethod
     def _fitted(cls, training: Training, choice: ComponentChoice, rng: np.random.Generator) -> Self:
         """A full fit, which starts from the chosen mixture of the errors alone."""
-        samples, settings = training.samples, training.settings
+        samples = training.samples
+        settings = training.settings
         injection = training.injection if training.injection.any() else np.ones(len(training.injection))
         growth, sizes = fit_growth(samples, training.timing, training.capacity)
         situations, errors = _draw_training_rows(training, sizes, _rows_to_draw(training, sizes), rng)
@@ -351,16 +355,21 @@ def _calibrate(
     The latest stretch must hold by itself, since the future is most like it. So must each third of the forecasts and
     each quarter of the day, so that quiet ones do not cover for the others.
     """
-    situations, nearness, folds = left_out.situations, left_out.inputs.nearness, left_out.folds
+    situations = left_out.situations
+    nearness = left_out.inputs.nearness
+    folds = left_out.folds
     has_clock = training.timing.has_clock
     totals = situations.forecast @ injection
     thirds = np.searchsorted(np.quantile(totals, [1 / 3, 2 / 3]), totals)
     levels = {f"at {name} forecasts": thirds == third for third, name in enumerate(("low", "middle", "high"))}
     quarters = _quarters_of_day((training.timing.clock or LocalTime()).shown(situations.time)) if has_clock else {}
 
-    level_tolerance, hour_tolerance = _LEVEL_TOLERANCE, _HOUR_TOLERANCE
+    level_tolerance = _LEVEL_TOLERANCE
+    hour_tolerance = _HOUR_TOLERANCE
+    season_share = 1.0
     if has_clock and not spans_a_year(situations.time):
         level_tolerance = hour_tolerance = _PART_YEAR_TOLERANCE
+        season_share = float(np.interp(np.ptp(situations.time), [YEAR / 3, YEAR], [_NEW_SEASON_SHARE, 1]))
         # The early months of a fleet that grows so fast are the least like its future. A row counts by its variance.
         unseen = unseen._replace(importance=situations.size.mean(1) ** 2)
 
@@ -372,9 +381,8 @@ def _calibrate(
         *((rows, level_tolerance) for rows in levels.values()),
         *((rows, hour_tolerance) for rows in quarters.values()),
     ]
-    new_season = has_clock and np.ptp(situations.time) < _TWO_SEASONS
     periods = len(training.samples.first_rows)
-    widening = calibration.calibrate(unseen, nearness, parts, training.effective_size, periods, new_season)
+    widening = calibration.calibrate(unseen, nearness, parts, training.effective_size, periods, season_share)
     named_parts = _stretches(situations.time, folds, has_clock) | levels | quarters
     training.misses.extend(
         calibration.describe_misses(unseen, widening, nearness, named_parts, training.effective_size)
