@@ -183,32 +183,37 @@ def calibrate(
     effective_size: float,
     periods: int,
     season_share: float = 1.0,
+    season_tolerance: float = 0.0,
 ) -> Calibration:
     """The least widening that keeps the promise. Far and near periods get their own, where there are enough of both.
 
     parts: rows that must hold on their own, each with the standard errors by which its rate may exceed epsilon.
     periods: the number of periods in the history.
     season_share: of epsilon, which the far periods aim at. It is below 1 to allow for a season that is not yet seen.
+    season_tolerance: the least tolerance of any part in the far periods.
     """
 
-    def of_group(group: np.ndarray, independent_samples: float, share: float) -> tuple[float, float, float, float]:
+    def of_group(
+        group: np.ndarray, independent_samples: float, share: float, least_tolerance: float
+    ) -> tuple[float, float, float, float]:
         deviations = unseen.total_deviations
         rows = group & (deviations >= _STANDSTILL * np.sqrt(np.mean(deviations[group] ** 2)))
         relative_error = 1 / np.sqrt(0.05 * independent_samples)  # of a rate of 5%
         goals = [_Goal(np.ones(rows.sum(), bool), max(_LEAST_SHARE, share * (1 - _CAUTION * relative_error)))]
         for part, tolerance in parts:
             if part[rows].sum() >= _LEAST_ROWS:
-                goals.append(_Goal(part[rows], 1 + tolerance * relative_error / np.sqrt(part[rows].mean())))
+                error_of_part = relative_error / np.sqrt(part[rows].mean())
+                goals.append(_Goal(part[rows], 1 + max(tolerance, least_tolerance) * error_of_part))
         return _least_widening(unseen.take(rows), goals)
 
     is_far = nearness < 0.5
     is_near = nearness > 0.8
     if min(is_far.sum(), is_near.sum()) < _LEAST_ROWS:
-        far = near = of_group(np.ones(len(nearness), bool), effective_size, season_share)
+        far = near = of_group(np.ones(len(nearness), bool), effective_size, season_share, season_tolerance)
     else:
-        far = of_group(is_far, effective_size, season_share)
-        # What the last error leaves unexplained is nearly independent from one period to the next.
-        near = of_group(is_near, min(periods, is_near.sum()), 1)
+        far = of_group(is_far, effective_size, season_share, season_tolerance)
+        # What the last error leaves unexplained is nearly independent from one period to the next, and of the season.
+        near = of_group(is_near, min(periods, is_near.sum()), 1, 0)
     return Calibration(*np.array([far, near]).T)
 
 

@@ -78,7 +78,7 @@ _NEW_SEASON_SHARE = 0.8
 _LATEST_STRETCH_TOLERANCE = 2.0
 _LEVEL_TOLERANCE = 0.25
 _HOUR_TOLERANCE = 1.0
-_PART_YEAR_TOLERANCE = 1.5  # For levels and hours. A stretch left out is then a season that its fit has never seen.
+_PART_YEAR_TOLERANCE = 1.5  # Under a year, a stretch left out is a season that its fit has never seen.
 
 
 @dataclass(frozen=True)
@@ -364,11 +364,10 @@ def _calibrate(
     levels = {f"at {name} forecasts": thirds == third for third, name in enumerate(("low", "middle", "high"))}
     quarters = _quarters_of_day((training.timing.clock or LocalTime()).shown(situations.time)) if has_clock else {}
 
-    level_tolerance = _LEVEL_TOLERANCE
-    hour_tolerance = _HOUR_TOLERANCE
+    season_tolerance = 0.0
     season_share = 1.0
     if has_clock and not spans_a_year(situations.time):
-        level_tolerance = hour_tolerance = _PART_YEAR_TOLERANCE
+        season_tolerance = _PART_YEAR_TOLERANCE
         season_share = float(np.interp(np.ptp(situations.time), [YEAR / 3, YEAR], [_NEW_SEASON_SHARE, 1]))
         # The early months of a fleet that grows so fast are the least like its future. A row counts by its variance.
         unseen = unseen._replace(importance=situations.size.mean(1) ** 2)
@@ -378,11 +377,13 @@ def _calibrate(
     unseen = unseen._replace(widths=np.exp(by_level.at(totals)))
     parts = [
         (folds == FOLDS - 1, _LATEST_STRETCH_TOLERANCE),
-        *((rows, level_tolerance) for rows in levels.values()),
-        *((rows, hour_tolerance) for rows in quarters.values()),
+        *((rows, _LEVEL_TOLERANCE) for rows in levels.values()),
+        *((rows, _HOUR_TOLERANCE) for rows in quarters.values()),
     ]
     periods = len(training.samples.first_rows)
-    widening = calibration.calibrate(unseen, nearness, parts, training.effective_size, periods, season_share)
+    widening = calibration.calibrate(
+        unseen, nearness, parts, training.effective_size, periods, season_share, season_tolerance
+    )
     named_parts = _stretches(situations.time, folds, has_clock) | levels | quarters
     training.misses.extend(
         calibration.describe_misses(unseen, widening, nearness, named_parts, training.effective_size)

@@ -30,7 +30,7 @@ def test_another_process_fits_the_very_same_model_and_compiles_nothing_again(fil
     assert json.loads(done.stdout)["rows"] == 6000
     assert (files / "again.json").read_text() == (files / "model.json").read_text()
     if cache_folder() is not None:
-        for stage in ("jit__run", "jit_fit_all", "jit__adam_steps"):
+        for stage in ("jit__block", "jit_fit_all", "jit__adam_steps"):
             assert f"cache hit for '{stage}'" in done.stderr
 
 
