@@ -1,19 +1,27 @@
-"""The main job: check the case, learn its errors, dispatch it, and check the answer."""
+"""The one way from a case to a result: prepare the case, take its errors, dispatch it, and fill in the summary.
+
+`solve` and each run of a sweep go through it once. A rolling run keeps one `Planner`, and calls it for each window.
+"""
 
 from __future__ import annotations
 
 import logging
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from jccopf.case.case import Case, evolve, without_gas_network
 from jccopf.case.read import as_case
-from jccopf.chance.request import errors_of
-from jccopf.dispatch.dispatcher import Dispatcher
+from jccopf.chance.request import Errors, errors_of
+from jccopf.dispatch.commitment.fleet import require_committable
+from jccopf.dispatch.dispatcher import Dispatched, Dispatcher
+from jccopf.errors import InputError
 from jccopf.files.text import StrPath
 from jccopf.options import Options
+from jccopf.program.program import Point
 from jccopf.result.result import Result
 
 _log = logging.getLogger(__name__)
@@ -27,6 +35,14 @@ def solve(case: Case | StrPath, epsilon: float = Options.epsilon, mixture: Any =
     return solve_with(case, Options.given_to("solve", epsilon=epsilon, mixture=mixture, **options))
 
 
+def solve_with(case: Case | StrPath, options: Options, seeks_epsilon: bool = True) -> Result:
+    """`solve`, for options that are checked already. With `seeks_epsilon`, an infeasible result tells the least ε."""
+    case = case_for(case, options)
+    errors = errors_of(case, options)
+    _log.info("Dispatching %s by %s", case.name, options.method)
+    return Planner(case, errors.extremes.variables, options).plan(case, errors, seeks_epsilon=seeks_epsilon).result
+
+
 def case_for(case: Case | StrPath, options: Options) -> Case:
     """The case as it is to be dispatched."""
     case = as_case(case)
@@ -35,32 +51,54 @@ def case_for(case: Case | StrPath, options: Options) -> Case:
     return case if options.gas_network else without_gas_network(case)
 
 
-def solve_with(case: Case | StrPath, options: Options, seeks_epsilon: bool = True) -> Result:
-    case = case_for(case, options)
-    errors = errors_of(case, options)
-    _log.info("Dispatching %s by %s", case.name, options.method)
-    dispatcher = Dispatcher(case, errors.extremes.variables, options)
-    result, _ = dispatcher.solve(case, errors.extremes, seeks_least_epsilon=seeks_epsilon, verifies_prices=True)
-    result.mixture = errors.mixture
-    result.summary = {
-        **result.summary,
-        **options.for_summary(),
-        "device": _device(),
-        **errors.details,
-        "seconds": errors.seconds | result.summary["seconds"],
-    }
-    return result
+class Planner:
+    """Plans horizons with the first case's elements and periods. With the option `commit`, it chooses the units."""
+
+    def __init__(self, case: Case, variables: Sequence[str], options: Options) -> None:
+        if options.commit:
+            require_committable(case, options.keep)
+        elif tuple(options.keep):
+            raise InputError("keep names the units that commit leaves alone, so it is of no use without commit.")
+        self._options = options
+        self.dispatcher = Dispatcher(case, variables, options, may_commit=not options.commit)
+
+    def plan(
+        self,
+        case: Case,
+        errors: Errors,
+        start: Point | None = None,
+        held: np.ndarray | None = None,
+        seeks_epsilon: bool = False,
+    ) -> Dispatched:
+        """The result, and the point for a later plan to `start` from. `held` is as `committed_window` takes it."""
+        if self._options.commit:
+            from jccopf.dispatch.commitment.search import committed_window
+
+            dispatched = committed_window(case, errors.extremes, self._options, start, held)
+        else:
+            dispatched = self.dispatcher.solve(
+                case, errors.extremes, start, seeks_least_epsilon=seeks_epsilon, verifies_prices=True
+            )
+        result = dispatched.result
+        result.mixture = errors.mixture
+        result.summary |= {
+            **self._options.for_summary(),
+            "device": _device(),
+            **errors.details,
+            "seconds": errors.seconds | result.summary["seconds"],
+        }
+        return dispatched
 
 
 def _device() -> str | None:
-    """None where nothing needed JAX."""
+    """Where JAX ran; None if nothing needed it."""
     runtime = sys.modules.get("jccopf.uncertainty.runtime")
     return None if runtime is None else runtime.device_name()
 
 
 @contextmanager
 def muted_progress(*stages: str) -> Iterator[None]:
-    """A job of many dispatches tells of its own progress; the steps within each would bury that."""
+    """Silence the progress of some stages, whose steps would bury that of a job of many dispatches."""
     stages = (*stages, *_ENGINE) if "dispatch" in stages else stages
     levels = {logger: logger.level for logger in (logging.getLogger(f"jccopf.{stage}") for stage in stages)}
     for logger, level in levels.items():

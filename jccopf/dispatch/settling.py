@@ -1,5 +1,12 @@
 """Dispatch one period again, once its actuals are known: no uncertainty, the exact model, the stocks as they stand.
 
+The period is dispatched for the least of
+
+    its own cost − Σ over the stocks of [ price·level − slope/2·(level − planned level)² ]
+
+where the price of a stock is the plan's multiplier. The square keeps the stock near the plan's level, where the price
+alone could not tell the plan from emptying the stock.
+
 Settling always has an answer. It tries the stages of `Leniency` in turn, each of which adds priced slacks to the one
 before. With V the highest cost of lost load and G that of firm gas, where G·(heat rate) ≥ 3·V by default:
 
@@ -25,7 +32,8 @@ from jccopf.chance.exposure import Exposure
 from jccopf.chance.extremes import Quantiles
 from jccopf.chance.margins import Margins
 from jccopf.clock import Clock
-from jccopf.dispatch.readout import schedule_at
+from jccopf.dispatch.prices import with_marginal_prices
+from jccopf.dispatch.readout import gas_prices, schedule_at
 from jccopf.elements import elements_of
 from jccopf.elements.availability import spans
 from jccopf.elements.element import Element, KindSchedule, Schedule, arrays_of, filled
@@ -37,6 +45,7 @@ from jccopf.elements.loads import GasLoads, Loads
 from jccopf.errors import NotSolvedError
 from jccopf.limits import formulate
 from jccopf.limits.lines import LIMIT_KEYS
+from jccopf.limits.refinement import Dispatch, Request
 from jccopf.methods.dense import dense_newton
 from jccopf.methods.sqp import Sqp
 from jccopf.methods.switches import SwitchSearch
@@ -49,9 +58,11 @@ from jccopf.program.structure import Structure
 from jccopf.result.exact import TOLERANCE
 
 _NO_ERRORS = Quantiles(Mixture.certain(1), 0.5)
-_PARTLY_OFF = 1e-5
-_AHEAD = 4  # the periods that a broken gas network is followed for
-_CUSHION = 1e-3  # the part of each pressure's range that those periods keep clear
+_PARTLY_OFF = 1e-5  # less is the solver's rounding
+# The periods that a broken gas network is followed for. More would see a slow drift of pressures, and take longer.
+_PERIODS_AHEAD = 4
+# The part of each pressure's range that those periods keep clear, so that the next period starts inside its bounds.
+_CUSHION = 1e-3
 # Prices, in costs of lost load. See the module's docstring.
 _FALLING = 1.2
 _SHORTFALL = 2.0
@@ -78,6 +89,8 @@ class Leniency(IntEnum):
 
 
 class LostCosts(NamedTuple):
+    """What a blank shed_cost stands for."""
+
     power: float  # $/MWh
     gas: float  # $/t
 
@@ -111,13 +124,16 @@ class Booking(NamedTuple):
 
 
 def stock_values(case: Case, schedule: Schedule, point: Point, lost: LostCosts) -> Schedule:
-    """What is left of each stock after a period is worth, by table and column (3 x periods x elements).
+    """The value of each stock after each period of a plan, by table and column (3 x periods x elements).
 
-    The three are the plan's price, how fast that falls with each unit more, and the plan's level. At the price alone
-    a period could not tell the plan from emptying the stock, so the price doubles over the stock's whole range.
+    The three are the price, the slope and the planned level of the module's equation. The slope is such that the
+    price doubles over the stock's whole range.
     """
     values: Schedule = {}
     multipliers = defaultdict(partial(np.zeros, ()), point.multipliers)
+    # A result's price of gas may be blank. A multiplier never is, but at a degenerate optimum it may be of any size.
+    gas_price = np.clip(gas_prices(case, point), -lost.gas, lost.gas)
+    schedule = schedule | {GasNodes.table: schedule[GasNodes.table] | {"price": gas_price}}
     most_per_mwh = _MOST_STOCK_PRICE * lost.power
     most_by_unit = {"MWh": most_per_mwh, "MW": most_per_mwh * case.period_hours}
     for kind in elements_of(case):
@@ -138,8 +154,9 @@ def _tie_break(count: int) -> np.ndarray:
 
 
 class _PeriodBuilder(Builder):
-    """Any periods after the first cost nothing, and bind no unit. They only see to it that there is a way on.
+    """Builds the program of one period, perhaps with look-ahead periods behind it.
 
+    Those cost nothing and bind no unit: they only ensure that the gas network can go on.
     A surplus or a shortfall of power is an injection at a bus, so that the lines keep their limits.
     """
 
@@ -151,6 +168,7 @@ class _PeriodBuilder(Builder):
         self._dearest_load = _dearest_load(case, lost)
         self._dearest_gas = max(lost.gas, GasLoads.of(case).shed_cost.max(initial=0))
         self._is_now = np.arange(case.periods)[:, None] == 0
+        self._booked_range = (booking.lowest, booking.highest)  # until `running` has moved it within reach
 
     def softened(self, program: Program) -> Program:
         """The program with the slacks of this leniency."""
@@ -163,8 +181,9 @@ class _PeriodBuilder(Builder):
 
     def breaches(self, program: Program, point: Point) -> Iterator[Breach]:
         """What the first period could not keep."""
-        hours, buses = self.case.period_hours, self.case.buses.index
-        used = [
+        hours = self.case.period_hours
+        buses = self.case.buses.index
+        slacks = [
             (Buses.table, "balance_mw", buses, point.values[Buses.table, name], sign, hours * price)
             for name, sign, price in self._emergency_injections()
         ]
@@ -172,13 +191,13 @@ class _PeriodBuilder(Builder):
             for sign, price in zip((1, -1), self._prices_of(rule), strict=True):
                 if price is not None:
                     lack = -sign if rule.is_equality else sign
-                    used.append((*rule.key, rule.ids, point.values[slack_key(rule, sign)], lack, price))
-        for table, limit, ids, amounts, sign, price in used:
+                    slacks.append((*rule.key, rule.ids, point.values[slack_key(rule, sign)], lack, price))
+        for table, limit, ids, amounts, sign, price in slacks:
             for place in np.flatnonzero(amounts[0] > _LEAST_BREACH):
                 yield Breach(table, ids[place], limit, sign * amounts[0, place], price * amounts[0, place])
 
     def _prices_of(self, rule: Block) -> tuple[float | None, float | None]:
-        """Of a rule's being positive, and of its being negative; None where it may not be."""
+        """The prices of a positive and of a negative value of a rule's rows; None where it may not have one."""
         may_fall_short = self._leniency >= Leniency.SHORTFALL
         if rule.role is Role.GAS_BALANCE and self._leniency:
             hours = self.case.period_hours
@@ -188,14 +207,14 @@ class _PeriodBuilder(Builder):
         return None, None
 
     def _spread(self, price: float | None, rule: Block) -> Price:
-        """A price for each row. In the periods that only see to it that there is a way on, gas must balance."""
+        """A price for each row. In the look-ahead periods gas must balance, and all else is free."""
         if price is None:
             return None
         later = np.inf if rule.role is Role.GAS_BALANCE else 0
         return np.where(self._is_now, price * _tie_break(rule.shape[1]), later)
 
     def _emergency_injections(self) -> Iterator[tuple[str, int, float]]:
-        """The name, the sign and the price of each."""
+        """The name, the sign and the price of each injection that this leniency allows at a bus."""
         if self._leniency >= Leniency.SURPLUS:
             yield "surplus_mw", -1, self._dearest_load
         if self._leniency >= Leniency.SHORTFALL:
@@ -225,7 +244,7 @@ class _PeriodBuilder(Builder):
         rise = np.maximum(rise, least - start)
         fall = np.maximum(fall, start - most)
         reach = np.maximum(start - fall, least), np.minimum(start + rise, most)
-        self._range = [np.clip(booked, *reach) for booked in self._booking[:2]]
+        self._booked_range = (np.clip(self._booking.lowest, *reach), np.clip(self._booking.highest, *reach))
         may_fall = units.burns_gas & (~self._is_now | (self._leniency >= Leniency.SURPLUS))
         may_trip = units.burns_gas & (~self._is_now | (self._leniency >= Leniency.TRIPS))
         fall = np.where(may_fall, np.inf, fall)
@@ -246,11 +265,21 @@ class _PeriodBuilder(Builder):
                 self.inject_power("id", sign * amount)
         if isinstance(kind, GasNodes):
             self._restrain_pressures(kind)
-        sums = {column: (start, rate) for column, start, rate in kind.running_sums}
+        self._value_stocks(kind)
+
+    def _value_stocks(self, kind: Element) -> None:
+        running_sums = {column: (start, rate) for column, start, rate in kind.running_sums}
         for column, (price, slope, planned) in self._booking.values.get(kind.table, {}).items():
-            start, rate = sums.get(column, ("", column))
-            base, factor = (getattr(kind, start), kind.hours) if start else (0.0, 1.0)
-            variable = self.column(type(kind), rate)  # the stock is base + factor·variable
+            # The level is base + factor·variable. That of a running sum has no unknown of its own.
+            if column in running_sums:
+                start_column, name = running_sums[column]
+                base = getattr(kind, start_column)
+                factor = kind.hours
+            else:
+                name = column
+                base = 0.0
+                factor = 1.0
+            variable = self.column(type(kind), name)
             self.pay_per_hour((slope * (base - planned) - price) * factor / kind.hours * variable)
             self.pay_for_square(slope * factor**2 / 2 / kind.hours, variable)
 
@@ -266,18 +295,22 @@ class _PeriodBuilder(Builder):
             self.require("cushion_above_bar", pressure <= high - cushion)
 
     def _keep_to_booking(self, units: Generators) -> None:
-        p, (lowest, highest) = self.column(Generators, "p_mw"), self._range
+        output = self.column(Generators, "p_mw")
+        lowest, highest = self._booked_range
         is_held = self._is_now & (units.on > 0)
-        self.limit("booked_max_mw", p <= np.where(is_held & np.isfinite(self._booking.highest), highest, np.inf))
+        self.limit("booked_max_mw", output <= np.where(is_held & np.isfinite(self._booking.highest), highest, np.inf))
         has_floor = is_held & np.isfinite(self._booking.lowest)
         if self._leniency >= Leniency.SURPLUS:
             fell = self.variable("fell_mw", at_least=0, at_most=np.where(is_held & units.burns_gas, np.inf, 0))
             self.pay_per_hour(_FALLING * self._dearest_load * fell)
-            p, has_floor = p + fell, is_held
-        self.limit("booked_min_mw", p >= np.where(has_floor, lowest, -np.inf))
+            output = output + fell
+            has_floor = is_held
+        self.limit("booked_min_mw", output >= np.where(has_floor, lowest, -np.inf))
 
 
 class PeriodDispatcher:
+    """Settles the periods of one run, which all have the same elements."""
+
     def __init__(self, options: Options, lost: LostCosts) -> None:
         self.backend = qp_backend(None if options.method == "ccp" else options.solver)
         self._structure = Structure()
@@ -311,12 +344,12 @@ class PeriodDispatcher:
     def _cuts_firm_gas(self, settled: Settled) -> bool:
         """Whether gas is shed at a price that is worth some unit's falling below its ramp."""
         case = settled.case
-        units, loads = Generators.of(case), GasLoads.of(case)
+        units = Generators.of(case)
+        loads = GasLoads.of(case)
         is_cut = settled.schedule[loads.table]["shed_t_per_h"][0] > TOLERANCE
-        most = np.maximum(units.output_range[1], 1)
-        heat_rate = np.max(
-            np.maximum(units.fuel_0, 0) / np.maximum(units.output_range[0], 1) + units.fuel_1 + 2 * units.fuel_2 * most
-        )
+        least, most = np.maximum(units.output_range, 1)
+        # At most so much fuel is freed for each MW that a unit gives up, by falling or by going off.
+        heat_rate = np.max(np.maximum(units.fuel_0, 0) / least + units.fuel_1 + 2 * units.fuel_2 * most)
         return bool((loads.shed_cost[is_cut] * heat_rate > _FALLING * _dearest_load(case, self._lost)).any())
 
     def _solved(self, case: Case, booking: Booking, leniency: Leniency) -> tuple[Settled, Point] | None:
@@ -325,12 +358,17 @@ class PeriodDispatcher:
             program = formulate(builder)
             if (point := self._optimum(builder.softened(program), booking.start, leniency)) is not None:
                 whole, _ = schedule_at(builder.window, program, point)
+                if horizon is case and not leniency:
+                    solved = Dispatch(
+                        Request(case, _NO_ERRORS, None), "solved", program=program, point=point, schedule=whole
+                    )
+                    whole = with_marginal_prices(solved, booking.exposure, self.backend, Clock()).schedule
                 schedule = {table: {name: rows[:1] for name, rows in whole[table].items()} for table in whole}
                 return Settled(case, schedule, list(builder.breaches(program, point))), point
         return None
 
     def _optimum(self, program: Program, start: Point | None, leniency: Leniency) -> Point | None:
-        """By ever safer ways."""
+        """Try dense Newton steps, then the sqp method from the plan's point, and then from no point."""
         periods = program.layout.periods
         search = SwitchSearch(Sqp(self.backend))
         point = None
@@ -350,15 +388,15 @@ def _tripped_units(units: Generators, point: Point) -> list[str]:
 
 
 def _horizons(case: Case, booking: Booking) -> Iterator[Case]:
-    """The period; but first, where the gas network is broken, with a few like it behind.
+    """The cases to try in turn: where the gas network is broken, the period with look-ahead; and then the period.
 
-    A part that is cut off goes on evening out its pressures. Left at a bound, it would pass it whatever is done next.
+    A part that is cut off goes on evening out its pressures. Left at a bound, it would exceed it in the next period.
     """
     if len(case.events) and len(case.pipes):
-        tables = {name: getattr(case, name).iloc[[0] * _AHEAD] for name in ("profiles", "commitment")}
+        tables = {name: getattr(case, name).iloc[[0] * _PERIODS_AHEAD] for name in ("profiles", "commitment")}
         is_to_come = spans(case, arrays_of(case, "events"))[0] >= 1
         events = case.events.assign(surprise=booking.surprises * is_to_come)
-        ahead = evolve(case, periods=_AHEAD, events=events, **tables)
+        ahead = evolve(case, periods=_PERIODS_AHEAD, events=events, **tables)
         if any(kind.is_gas and (kind.availability < 1).any() for kind in elements_of(ahead)):
             yield ahead
     yield case

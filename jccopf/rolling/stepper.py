@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +13,8 @@ import pandas as pd
 from jccopf.case.case import Case
 from jccopf.chance import learning
 from jccopf.chance.extremes import Quantiles, UncertaintySet
-from jccopf.chance.request import quantiles_of
+from jccopf.chance.request import Errors, quantiles_of
 from jccopf.chance.rule import ReserveRule
-from jccopf.dispatch.commitment.fleet import require_committable
-from jccopf.dispatch.dispatcher import Dispatched, Dispatcher
 from jccopf.dispatch.relaxed import RelaxedPlan
 from jccopf.dispatch.settling import stock_values
 from jccopf.elements.element import Schedule
@@ -23,6 +22,7 @@ from jccopf.errors import InputError, NotSolvedError
 from jccopf.limits.refinement import SoftPrices
 from jccopf.mixture import Mixture
 from jccopf.options import Options
+from jccopf.pipeline import Planner
 from jccopf.program.program import Point
 from jccopf.result.result import Result, schedule_of
 from jccopf.result.run import GIVEN_UP, STAGES, summed_columns
@@ -76,34 +76,28 @@ class Stepper:
     def __init__(self, case: Case, variables: tuple[str, ...], tracks: Tracks, options: Options) -> None:
         if options.step > case.periods:
             raise InputError(f"step is {options.step}, and a window has only {case.periods} periods to carry out.")
-        if options.commit:
-            require_committable(case, options.keep)
-        elif tuple(options.keep):
-            raise InputError("keep names the units that commit leaves alone, so it is of no use without commit.")
         self.variables = variables
         self.tracks = tracks
         self.options = options
         self.state = RunState(Standing(Stocks.of(case)))
         self._cases = WindowCases(case, variables)
-        self._dispatcher = Dispatcher(self._cases.base, variables, options, may_commit=not options.commit)
-        self.settler = Settler(case, variables, options, self._dispatcher.exposure)
+        self._planner = Planner(self._cases.base, variables, options)
+        self.settler = Settler(case, variables, options, self._planner.dispatcher.exposure)
 
     def decide(self, outlook: Outlook, past: Past) -> Decision:
         """Plan the next window."""
         started = time.perf_counter()
         conditions, extremes, row = self._errors(outlook, past)
-        learning_seconds = time.perf_counter() - started
+        mixture = extremes.mixture if isinstance(extremes, Quantiles) else None
+        errors = Errors(extremes, mixture, seconds={"learning": time.perf_counter() - started})
 
         case = self.state.standing.stocks.put_in(self._cases.case(conditions))
-        result, point = self._dispatch(case, outlook, extremes)
-        result.mixture = extremes.mixture if isinstance(extremes, Quantiles) else None
-        result.summary |= self.options.for_summary()
+        result, point = self._planner.plan(case, errors, self.state.warm_start, _held_off(case, outlook))
         if self.options.commit:
             case = result.case
             conditions = conditions._replace(commitment={unit: on.to_numpy() for unit, on in case.commitment.items()})
 
-        stage_seconds = result.summary["seconds"] | {"learning": learning_seconds}
-        row |= {f"{stage}_seconds": stage_seconds.get(stage, 0.0) for stage in STAGES}
+        row |= {f"{stage}_seconds": result.summary["seconds"].get(stage, 0.0) for stage in STAGES}
         row |= {name: result.summary[name] for name in ("status", "cost", "iterations")}
         row["held_periods"] = outlook.held
         relaxations = None
@@ -128,7 +122,8 @@ class Stepper:
         """Settle a period for each row of actuals. The state moves on only once they all are."""
         started = time.perf_counter()
         state = self.state
-        outlook, plan = decision.outlook, decision.plan
+        outlook = decision.outlook
+        plan = decision.plan
         if decision.result.status != "solved" and self.options.on_failure == "stop":
             raise NotSolvedError(f"Window {state.windows + 1} is {decision.result.status}. {decision.row['cause']}")
         first_time = self._first_time(outlook)
@@ -173,7 +168,7 @@ class Stepper:
         if kind in ("chance", "deterministic"):
             return conditions, quantiles_of(mixture, options), facts
         if kind == "rule":
-            rule = ReserveRule.of(self._cases.case(conditions), self._dispatcher.exposure, options.reserve_rule)
+            rule = ReserveRule.of(self._cases.case(conditions), self._planner.dispatcher.exposure, options.reserve_rule)
             return conditions, rule, facts
         # A history's errors are about the forecast, which is not always what is planned for.
         source, shift = (past.history, mixture.means[:, 0]) if from_history else (mixture, np.zeros((1, 1)))
@@ -183,35 +178,30 @@ class Stepper:
         drawn = learning.scenarios(case, source, options.scenarios, options.seed + window - 1)
         return conditions, replace(drawn, samples=drawn.samples + shift), facts
 
-    def _dispatch(self, case: Case, outlook: Outlook, extremes: UncertaintySet) -> Dispatched:
-        if not self.options.commit:
-            return self._dispatcher.solve(case, extremes, self.state.warm_start)
-        from jccopf.dispatch.commitment.search import committed_window
-
-        # A 0 in a unit's column of the series holds it off. A 1 leaves the choice to the commitment.
-        held = np.full((case.periods, len(case.generators)), np.nan)
-        for place, unit in enumerate(case.generators.index):
-            if unit in outlook.columns:
-                held[outlook.columns[unit] == 0, place] = 0
-        return committed_window(case, extremes, self.options, self.state.warm_start, held)
-
     def _relaxed(self, case: Case, extremes: UncertaintySet) -> tuple[str, Case, RelaxedPlan | None]:
         """For a window that is not solved: the action, and the case and the relaxed plan that guide its settling."""
         if self.options.on_failure == "stop":
             return NO_PLAN, case, None
         lost = self.settler.lost
+        solve_relaxed = partial(self._planner.dispatcher.solve_relaxed, start=self.state.warm_start)
         # Else a storage that the errors have drained would make every later window infeasible too.
         case = self.state.standing.stocks.within_reach(case).put_in(case)
-        if relaxed := self._dispatcher.solve_relaxed(case, extremes, SoftPrices(*lost), self.state.warm_start):
+        if relaxed := solve_relaxed(case, extremes, SoftPrices(*lost)):
             return FEWER_MARGINS, case, relaxed
         # Settling holds the limits, so it needs a plan only to value the stocks by.
         case = with_lost_costs(case, lost)
-        if relaxed := self._dispatcher.solve_relaxed(
-            case, extremes, SoftPrices(*lost, softens_limits=True), self.state.warm_start
-        ):
+        if relaxed := solve_relaxed(case, extremes, SoftPrices(*lost, softens_limits=True)):
             return BROKEN_LIMITS, case, relaxed
         return NO_PLAN, case, None
 
     def _plan(self, case: Case, conditions: WindowConditions, schedule: Schedule, point: Point | None) -> WindowPlan:
         values = None if point is None else stock_values(case, schedule, point, self.settler.lost)
         return WindowPlan(case, conditions, schedule, values, point)
+
+
+def _held_off(case: Case, outlook: Outlook) -> np.ndarray:
+    """0 where a unit's column of the series holds it off, and NaN where a commitment may choose (periods x units)."""
+    held = np.full((case.periods, len(case.generators)), np.nan)
+    for name in outlook.columns.keys() & set(case.generators.index):
+        held[outlook.columns[name] == 0, case.generators.index.get_loc(name)] = 0
+    return held

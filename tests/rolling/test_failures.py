@@ -33,7 +33,7 @@ def test_a_period_that_no_plan_can_serve_loses_what_the_units_lack(firm, spike):
 
 
 def test_a_window_with_no_plan_at_all_is_still_settled(ready, series, monkeypatch):
-    monkeypatch.setattr("jccopf.dispatch.dispatcher.Dispatcher.solve_relaxed", lambda *_: None)
+    monkeypatch.setattr("jccopf.dispatch.dispatcher.Dispatcher.solve_relaxed", lambda *_, **__: None)
     firm = ready.replace(loads=ready.loads.assign(shed_cost=np.nan))
     run = jccopf.roll(firm, series.assign(power=np.where(np.isin(np.arange(72), (0, 5)), 3.0, 0.7)), 7)
     assert run.windows["action"].tolist() == ["no plan", "own plan"] + ["no plan"] * 4 + ["own plan"]
