@@ -57,16 +57,12 @@ def tables_of(case: Case, variables: Sequence[str], windows: Sequence[WindowReco
     return {table: pd.DataFrame(columns, copy=False) for table, columns in tables.items()}
 
 
-def joined_tables(batches: Sequence[dict[str, pd.DataFrame]]) -> dict[str, pd.DataFrame]:
-    return {
+def run_of(case: Case, facts: dict[str, Any], batches: Sequence[dict[str, pd.DataFrame]], stepper: Stepper) -> Run:
+    """A run in memory, from the tables of all its windows."""
+    tables = {
         name: pd.concat([batch[name] for batch in batches if name in batch], ignore_index=True)
         for name in set().union(*batches)
     }
-
-
-def run_of(case: Case, facts: dict[str, Any], batches: Sequence[dict[str, pd.DataFrame]], stepper: Stepper) -> Run:
-    """A run in memory, from the tables of all its windows."""
-    tables = joined_tables(batches)
     opening = stepper.state.standing.opening
     assert opening is not None
     return Run(case, facts, tables.get, lambda run: realised_result(run, stepper.settler, opening))

@@ -18,10 +18,10 @@ from jccopf.files.text import StrPath, file_error
 from jccopf.options import Options
 from jccopf.pipeline import case_for
 from jccopf.result.result import Result
-from jccopf.rolling.ledger import joined_tables, run_of, tables_of
+from jccopf.rolling.ledger import run_of, tables_of
 from jccopf.rolling.past import JoinedHistory, LearningRecord, learnable
 from jccopf.rolling.series import matched_to_errors, read_series
-from jccopf.rolling.stepper import Decision, Stepper
+from jccopf.rolling.stepper import Decision, Stepper, WindowRecord
 from jccopf.rolling.timeline import Outlook, SeriesTimeline, dated, moment, period_seconds, seconds, spelt
 from jccopf.rolling.tracks import Tracks
 
@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     from jccopf.uncertainty.model import ErrorModel
 
 
-# A window's tables take far more memory apart than joined to the rest. Joining them more often would take more time.
-_MOST_LOOSE_WINDOWS = 200
+# So many settled windows are turned into tables at once. More would take more memory, and fewer more time.
+_WINDOWS_PER_BATCH = 200
 
 
 class _ReadSeries(NamedTuple):
@@ -60,7 +60,9 @@ class Roller:
         self._end: int | None = None  # of the last period that was carried out
         self._recently_read: deque[_ReadSeries] = deque(maxlen=2)
         self._awaiting_actuals: dict[int, dict[int, np.ndarray]] = {}  # forecasts, by time and by issue
-        self._settled: list[dict[str, pd.DataFrame]] = []
+        # The settled windows, for `realised`: the earlier ones as batches of tables, and the latest as records.
+        self._batches: list[dict[str, pd.DataFrame]] = []
+        self._latest: list[WindowRecord] = []
 
     @property
     def error_model(self) -> ErrorModel | None:
@@ -70,9 +72,10 @@ class Roller:
     @property
     def realised(self) -> Result:
         """All the periods so far as they really went, as one result."""
-        if self._stepper is None or not self._settled:
+        if self._stepper is None or not self._stepper.state.windows:
             raise InputError("No period is settled yet: that takes plan and carry_out.")
-        return run_of(self._case, {}, self._settled, self._stepper).realised
+        latest = tables_of(self._case, self._stepper.variables, self._latest)
+        return run_of(self._case, {}, [*self._batches, latest], self._stepper).realised
 
     def plan(self, forecasts: HistorySource, start: Any = None) -> Result:
         """Dispatch the next window. Planning it again before `carry_out` takes the place of the last plan.
@@ -117,11 +120,11 @@ class Roller:
         self._decision = None
         self._end = start + len(values) * self._step
         self._remember(outlook, values, variables, self._record)
-        tables = tables_of(self._case, variables, [window])
-        self._settled.append({name: table.copy() for name, table in tables.items()})
-        if len(self._settled) > _MOST_LOOSE_WINDOWS:
-            self._settled = [joined_tables(self._settled)]
-        return tables
+        self._latest.append(window)
+        if len(self._latest) == _WINDOWS_PER_BATCH:
+            self._batches.append(tables_of(self._case, variables, self._latest))
+            self._latest = []
+        return tables_of(self._case, variables, [window])
 
     def close(self) -> None:
         """End the background fit. Otherwise the program waits for it at its end."""

@@ -232,6 +232,12 @@ def test_prices_that_are_only_the_solver_s_noise_do_not_stop_the_settling(monkey
     assert run.summary["realised_costs"]["dispatch"] == pytest.approx(2 * 1000 + (60 + 20) * 50, abs=0.1)
 
 
+def test_a_settled_price_is_what_one_more_unit_would_cost():
+    """The cheap unit is just full and the dear one idle, so that any price between theirs is a multiplier."""
+    run = rolled(one_bus(load=150), blowing(50), "ramps", uncertainty="deterministic")
+    assert run.buses[["price", "actual_price"]].to_numpy().tolist() == [pytest.approx([50, 50], abs=1e-2)]
+
+
 def test_an_actual_a_little_above_the_capacity_is_settled_and_stored(tmp_path):
     rolled(one_bus(), blowing(104, -3), "ramps", out=tmp_path)
     assert_allclose(went(jccopf.read_run(tmp_path))["dear"], [0, 100], atol=1e-3)
@@ -313,7 +319,8 @@ def test_no_load_is_shed_to_keep_energy_for_a_shortage_that_is_only_forecast():
 
 
 @pytest.mark.parametrize(("settle", "step"), [("reserves", 1), ("ramps", 3)])
-def test_the_realised_run_holds_resumes_and_sees_no_later_actual(ready, series, tmp_path, settle, step):
+def test_the_realised_run_holds_resumes_and_sees_no_later_actual(ready, series, tmp_path, monkeypatch, settle, step):
+    monkeypatch.setattr("jccopf.rolling.live._WINDOWS_PER_BATCH", 4)
     options, windows = {"settle": settle, "step": step}, 6 // step
     whole = jccopf.roll(ready, series, windows, **options)
     assert_holds(whole.realised)
