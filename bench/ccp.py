@@ -1,6 +1,6 @@
 """The paper's method and the lower bound on the reference cases: python bench/ccp.py [PART...]
 
-The parts are targets, bounds and directions. The solvers are SCIP and Clarabel.
+The parts are rounds and bounds. The solvers are SCIP and Clarabel.
 """
 
 from __future__ import annotations

@@ -43,7 +43,7 @@ class CcpSettings(Declared):
     When the `time_limit` runs out, the result is the cheapest round in which the exact model holds.
     """
 
-    rho: float = option(1e-2, "ρ¹, the first price of slack, in typical costs for a typical slack", above(0))
+    rho: float = option(1e-3, "ρ¹, the first price of slack, in typical costs for a typical slack", above(0))
     kappa: float = option(2.0, "κ, by which ρ grows after each round", above(1))
     rho_max: float = option(1e4, "the most that ρ grows to", above(0))
     cost_tolerance: float | None = option(
