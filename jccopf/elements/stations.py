@@ -92,7 +92,7 @@ class Stations(GasBranches):
 
     def _build_one_way(self, model: ModelBuilder, among: np.ndarray, shut: Linear) -> Linear:
         flow = model.variable("inflow_t_per_h", at_least=0, at_most="flow_max_t_per_h", among=among)
-        self._limit_ratio(model, "ratio", among, is_forward=True, relaxed=shut)
+        self._limit_ratio(model, "ratio", among, is_forward=True, shut=shut)
         model.inject_gas("from_node", -flow, among)
         model.inject_gas("to_node", (1 - self.burnt_fraction[among]) * flow, among)
         return flow
@@ -103,30 +103,44 @@ class Stations(GasBranches):
         most = self.finite_flow_bound(model)[:, among]
         model.limit("two_way_flow_max_t_per_h", along + against <= self._flow_range[1][:, among], among)
         forward = model.exclusive("forward", along, against, (most, most), among)
-        self._limit_ratio(model, "two_way_ratio", among, is_forward=True, relaxed=1 - forward + shut)
-        self._limit_ratio(model, "reverse_ratio", among, is_forward=False, relaxed=forward + shut)
+        self._limit_ratio(model, "two_way_ratio", among, is_forward=True, shut=shut, turned=1 - forward)
+        self._limit_ratio(model, "reverse_ratio", among, is_forward=False, shut=shut, turned=forward)
         model.inject_gas("from_node", self._reverse_delivery[among] * against - along, among)
         model.inject_gas("to_node", (1 - self.burnt_fraction[among]) * along - against, among)
         return model.output("two_way_inflow_t_per_h", along - against, among, column="inflow_t_per_h")
 
     def _limit_ratio(
-        self, model: ModelBuilder, name: str, among: np.ndarray, is_forward: bool, relaxed: Linear
+        self,
+        model: ModelBuilder,
+        name: str,
+        among: np.ndarray,
+        is_forward: bool,
+        shut: Linear,
+        turned: Linear | float = 0.0,
     ) -> None:
-        """Keep the ratio of one direction, except where `relaxed` is 1 or the station is out."""
+        """Keep the ratio of one direction, unless the station is out, `shut`, or `turned` the other way.
+
+        Each big M is the most that its row can be violated by. A station that is turned keeps the other direction's
+        ratios, which makes that M far smaller than the pressures' bounds alone do, and the relaxation far tighter.
+        """
         inlet = self.at("from_node" if is_forward else "to_node")[among]
         outlet = self.at("to_node" if is_forward else "from_node")[among]
         low, high = (self._forward_ratios if is_forward else self._reverse_ratios)[:, among]
+        other_low, other_high = (self._reverse_ratios if is_forward else self._forward_ratios)[:, among]
         nodes = GasNodes.of(self.case)
+        highest_outlet = nodes.pressure_max_bar[outlet]
         pressure = model.column(GasNodes, "pressure_bar")
         unlimited_if_out = np.where(self.is_open[:, among], 0, np.inf)
 
         shortfall = low * pressure[:, inlet] - pressure[:, outlet]
-        worst_shortfall = np.maximum(low * nodes.pressure_max_bar[inlet] - nodes.pressure_min_bar[outlet], 0)
-        model.limit(f"{name}_min_bar", shortfall <= worst_shortfall * relaxed + unlimited_if_out, among)
+        if_shut = np.maximum(low * nodes.pressure_max_bar[inlet] - nodes.pressure_min_bar[outlet], 0)
+        if_turned = np.clip((low * other_high - 1) * highest_outlet, 0, if_shut)
+        model.limit(f"{name}_min_bar", shortfall <= if_shut * shut + if_turned * turned + unlimited_if_out, among)
 
         excess = pressure[:, outlet] - high * pressure[:, inlet]
-        worst_excess = np.maximum(nodes.pressure_max_bar[outlet] - high * nodes.pressure_min_bar[inlet], 0)
-        model.limit(f"{name}_max_bar", excess <= worst_excess * relaxed + unlimited_if_out, among)
+        if_shut = np.maximum(highest_outlet - high * nodes.pressure_min_bar[inlet], 0)
+        if_turned = np.clip((1 - high * other_low) * highest_outlet, 0, if_shut)
+        model.limit(f"{name}_max_bar", excess <= if_shut * shut + if_turned * turned + unlimited_if_out, among)
 
     def breaches(self, dispatch: KindSchedule) -> Breaches:
         flow = dispatch.inflow_t_per_h
