@@ -159,20 +159,18 @@ class _Job:
 
     def _method_for(self, request: Request) -> Method:
         options, backend = self._options, self._dispatcher.backend
-        uses_ccp = options.method == "ccp" and not request.is_probe and request.soft is None
-        method: Method
-        if uses_ccp:
+        if request.soft is not None:
+            return functools.partial(_warm_or_cold, SwitchSearch(Sqp(backend)))
+        if request.is_probe:
+            return SwitchSearch(Sqp(backend), most_proposals=1, flipping_work=0)
+        if options.method == "ccp":
             from jccopf.methods.ccp import Ccp
 
-            method = SwitchSearch(Ccp(options.ccp or CcpSettings(), options.solver))
+            # A round of cones takes many times as long as a QP.
+            method = SwitchSearch(Ccp(options.ccp or CcpSettings(), options.solver), flipping_work=2e5)
         else:
-            method = SwitchSearch(Sqp(backend))
-        if request.soft is not None:
-            return functools.partial(_warm_or_cold, method)
-        if request.is_probe:
-            return method
-        method = method if uses_ccp else Restarts(method)
-        return method if request.has_fallback else Restoration(method, backend, restarts=not uses_ccp)
+            method = SwitchSearch(Restarts(Sqp(backend)))
+        return method if request.has_fallback else Restoration(method, backend, restarts=options.method != "ccp")
 
     def _checked(self, dispatch: Dispatch, window: Window, extension: Extension | None) -> Dispatch:
         """Read the schedule, and put it to the exact check. A plan that gives anything up is known not to pass."""

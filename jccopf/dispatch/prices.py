@@ -51,7 +51,12 @@ def with_marginal_prices(solved: Dispatch, exposure: Exposure, backend: Backend,
     island_sizes = np.bincount(grid_of(case).island_of_bus)
     probe = _with_more_demand(program.with_pins(decided_switches(program, x)), island_sizes).softened(price_of)
     # The start has no multipliers, so that the last QP is solved tightly.
-    priced = SwitchSearch(Sqp(backend))(probe, Point(point.values, {}, point.curve_multipliers), clock).point or point
+    priced = (
+        SwitchSearch(Sqp(backend), most_proposals=0, flipping_work=0)(
+            probe, Point(point.values, {}, point.curve_multipliers), clock
+        ).point
+        or point
+    )
     schedule = dict(solved.schedule)
     for table, key, prices in (
         ("buses", POWER_BALANCE, power_prices(case, exposure.of(case), priced)),

@@ -2,10 +2,13 @@
 
 1. Solve with every switch anywhere from 0 to 1. If each can be rounded with no row violated, that is the answer.
 2. Dive: pin the switches that cannot, each at the value that violates its rows least, and solve again.
-3. If that fails or costs more, a MILP on the model as linearised at the best point proposes other values. The
-   proposals go on while they gain.
+3. Flip: turn one element at a time, first the one whose rows' multipliers promise the most, and keep what gains.
+4. Propose: a MILP on the local model at the best point chooses all the switches anew. Then flip again, and go on
+   while that gains.
 
-With no curves and linear costs the MILP is the problem itself. Otherwise this is a local search, as the method is.
+Each step is skipped once the cost is that of step 1. With no curves and linear costs, the MILP is the problem itself.
+Otherwise this is a local search, as the method is. Flips find most of the gain, and the MILP finds the changes that
+need several switches at once.
 """
 
 from __future__ import annotations
@@ -22,6 +25,7 @@ from jccopf.clock import Clock
 from jccopf.elements.linear import Role
 from jccopf.methods.iterate import Iterate
 from jccopf.methods.outcome import Method, Outcome
+from jccopf.methods.ranges import QuadraticEqualities
 from jccopf.program.affine import diagonal
 from jccopf.program.program import Point, Program
 
@@ -29,57 +33,117 @@ _log = logging.getLogger(__name__)
 
 _AS_CHEAP = 1e-5  # a smaller relative gain is none
 _PARTIAL_DIVES = 2  # after so many, every switch is pinned
-# These bound the work. More may find a cheaper dispatch.
-_MOST_PROPOSALS = 4
-_MOST_NODES = 200
 _EXCLUSION_WEIGHT = 1e6  # the way that something flows decides before any other row does
+# A flip is tried if its multipliers promise this part of the cost, and a MILP on a curved model stops at this gap.
+_PROMISING = 1e-3
+_MOST_NODES = 200
+_NEGLIGIBLE_CURVATURE = 1e-3  # in typical costs; each square that is kept adds rows to the MILP
 
 
 @dataclass(frozen=True)
 class SwitchSearch:
+    """Its work is bounded by the two numbers. More may find a cheaper dispatch."""
+
     method: Method
+    most_proposals: int = 3
+    flipping_work: float = 1.2e6  # the method's rounds times the unknowns; 1e6 take about ten seconds of sqp
 
     def __call__(self, program: Program, start: Point | None, clock: Clock) -> Outcome:
         relaxed = self.method(program, start, clock)
         if relaxed.point is None or not program.layout.is_switch.any():
             return relaxed
-        best = self._dive(program, relaxed, clock)
-        near = relaxed.point
-        tried: set[bytes] = set()
-        for _ in range(_MOST_PROPOSALS):
-            if best.cost <= relaxed.cost + _AS_CHEAP * max(abs(relaxed.cost), 1) or clock.has_run_out():
+        return _Search(self, program, relaxed, clock).run(start)
+
+
+class _Search:
+    def __init__(self, settings: SwitchSearch, program: Program, relaxed: Outcome, clock: Clock) -> None:
+        self._settings = settings
+        self._program = program
+        self._relaxed = relaxed
+        self._clock = clock
+        self._is_switch = program.layout.is_switch
+        self._work_left = settings.flipping_work if program.curve_stack.is_pipe.any() else 0
+        self._tried: set[bytes] = set()
+
+    def run(self, start: Point | None) -> Outcome:
+        assert self._relaxed.point is not None
+        best = self._dive()
+        if start is not None and not self._is_done(best):
+            best = _cheaper(best, self._pinned_at(start.vector(self._program), start))
+        best = self._flip(best)
+        near = self._relaxed.point
+        for _ in range(self._settings.most_proposals):
+            if self._is_done(best):
                 break
             _log.info("Choosing the switches again")
-            proposal = _proposal(program, best.point or near, clock)
-            if proposal is None:
+            if (proposal := _proposal(self._program, best.point or near, self._clock)) is None:
                 break
-            near, values = proposal
-            if values.tobytes() in tried:
+            near = proposal
+            outcome = self._flip(self._pinned_at(near.vector(self._program), near))
+            if best.is_solved and outcome.is_solved and _cheaper(best, outcome) is best:
                 break
-            tried.add(values.tobytes())
-            outcome = self.method(program.with_pins(values), near, clock).after(best)
-            has_gained = outcome.cost < best.cost * (1 - _AS_CHEAP * np.sign(best.cost))
-            if has_gained or not best.is_solved:
-                best = outcome
-            if outcome.is_solved and not has_gained:
-                break
-        return best
+            best = _cheaper(best, outcome)
+        return best if best.is_solved or not self._clock.has_run_out() else replace(best, status="time_limit")
 
-    def _dive(self, program: Program, relaxed: Outcome, clock: Clock) -> Outcome:
-        is_switch = program.layout.is_switch
+    def _is_done(self, best: Outcome) -> bool:
+        least = self._relaxed.cost
+        return best.cost <= least + _AS_CHEAP * max(abs(least), 1) or self._clock.has_run_out()
+
+    def _dive(self) -> Outcome:
+        program, outcome = self._program, self._relaxed
         pinned = np.full(program.width, np.nan)
-        outcome = relaxed
-        for number in range(_PARTIAL_DIVES + 1):
+        for number in range(_PARTIAL_DIVES + 2):
             if outcome.point is None:
                 break
             x, is_fractional = rounded_switches(program, outcome.point.vector(program))
             point = replace(outcome.point, values=outcome.point.values | Point.at(program, x).values)
-            if not is_fractional.any():
+            if not is_fractional.any() or number > _PARTIAL_DIVES:
                 return replace(outcome, point=point)
-            is_pinned = is_fractional if number < _PARTIAL_DIVES else is_switch
+            is_pinned = is_fractional if number < _PARTIAL_DIVES else self._is_switch
             pinned = np.where(is_pinned & np.isnan(pinned), x, pinned)
-            outcome = self.method(program.with_pins(pinned), point, clock).after(outcome)
+            outcome = self._settings.method(program.with_pins(pinned), point, self._clock).after(outcome)
         return outcome
+
+    def _pinned_at(self, x: np.ndarray, start: Point) -> Outcome:
+        """The optimum with every switch as x has it. Values that were tried before give none."""
+        values = np.where(self._is_switch, np.rint(x) + 0.0, np.nan)
+        if values.tobytes() in self._tried:
+            return Outcome("infeasible")
+        self._tried.add(values.tobytes())
+        return self._settings.method(self._program.with_pins(values), start, self._clock)
+
+    def _flip(self, best: Outcome) -> Outcome:
+        """An element is turned in all the periods in which that promises a gain."""
+        program, layout = self._program, self._program.layout
+        elements = np.hstack([block.places for block in layout.variables if block.role is Role.SWITCH]).T
+        is_untried = np.ones(len(elements), bool)
+        while best.point is not None and self._work_left > 0 and not self._is_done(best):
+            x = best.point.vector(program)
+            gains = np.maximum(_gain_by_flipping(program, best.point, x)[elements], 0)
+            element = int(np.argmax(is_untried * gains.sum(axis=1)))
+            if not is_untried[element] or gains[element].sum() < _PROMISING * abs(best.cost):
+                break
+            is_untried[element] = False
+            turned = elements[element, gains[element] > _PROMISING * gains[element].max()]
+            x[turned] = 1 - x[turned]
+            outcome = self._pinned_at(x, best.point)
+            self._work_left -= len(outcome.rounds) * program.width
+            best = _cheaper(best, outcome)
+        return best
+
+
+def _cheaper(best: Outcome, other: Outcome) -> Outcome:
+    is_cheaper = other.is_solved and (not best.is_solved or other.cost < best.cost - _AS_CHEAP * abs(best.cost))
+    return other.after(best) if is_cheaper else best
+
+
+def _gain_by_flipping(program: Program, point: Point, x: np.ndarray) -> np.ndarray:
+    """To first order, by the multipliers of the rows that each switch would ease."""
+    multipliers = np.zeros(len(program.rows))
+    for rule in program.layout.rules:
+        multipliers[rule.span] = point.multipliers[rule.key].ravel("F")
+    is_own_bound = np.diff(program.rows.matrix.indptr) == 1
+    return (multipliers * ~is_own_bound) @ program.rows.matrix * (2 * x - 1)
 
 
 def rounded_switches(program: Program, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -107,17 +171,22 @@ def _violations(program: Program, x: np.ndarray) -> list[np.ndarray]:
     return violations
 
 
-def _proposal(program: Program, near: Point, clock: Clock) -> tuple[Point, np.ndarray] | None:
-    """The MILP's point, and the values to pin: those of its switches, and NaN elsewhere."""
+def _proposal(program: Program, near: Point, clock: Clock) -> Point | None:
+    """The MILP's point. The curves' own curvature keeps it from counting on flows that the pipes cannot carry."""
     is_switch = program.layout.is_switch
     iterate = Iterate(program)
     iterate.start_from(near)
     iterate.loosen()
     iterate.x[is_switch] = np.ceil(iterate.bounds.lower[is_switch] - 1e-6)
-    problem = iterate.subproblem(iterate.local_model(0)._replace(hessian=program.quadratic_cost))
+    local = iterate.local_model(0)
+    curvature = local.hessian.diagonal() - program.quadratic_cost.diagonal()
+    is_flow = np.zeros(program.width, bool)
+    is_flow[QuadraticEqualities.of(program).flow.matrix.indices] = True
+    curvature *= is_flow & (curvature * program.scale**2 > _NEGLIGIBLE_CURVATURE * iterate.cost_unit)
+    problem = iterate.subproblem(local._replace(hessian=program.quadratic_cost + diagonal(curvature)))
     problem = replace(problem, is_integer=np.pad(is_switch, (0, problem.width - program.width)))
-    solution = solve(problem, Highs(), Stopping(1e-6, _AS_CHEAP * iterate.cost_size, clock, _MOST_NODES))
+    gap = _PROMISING if is_flow.any() else _AS_CHEAP
+    solution = solve(problem, Highs(), Stopping(1e-6, gap * iterate.cost_size, clock, _MOST_NODES))
     if solution.step is None:
         return None
-    x = iterate.x + solution.step[: program.width]
-    return replace(near, values=Point.at(program, x).values), np.where(is_switch, np.rint(x), np.nan)
+    return replace(near, values=Point.at(program, iterate.x + solution.step[: program.width]).values)
