@@ -22,7 +22,10 @@ _STATUSES: dict[str, SolverStatus] = {
     "kTimeLimit": "stopped",
     "kSolutionLimit": "stopped",  # which is also what its limit on nodes gives
     "kIterationLimit": "stopped",
+    "kInterrupt": "stopped",
 }
+_WORK_OF_A_SEARCH = 6e9  # about a quarter of a minute; see `WorkLimit`
+_OVERHEAD_ROWS = 500  # what a checkpoint costs whatever the rows
 # Where tangents touch a square, in typical sizes from the current point. More of them follow it better, and are slower.
 _TOUCHES = np.array([-2, -0.5, -0.12, -0.03, 0.03, 0.12, 0.5, 2])
 
@@ -43,6 +46,7 @@ class Highs:
             model.setOptionValue("mip_abs_gap", stopping.gap)
             model.setOptionValue("mip_rel_gap", 0.0)
             model.setOptionValue("mip_max_nodes", stopping.nodes)
+            WorkLimit(model, _WORK_OF_A_SEARCH)
         status = run(model, stopping.clock)
         if not has_point(model):
             return ScaledSolution("failed" if status == "solved" else status)
@@ -51,6 +55,29 @@ class Highs:
         if count:
             return ScaledSolution(status, x, bound=model.getInfo().mip_dual_bound)
         return ScaledSolution(status, x, -np.array(solution.row_dual)[:rows])
+
+
+class WorkLimit:
+    """Ends a model's branch and cut after so much work, and after no more than `after_first_answer` once it has one.
+
+    A limit on nodes does not bound the root, which can take minutes. The search reaches a checkpoint at each node and
+    at each round of cuts, and the time between two of them grows about as the square of the rows. That square is the
+    unit of work, and 4e8 of them take about a second.
+    """
+
+    def __init__(self, model: highspy.Highs, most: float, after_first_answer: float = np.inf) -> None:
+        self.per_checkpoint = float(model.getNumRow() + _OVERHEAD_ROWS) ** 2
+        self.done = 0.0
+        self._most = most
+        self._after_first_answer = after_first_answer
+        model.cbMipInterrupt.subscribe(self._at_checkpoint)
+
+    def _at_checkpoint(self, event: highspy.HighsCallbackEvent) -> None:
+        self.done += self.per_checkpoint
+        if np.isfinite(event.data_out.mip_primal_bound):
+            self._most = min(self._most, self.done + self._after_first_answer)
+        if self.done > self._most:
+            event.interrupt()
 
 
 def new_model() -> highspy.Highs:
