@@ -14,14 +14,18 @@ from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
 from timing import against, best_of, machine, print_table, race, timed
 
-CANDIDATES, RESTARTS, ITERATIONS = range(3, 8), 4, 50
+CANDIDATES = range(3, 8)
+RESTARTS = 4
+ITERATIONS = 50
 
 
 def clusters(rows: int) -> np.ndarray:
     """Five overlapping, correlated clusters in 8 dimensions."""
     rng = np.random.default_rng(0)
-    means, roots = rng.normal(0, 2, (5, 8)), np.eye(8) + rng.normal(0, 0.3, (5, 8, 8))
-    samples, labels = rng.normal(size=(rows, 8)), rng.integers(5, size=rows)
+    means = rng.normal(0, 2, (5, 8))
+    roots = np.eye(8) + rng.normal(0, 0.3, (5, 8, 8))
+    samples = rng.normal(size=(rows, 8))
+    labels = rng.integers(5, size=rows)
     for k in range(5):
         samples[labels == k] = means[k] + samples[labels == k] @ roots[k]
     return samples
@@ -64,7 +68,8 @@ def main() -> None:
         [[name, 1e3 * times[name], 1e3 * seconds, f"{score:.4f}"] for name, (score, seconds) in firsts.items()],
         f"{len(CANDIDATES)} candidates × {RESTARTS} restarts, 4,000 × 8 samples, {ITERATIONS} iterations ({machine()})",
     )
-    ours, theirs = times["fit_mixture"], min(times["scikit-learn"], times["scikit-learn, one thread"])
+    ours = times["fit_mixture"]
+    theirs = min(times["scikit-learn"], times["scikit-learn, one thread"])
     print_table(
         ["fit_mixture", "ratio", "target", ""],
         [

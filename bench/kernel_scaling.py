@@ -8,7 +8,9 @@ from jccopf_kernels import fit_mixture, mixture_quantile
 from quantiles import mixtures
 from timing import against, machine, peak_memory, print_table, race
 
-QUANTILES, SAMPLES, ITERATIONS = 10_000_000, 1_000_000, 5
+QUANTILES = 10_000_000
+SAMPLES = 1_000_000
+ITERATIONS = 5
 
 
 def fit(samples: np.ndarray) -> None:

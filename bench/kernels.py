@@ -48,7 +48,8 @@ def accuracy() -> None:
     lines = []
     for dtype, tail, likelihood in ((np.float64, 1e-9, 1e-8), (np.float32, 2e-5, 1e-4)):
         with jax.enable_x64(dtype is np.float64):
-            (on_line, projected), gap = quantile_errors(dtype), fit_error(dtype)
+            (on_line, projected) = quantile_errors(dtype)
+            gap = fit_error(dtype)
         lines += [
             ["mixture_quantile: relative error of the tail", dtype.__name__, *against(on_line, at_most=tail)],
             ["linear_quantile: the same", dtype.__name__, *against(projected, at_most=tail)],

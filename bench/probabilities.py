@@ -12,7 +12,11 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 from timing import against, best_of, machine, print_table, race, timed
 
-LIMITS, VARIABLES, COMPONENTS, ROWS, SAMPLES = 12, 6, 5, 24, 1_000_000
+LIMITS = 12
+VARIABLES = 6
+COMPONENTS = 5
+ROWS = 24
+SAMPLES = 1_000_000
 # The levels at which each limit alone holds, the rank of the covariances, and the error allowed.
 FAMILIES = {
     "each limit holds 95 to 99.9%": ((0.95, 0.999), 6, 1e-3),
@@ -25,8 +29,10 @@ FAMILIES = {
 def problem(levels: tuple[float, float], rank: int, seed: int = 0) -> tuple[np.ndarray, ...]:
     """b, limits, weights, means, and roots of the covariances."""
     rng = np.random.default_rng(seed)
-    weights, means = rng.dirichlet(np.full(COMPONENTS, 2)), rng.normal(0, 0.5, (COMPONENTS, VARIABLES))
-    roots, b = rng.normal(size=(COMPONENTS, VARIABLES, rank)), rng.normal(size=(LIMITS, VARIABLES))
+    weights = rng.dirichlet(np.full(COMPONENTS, 2))
+    means = rng.normal(0, 0.5, (COMPONENTS, VARIABLES))
+    roots = rng.normal(size=(COMPONENTS, VARIABLES, rank))
+    b = rng.normal(size=(LIMITS, VARIABLES))
     level = rng.uniform(max(levels[0], 0.7), levels[1], (ROWS, LIMITS))
     level[:, 0] = levels[0]
     return b, linear_quantile(level, b, weights, means, roots @ roots.mT), weights, means, roots
@@ -40,7 +46,8 @@ def shares_held(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
 
 def by_sampling(b: np.ndarray, limits: np.ndarray, *mixture: np.ndarray) -> np.ndarray:
     """One draw serves all the rows."""
-    rng, held = np.random.default_rng(0), np.zeros(len(limits))
+    rng = np.random.default_rng(0)
+    held = np.zeros(len(limits))
     for count, mean, root in zip(rng.multinomial(SAMPLES, mixture[0]), *mixture[1:], strict=True):
         held += shares_held(b @ root @ rng.standard_normal((root.shape[1], count)), limits - b @ mean)
     return held / SAMPLES
@@ -64,8 +71,10 @@ def main() -> None:
             "  its gradient in b and the limits, float64": partial(gradient, b, limits),
             "a million samples, shared by the 24 rows": partial(by_sampling, *given),
         }
-        firsts, times = {name: timed(work)[1] for name, work in works.items()}, race(works)
-    ours, theirs = best_of(works["joint_probability"], 20), times["a million samples, shared by the 24 rows"]
+        firsts = {name: timed(work)[1] for name, work in works.items()}
+        times = race(works)
+    ours = best_of(works["joint_probability"], 20)
+    theirs = times["a million samples, shared by the 24 rows"]
     each = best_of(lambda: [by_sampling(b, row[None], weights, means, roots) for row in limits], 1)
     print_table(
         ["method", "ms", "first call, ms"],

@@ -14,7 +14,8 @@ from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr, ndtri
 from timing import against, best_of, machine, print_table, race, timed
 
-ROWS, COMPONENTS = 100_000, 8
+ROWS = 100_000
+COMPONENTS = 8
 # Every method must get the smaller tail right to this relative error. The peers stop as soon as they do.
 ACCURACY = 1e-12
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
@@ -31,7 +32,9 @@ def mixtures(rows: int) -> tuple[np.ndarray, ...]:
 def with_hard_rows(rows: tuple[np.ndarray, ...], every: int) -> tuple[np.ndarray, ...]:
     """Some rows get a level of 1e-12, modes 1e9 apart, scales 1e8 apart and a point mass."""
     level, weights, means, stds = (a.copy() for a in rows)
-    level[::every], means[::every, 0], stds[::every, 1:4] = 1e-12, 1e9, (1e-4, 1e4, 0)
+    level[::every] = 1e-12
+    means[::every, 0] = 1e9
+    stds[::every, 1:4] = (1e-4, 1e4, 0)
     return level, weights, means, stds
 
 

@@ -18,7 +18,8 @@ from jccopf.files.text import StrPath, as_path, file_error
 MOST_ENTRIES = 250_000_000  # of all covariances together
 _PARTS = ("weights", "means", "covariances")
 # What rounding in a file may do to the sum of the weights, and to a covariance, relative to its largest entry.
-_WEIGHT_ROUNDING, _COVARIANCE_ROUNDING = 1.001e-3, 1e-6
+_WEIGHT_ROUNDING = 1.001e-3
+_COVARIANCE_ROUNDING = 1e-6
 _LARGEST = 1e30
 _MOST_LAGS = 1000
 
@@ -41,7 +42,8 @@ class Mixture:
     def certain(cls, periods: int, variables: Sequence[str] = ()) -> Mixture:
         """No error at all."""
         size = len(variables)
-        means, covariances = np.zeros((periods, 1, size)), np.zeros((periods, 1, size, size))
+        means = np.zeros((periods, 1, size))
+        covariances = np.zeros((periods, 1, size, size))
         return cls(tuple(variables), np.ones((periods, 1)), means, covariances)
 
     def __repr__(self) -> str:
@@ -211,12 +213,14 @@ def read_mixture(path: StrPath) -> Mixture:
     Weights sum to 1, within 0.001. Covariances are symmetric and positive semi-definite, within 1e-6 of their largest
     entry. Such rounding is mended. Periods may differ in their number of components.
     """
-    file, data = as_path(path).name, read_json(path)
+    file = as_path(path).name
+    data = read_json(path)
     try:
         variables, periods = _fields(data, ("variables", "periods"))
     except ValueError as error:
         raise file_error(file, f"it is no mixture file: {error}") from None
-    causes, read = list(_variable_causes(variables)), []
+    causes = list(_variable_causes(variables))
+    read = []
     if not isinstance(periods, list) or not periods:
         causes.append("periods must be a list, with an object for each period.")
     for number, period in enumerate([] if causes else periods, start=1):
@@ -225,7 +229,8 @@ def read_mixture(path: StrPath) -> Mixture:
         except ValueError as error:
             causes.append(f"period {number}: {error}")
     raise_faults((Fault(file, None, None, cause) for cause in causes), file)
-    shape, size = (len(read), max(len(weights) for weights, *_ in read)), len(variables)
+    shape = (len(read), max(len(weights) for weights, *_ in read))
+    size = len(variables)
     if shape[0] * shape[1] * max(size, 1) ** 2 > MOST_ENTRIES:
         raise file_error(
             file, f"its covariances would hold more than {MOST_ENTRIES:,} numbers, the most that are read."

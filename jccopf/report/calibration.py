@@ -16,7 +16,8 @@ _TICKS = (0, 1, 2.5, 5, 10, 20, 50)
 
 
 def calibration_plot(found: Backtest) -> Chart:
-    (epsilon, tables), curve = found.over_time(), 100 * found.calibration.set_index("promised")
+    (epsilon, tables) = found.over_time()
+    curve = 100 * found.calibration.set_index("promised")
     curve.index *= 100
     with own_look():
         chart = Chart("How often the total error passed its quantiles.", (3.4 * (1 + len(tables)), 3.5))

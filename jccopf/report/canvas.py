@@ -20,8 +20,14 @@ from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 from matplotlib.ticker import Formatter, MaxNLocator
 
-INK, GREY, PALE = "#1f2933", "#7b8794", "#dde2e8"
-BLUE, ORANGE, GREEN, RED, PURPLE = "#2f6fb0", "#e8912d", "#3f9e78", "#cf3535", "#8a68b8"
+INK = "#1f2933"
+GREY = "#7b8794"
+PALE = "#dde2e8"
+BLUE = "#2f6fb0"
+ORANGE = "#e8912d"
+GREEN = "#3f9e78"
+RED = "#cf3535"
+PURPLE = "#8a68b8"
 # For single elements. Red is kept for limits, and green for the wind.
 COLOURS = (BLUE, ORANGE, PURPLE, "#58b4d1", "#9c6b4e", "#d983b3", "#b5ad3c")
 SIZE = (6.0, 3.5)
@@ -80,7 +86,8 @@ class Chart(Figure):
 
     def __init__(self, caption: str, size: tuple[float, float] = SIZE) -> None:
         super().__init__(figsize=size, layout="constrained")
-        self.caption, self.is_wide = caption, size[0] > SIZE[0]
+        self.caption = caption
+        self.is_wide = size[0] > SIZE[0]
         # What the page shows when the pointer rests on each member of a collection.
         self.tips: list[tuple[Collection, Sequence[str]]] = []
 
@@ -96,7 +103,8 @@ class Chart(Figure):
     def panels(self, titles: Sequence[str], unit: str, columns: int = 0) -> list[Axes]:
         """A small panel for each title."""
         columns = columns or (2 if len(titles) == 4 else min(len(titles), 3))
-        rows, made = -(-len(titles) // columns), []
+        rows = -(-len(titles) // columns)
+        made = []
         for place, title in enumerate(titles):
             axes = self.add_subplot(rows, columns, place + 1, ylabel="" if place % columns else unit)
             axes.set_title(label(title, 48 // columns))
@@ -156,13 +164,16 @@ class Timeline(Chart):
     def __init__(self, caption: str, periods: np.ndarray, step: str = "period") -> None:
         least = -(-int(periods[-1]) // _MOST_STEPS)
         self._block = next((block for block in _BLOCKS if block >= least), least)
-        self.periods, self._step = periods, step + f" (each step is the mean of {self._block})" * (self._block > 1)
+        self.periods = periods
+        self._step = step + f" (each step is the mean of {self._block})" * (self._block > 1)
         super().__init__(caption)
 
     def stepped(self, values: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """The corners of a line on which a value holds for the whole of its period. With no value, there is a gap."""
-        values, last = np.broadcast_to(values, self.periods.shape), self.periods[-1]
-        edges, known = np.append(np.arange(0, last, self._block), last) + 0.5, ~np.isnan(values)
+        values = np.broadcast_to(values, self.periods.shape)
+        last = self.periods[-1]
+        edges = np.append(np.arange(0, last, self._block), last) + 0.5
+        known = ~np.isnan(values)
         blocks = (self.periods[known] - 1) // self._block
         sums, counts = (np.bincount(blocks, weights, len(edges) - 1) for weights in (values[known], None))
         return np.repeat(edges, 2)[1:-1], np.repeat(sums / np.where(counts, counts, np.nan), 2)
@@ -216,9 +227,12 @@ def stack(axes: Axes, layers: Sequence[tuple[str, np.ndarray, str]]) -> list[tup
     layers = [layer for layer in layers if layer[1].any()]
     spare = cycle([colour for colour in (*COLOURS, GREY) if colour not in [own for *_, own in layers]] or COLOURS)
     least = 1e-5 * max((abs(values).max() for _, values, _ in layers), default=0)
-    ends, entries = np.zeros((2, len(cast(Timeline, axes.figure).periods))), []
+    ends = np.zeros((2, len(cast(Timeline, axes.figure).periods)))
+    entries = []
     for name, values, own in layers:
-        parts, colour, marks = (np.maximum(values, 0), np.minimum(values, 0)), own or next(spare), []
+        parts = (np.maximum(values, 0), np.minimum(values, 0))
+        colour = own or next(spare)
+        marks = []
         for end, part in zip(ends, parts, strict=True):
             if abs(part).max() > least:
                 marks.append(band(axes, end, end + part, colour, 0.82))

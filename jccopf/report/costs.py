@@ -38,7 +38,8 @@ def gas_prices(operation: Operation) -> Chart | None:
 
 
 def _prices(operation: Operation, table: str, places: str, unit: str, caption: str) -> Chart | None:
-    price, ids = operation.schedule[table]["price"], getattr(operation.case, table).index
+    price = operation.schedule[table]["price"]
+    ids = getattr(operation.case, table).index
     if not len(ids):
         return None
     chart = operation.chart(caption)
@@ -110,7 +111,8 @@ def _power_of_ten(power: float, _: int | None) -> str:
 
 def window_costs(run: Run) -> Chart | None:
     chart = over_windows(run, "The cost that each window planned for the whole of its horizon.")
-    axes, failed = chart.panel("$"), chart.periods[(run.windows["status"] != "solved").to_numpy()]
+    axes = chart.panel("$")
+    failed = chart.periods[(run.windows["status"] != "solved").to_numpy()]
     entries = {"planned cost": steps(axes, run.windows["cost"].to_numpy(float), BLUE)}
     if len(failed):
         spans = [(window - 0.5, 1) for window in failed]
@@ -121,7 +123,8 @@ def window_costs(run: Run) -> Chart | None:
 
 def timing(run: Run) -> Chart | None:
     chart = over_windows(run, "The time of each window, by stage.")
-    axes, seconds = chart.panel("s"), run.windows["seconds"].to_numpy(float)
+    axes = chart.panel("s")
+    seconds = run.windows["seconds"].to_numpy(float)
     stages = [np.nan_to_num(run.windows[f"{stage}_seconds"].to_numpy(float)) for stage in STAGES]
     if not (entries := stack(axes, list(zip(STAGES, stages, canvas.COLOURS, strict=True)))):
         return None

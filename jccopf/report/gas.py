@@ -28,18 +28,22 @@ from jccopf.report.canvas import (
 )
 from jccopf.report.operation import AT_LIMIT, Operation
 
-_MOST_NODES, _MOST_NAMED_NODES, _MOST_NAMED_WELLS = 150, 30, 3
+_MOST_NODES = 150
+_MOST_NAMED_NODES = 30
+_MOST_NAMED_WELLS = 3
 
 
 def gas_supply(operation: Operation) -> Chart | None:
-    case, total = operation.case, operation.total
+    case = operation.case
+    total = operation.total
     if not len(case.gas_nodes):
         return None
     chart = operation.chart(
         "Where the gas comes from. Below zero, it goes into the storages or is packed into the pipes. The demand is "
         "that of the gas loads, the generators and the compressors."
     )
-    axes, wells = chart.panel("t/h"), operation.schedule["wells"]["flow_t_per_h"]
+    axes = chart.panel("t/h")
+    wells = operation.schedule["wells"]["flow_t_per_h"]
     layers = [("wells", wells.sum(axis=1), BLUE)]
     if len(case.wells) <= _MOST_NAMED_WELLS:
         layers = list(zip(case.wells.index, wells.T, (BLUE, canvas.COLOURS[3], GREY), strict=False))
@@ -49,7 +53,8 @@ def gas_supply(operation: Operation) -> Chart | None:
         ("line pack", total("pipes", "outflow_t_per_h") - total("pipes", "inflow_t_per_h"), ORANGE),
         ("shed gas", total("gas_loads", "shed_t_per_h"), RED),
     ]
-    entries, demand = stack(axes, layers), np.sum([supply for _, supply, _ in layers], axis=0)
+    entries = stack(axes, layers)
+    demand = np.sum([supply for _, supply, _ in layers], axis=0)
     burnt = abs(operation.schedule["compressors"]["inflow_t_per_h"]) @ case.compressors["fuel_fraction"].to_numpy()
     entries.append(("demand", steps(axes, demand, INK)))
     if len(case.gas_loads):
@@ -72,12 +77,16 @@ def pressures(operation: Operation) -> Chart | None:
     if len(chosen) > _MOST_NAMED_NODES:
         chosen = chosen[np.argsort(-pressure[:, chosen].mean(axis=0), kind="stable")]
     low, high = (nodes[f"pressure_{end}_bar"].to_numpy(float)[chosen] for end in ("min", "max"))
-    least, most = pressure[:, chosen].min(axis=0), pressure[:, chosen].max(axis=0)
-    axes, x = chart.panel("bar"), np.arange(len(chosen))
-    width, sliver = min(16, 270 / len(chosen)), 0.004 * max(high.max() - low.min(), 1)
+    least = pressure[:, chosen].min(axis=0)
+    most = pressure[:, chosen].max(axis=0)
+    axes = chart.panel("bar")
+    x = np.arange(len(chosen))
+    width = min(16, 270 / len(chosen))
+    sliver = 0.004 * max(high.max() - low.min(), 1)
     allowed = axes.vlines(x, low, high, canvas.PALE, linewidth=width)
     lowest, highest = (end[:, chosen] for end in operation.pressure_reach)
-    lowest, highest = lowest.min(axis=0), highest.max(axis=0)
+    lowest = lowest.min(axis=0)
+    highest = highest.max(axis=0)
     if has_margins := bool((highest - lowest > most - least).any()):
         kept = axes.vlines(x, lowest, highest, ORANGE, linewidth=width)
     taken = axes.vlines(x, least - sliver, most + sliver, BLUE, linewidth=width)
@@ -108,7 +117,8 @@ def linepack(operation: Operation) -> Chart | None:
     case = operation.case
     if not case.pipes["linepack"].to_numpy(float).any():
         return None
-    start, held = Pipes.of(case).pack_start, operation.total("pipes", "linepack_t")
+    start = Pipes.of(case).pack_start
+    held = operation.total("pipes", "linepack_t")
     cyclic = " The horizon is cyclic: it ends as it began." * (start is None and operation.is_plan)
     chart = operation.chart(f"The gas held in all the pipes together, at the end of each period.{cyclic}")
     axes = chart.panel("t")
@@ -121,7 +131,8 @@ def linepack(operation: Operation) -> Chart | None:
 
 
 def storages(operation: Operation) -> Chart | None:
-    case, stores = operation.case, operation.schedule["storages"]
+    case = operation.case
+    stores = operation.schedule["storages"]
     if not len(case.storages):
         return None
     level = stores["level_t" if operation.is_plan else "actual_level_t"]

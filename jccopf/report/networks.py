@@ -36,14 +36,17 @@ from jccopf.report.operation import AT_LIMIT, Operation, Subject
 
 _LOADING = LinearSegmentedColormap.from_list("loading", [(0, "#c5ced8"), (0.55, "#8fa9c4"), (0.8, "#eeb04a"), (1, RED)])
 _PRESSURE = LinearSegmentedColormap.from_list("pressure", ["#f6f1c8", "#7cc4c0", "#2f6fb0", "#182a5c"])
-_MOST_NAMED, _MOST_AT_HALF_WIDTH = 30, 300
+_MOST_NAMED = 30
+_MOST_AT_HALF_WIDTH = 300
 # A larger network goes into the page as pixels, with no tips.
 _MOST_VECTOR_ELEMENTS = 6000
-_MOST_PIVOTS, _SWEEPS = 150, 20
+_MOST_PIVOTS = 150
+_SWEEPS = 20
 
 
 def power_network(subject: Subject) -> Chart | None:
-    case, operation = subject.source.case, subject.operation
+    case = subject.source.case
+    operation = subject.operation
     if len(case.buses) < 2:
         return None
     margin = ", with the chance margin" if operation and operation.has_line_margins else ""
@@ -53,7 +56,8 @@ def power_network(subject: Subject) -> Chart | None:
             drawing.branches(table, kinds.element_names()[table] * (colour != kinds.PLAIN_BRANCH), colour)
             continue
         order = np.argsort(loading := operation.loading[1].max(axis=0), kind="stable")
-        loading, flow = loading[order], abs(operation.schedule[table]["flow_mw"]).max(axis=0)[order]
+        loading = loading[order]
+        flow = abs(operation.schedule[table]["flow_mw"]).max(axis=0)[order]
         facts = [
             f"up to {amount(mw, 'MW')}" + (f"; {share:.0%} of its limit{margin}" if share else "")
             for mw, share in zip(flow, loading, strict=True)
@@ -66,7 +70,9 @@ def power_network(subject: Subject) -> Chart | None:
 
 
 def gas_network(subject: Subject) -> Chart | None:
-    case, operation, network = subject.source.case, subject.operation, kinds.GAS_NETWORK
+    case = subject.source.case
+    operation = subject.operation
+    network = kinds.GAS_NETWORK
     if len(case.gas_nodes) < 2:
         return None
     caption = "Each node at its mean pressure. Wider pipes carry more." if operation else "The gas network."
@@ -81,7 +87,8 @@ def gas_network(subject: Subject) -> Chart | None:
     if operation is None:
         drawing.nodes()
     else:
-        pressure, at_limit = operation.schedule["gas_nodes"]["pressure_bar"], operation.pressure_room < AT_LIMIT
+        pressure = operation.schedule["gas_nodes"]["pressure_bar"]
+        at_limit = operation.pressure_room < AT_LIMIT
         mean = pressure.mean(axis=0)
         scale = drawing.scale("pressure, bar", _PRESSURE, np.floor(mean.min() - 0.1), np.ceil(mean.max() + 0.1))
         drawing.nodes(scale.to_rgba(mean), _ranges(pressure, "bar"), size=8)
@@ -108,8 +115,11 @@ class Drawing:
     """Marks shrink as the network grows."""
 
     def __init__(self, caption: str, case: Case, network: kinds.Network) -> None:
-        self._case, self._network, self._nodes = case, network, getattr(case, network.nodes).index
-        nodes, wide = self._nodes, max(len(case.buses), len(case.gas_nodes)) > _MOST_AT_HALF_WIDTH
+        self._case = case
+        self._network = network
+        self._nodes = getattr(case, network.nodes).index
+        nodes = self._nodes
+        wide = max(len(case.buses), len(case.gas_nodes)) > _MOST_AT_HALF_WIDTH
         ends = np.concatenate([self._ends(getattr(case, table)) for table in network.branches])
         self._places = layout(len(nodes), ends)
         self._is_vector = len(nodes) + len(ends) <= _MOST_VECTOR_ELEMENTS
@@ -118,7 +128,8 @@ class Drawing:
         self.chart = Chart(f"{caption} The layout is schematic.", (10.5, 6.4) if wide else (SIZE[0], 4.6))
         self._axes = self.chart.add_subplot()
         self._axes.set_axis_off()
-        centre, span = (self._places.max(axis=0) + self._places.min(axis=0)) / 2, np.ptp(self._places, axis=0)
+        centre = (self._places.max(axis=0) + self._places.min(axis=0)) / 2
+        span = np.ptp(self._places, axis=0)
         # The drawing may stretch to fill the panel, but only so far.
         half = np.maximum(span, max(0.55 * span.max(), 1)) * (0.6 if len(nodes) <= _MOST_NAMED else 0.53)
         self._axes.set(xlim=centre[0] + half[0] * np.array([-1, 1]), ylim=centre[1] + half[1] * np.array([-1, 1]))
@@ -185,7 +196,9 @@ class Drawing:
 
     def relaxed(self, relaxations: pd.DataFrame) -> None:
         """Branches that must give way turn red, and so do the nodes of other elements that must."""
-        places, tables, network = [], relaxations["table"].replace("islands", "buses"), self._network
+        places = []
+        tables = relaxations["table"].replace("islands", "buses")
+        network = self._network
         for table in sorted(set(tables) & kinds.element_names().keys()):
             given = getattr(self._case, table)
             rows = given.index.isin(relaxations["id"][tables == table])
@@ -237,7 +250,9 @@ def _far_apart(graph: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
     rim = np.nan_to_num(dijkstra(graph, indices=firsts[np.bincount(island).argmax()]), posinf=-1).argmax()
     ties = (2.0 * (island[firsts] != island[rim]), (firsts, np.full_like(firsts, rim)))
     tied = graph + sp.csr_array(ties, shape=graph.shape)
-    pivots, hops, nearest = [], [], np.full(len(island), np.inf)
+    pivots = []
+    hops = []
+    nearest = np.full(len(island), np.inf)
     for _ in range(min(_MOST_PIVOTS, len(island))):
         pivots.append(nearest.argmax())
         hops.append(dijkstra(tied, directed=False, indices=pivots[-1]))

@@ -38,7 +38,8 @@ from jccopf.result.result import Result
 from jccopf.result.run import Run
 from jccopf.result.summary import outages_held, proved_gap, sampled_rate
 
-_MOST_ROWS, _RASTER_DPI = 20, 170
+_MOST_ROWS = 20
+_RASTER_DPI = 170
 _TIP = re.compile(r'<a xlink:href="tip:(\d+)"[^>]*>')
 _NEEDLESS_IN_PATHS = re.compile(r"(?<=\.\d\d)\d+|\s+(?=[A-Za-z]|$)")
 
@@ -51,14 +52,16 @@ def write_report(result: Result | Run | Comparison | StrPath, path: StrPath | No
     folder = Path() if isinstance(result, Result | Run | Comparison) else as_path(result)
     if isinstance(result, str | os.PathLike) and folder_kind(folder) == COMPARISON:
         result = read_comparison(folder)
-    subject, target = result if isinstance(result, Comparison) else Subject(result), as_path(path or folder / REPORT)
+    subject = result if isinstance(result, Comparison) else Subject(result)
+    target = as_path(path or folder / REPORT)
     require_writable_file(target, "report", is_report)
     write_bytes(target, (_page(subject) if isinstance(subject, Subject) else _comparison_page(subject)).encode())
     return target
 
 
 def _page(subject: Subject) -> str:
-    source, case = subject.source, subject.source.case
+    source = subject.source
+    case = subject.source.case
     with own_look():
         figures = [drawn(name, chart, entry.section, entry.title) for name, entry, chart in charts(subject)]
     counts = {element: len(getattr(case, table)) for table, element in kinds.element_names().items()}
@@ -67,7 +70,9 @@ def _page(subject: Subject) -> str:
 
 
 def _comparison_page(source: Comparison) -> str:
-    (best, rows), figures, totals = against_cheapest(source), [], None
+    (best, rows) = against_cheapest(source)
+    figures = []
+    totals = None
     if len(rows):
         day = comparison.worst_day(source)
         totals = day.groupby("policy", sort=False)[list(MEASURES)].sum()
@@ -138,12 +143,11 @@ def _picture(chart: Chart, name: str) -> Markup:
 
 def _by_limit(frame: pd.DataFrame, weight: str, step: str) -> tuple[list[tuple[list[str], pd.DataFrame, str]], str]:
     """The limits with the largest sums of a column: each one's first cells, rows and unit. Then what is left out."""
-    groups, limits = frame.assign(size=frame[weight].abs()).groupby(["table", "id", "limit"], sort=False), []
+    groups = frame.assign(size=frame[weight].abs()).groupby(["table", "id", "limit"], sort=False)
+    limits = []
     for kind, name, limit in groups["size"].sum().nlargest(_MOST_ROWS).index:
-        own, element = (
-            groups.get_group((kind, name, limit)),
-            {**kinds.element_names(), "islands": "island of bus"}.get(kind, kind),
-        )
+        own = groups.get_group((kind, name, limit))
+        element = {**kinds.element_names(), "islands": "island of bus"}.get(kind, kind)
         when = spans(np.unique(own[step].to_numpy(int))).partition(" ")[2]
         limits.append(([f"{element} {label(name, 48)}" if name else f"all {kind}", limit, when], own, unit_of(limit)))
     return limits, f" Shown: {len(limits)} of {groups.ngroups:,}." * (groups.ngroups > len(limits))

@@ -99,7 +99,8 @@ def plot(result: Result | Run | Backtest | StrPath, name: str = "dispatch") -> F
     if hasattr(result, "calibration"):  # To import the class would load JAX.
         return calibration_plot(cast("Backtest", result))
     require_choice("name", name, plots())
-    subject, entry = Subject(cast("Result | Run | StrPath", result)), plots()[name]
+    subject = Subject(cast("Result | Run | StrPath", result))
+    entry = plots()[name]
     with own_look():
         if (chart := entry.draw(subject)) is not None:
             chart.suptitle(entry.title, x=0.01, ha="left", fontsize=11, fontweight="bold")

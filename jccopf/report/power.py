@@ -34,18 +34,22 @@ from jccopf.report.canvas import (
 from jccopf.report.operation import AT_LIMIT, Operation
 from jccopf.result.result import Result
 
-_MOST_NAMED_UNITS, _MOST_BARS, _MOST_FLOWS = 5, 14, 4
+_MOST_NAMED_UNITS = 5
+_MOST_BARS = 14
+_MOST_FLOWS = 4
 
 
 def dispatch(operation: Operation) -> Chart | None:
-    case, total = operation.case, operation.total
+    case = operation.case
+    total = operation.total
     if not (len(case.generators) or len(case.loads)):
         return None
     chart = operation.chart(
         "Supply, stacked up to the demand. The hatched band is the reserve: how far the units together can move "
         "up and down from their scheduled output."
     )
-    axes, p = chart.panel("MW"), operation.schedule["generators"]["p_mw"]
+    axes = chart.panel("MW")
+    p = operation.schedule["generators"]["p_mw"]
     if len(case.generators) <= _MOST_NAMED_UNITS:
         layers = list(zip(case.generators.index, p.T, canvas.COLOURS, strict=False))
     else:
@@ -66,10 +70,13 @@ def dispatch(operation: Operation) -> Chart | None:
 
 
 def generators(operation: Operation) -> Chart | None:
-    case, units = operation.case, operation.schedule["generators"]
+    case = operation.case
+    units = operation.schedule["generators"]
     if not len(case.generators):
         return None
-    p, up, down = units["p_mw"], units["reserve_up_mw"], units["reserve_down_mw"]
+    p = units["p_mw"]
+    up = units["reserve_up_mw"]
+    down = units["reserve_down_mw"]
     has_reserve = (up + down).max() > 1e-3
     chosen = largest((up + down if has_reserve else abs(p)).mean(axis=0), panel_room(operation.periods))
     chart = operation.chart(
@@ -79,7 +86,8 @@ def generators(operation: Operation) -> Chart | None:
     least, most = operation.output_range
     entries: dict[str, Artist] = {}
     for axes, unit in zip(chart.panels(case.generators.index[chosen], "MW"), chosen, strict=True):
-        low, high = p[:, unit] - down[:, unit], p[:, unit] + up[:, unit]
+        low = p[:, unit] - down[:, unit]
+        high = p[:, unit] + up[:, unit]
         entries |= {"output": steps(axes, p[:, unit], BLUE), "reserve": band(axes, low, high, BLUE)}
         if not operation.is_plan:
             entries["under the real errors"] = steps(axes, units["actual_p_mw"][:, unit], ORANGE, linewidth=0.7)
@@ -89,10 +97,12 @@ def generators(operation: Operation) -> Chart | None:
 
 def elements(kind: type[Element], operation: Operation) -> Chart | None:
     """A kind's stock, or else its first result column. Limits and reserves are known by their names and their unit."""
-    given, found = getattr(operation.case, kind.table), operation.schedule[kind.table]
+    given = getattr(operation.case, kind.table)
+    found = operation.schedule[kind.table]
     if not len(given):
         return None
-    column, what = kind.stocks[0].column if kind.stocks else kind.results[0], kind.table.replace("_", " ")
+    column = kind.stocks[0].column if kind.stocks else kind.results[0]
+    what = kind.table.replace("_", " ")
     name, _, ending = column.partition("_")
     name = "power" if name == "p" else name
     size, why = (np.ptp(found[column], axis=0), "swing") if kind.stocks else (abs(found[column]).mean(axis=0), "run")
@@ -112,7 +122,8 @@ def elements(kind: type[Element], operation: Operation) -> Chart | None:
 
 def _most_loaded(operation: Operation, count: int) -> tuple[np.ndarray, str]:
     """Of the lines that reach their limit, those that stay there longest come first."""
-    loading, limits = operation.loading[1], operation.case.lines["limit_mw"].to_numpy(float)
+    loading = operation.loading[1]
+    limits = operation.case.lines["limit_mw"].to_numpy(float)
     limited = np.flatnonzero(np.isfinite(limits) & (limits > 0))
     scores = loading.max(axis=0) + (loading > 1 - AT_LIMIT).sum(axis=0)
     chosen = limited[largest(scores[limited], count)]
@@ -129,7 +140,9 @@ def line_loading(operation: Operation) -> Chart | None:
     # Among periods that are equally tight, the one with the widest margin.
     period = (loading.round(4) - 1e-5 * operation.loading[0][:, chosen]).argmax(axis=0)
     flow, whole = (100 * part[period, chosen] for part in operation.loading)
-    axes, rows, flow = chart.add_subplot(xlabel="% of the limit"), np.arange(len(chosen)), np.maximum(flow, 0)
+    axes = chart.add_subplot(xlabel="% of the limit")
+    rows = np.arange(len(chosen))
+    flow = np.maximum(flow, 0)
     entries = {"scheduled flow": axes.barh(rows, flow, 0.66, color=BLUE)[0]}
     if margin:
         entries["chance margin"] = axes.barh(rows, whole - flow, 0.66, left=flow, color=ORANGE)[0]
@@ -148,13 +161,16 @@ def line_flows(operation: Operation) -> Chart | None:
         return None
     margin = ", within the range that the errors may bring" * operation.has_line_margins
     chart = operation.chart(f"The scheduled flow from a line's first bus to its second{margin}.{choice}")
-    case, (least, most) = operation.case, operation.flow_range
-    panels, entries = chart.panels(case.lines.index[chosen], "MW"), {}
+    case = operation.case
+    (least, most) = operation.flow_range
+    panels = chart.panels(case.lines.index[chosen], "MW")
+    entries = {}
     for axes, line in zip(panels, chosen, strict=True):
         entries["scheduled flow"] = steps(axes, operation.schedule["lines"]["flow_mw"][:, line], BLUE)
         if margin:
             entries["chance margins"] = band(axes, least[:, line], most[:, line], ORANGE, 0.45)
-        rating, reach = case.lines["limit_mw"].iloc[line], np.array([most[:, line].max(), -least[:, line].min()])
+        rating = case.lines["limit_mw"].iloc[line]
+        reach = np.array([most[:, line].max(), -least[:, line].min()])
         for sign in np.array([1, -1])[reach >= min(reach.max(), rating / 2)]:
             entries["limit"] = limit(axes, sign * rating)
         canvas.keep_flat(axes, 0.05)
@@ -170,7 +186,8 @@ def adequacy(result: Result) -> Chart | None:
         "that range further.",
         np.arange(1, case.periods + 1),
     )
-    axes, demand = chart.panel("MW"), Loads.of(case).demand.sum(axis=1)
+    axes = chart.panel("MW")
+    demand = Loads.of(case).demand.sum(axis=1)
     least, most = (Generators.of(case).on * Generators.of(case).output_range).sum(axis=2)
     reach = 3 * max(abs(demand).max(), 1)
     entries = {

@@ -43,7 +43,10 @@ from jccopf.result.evaluation import evaluate
 from jccopf.result.result import Result
 from jccopf.result.run import Run
 
-_MOST_PERIODS, _GROUPS, _BINS, _CURVE_POINTS = 96, 3, 32, 200
+_MOST_PERIODS = 96
+_GROUPS = 3
+_BINS = 32
+_CURVE_POINTS = 200
 _SAMPLES = 10_000
 _PROMISES = {
     "each": "Each limit may be broken",
@@ -59,7 +62,8 @@ def planned_wind(operation: Operation) -> Chart | None:
     chart = operation.chart(
         "The forecast of all the farms together, and the errors around it that the reserves must cover."
     )
-    axes, forecast = chart.panel("MW"), operation.wind
+    axes = chart.panel("MW")
+    forecast = operation.wind
     entries = {"forecast": steps(axes, forecast, GREEN)}
     asked = [operation.asked[table] for table in operation.sharing if table in operation.asked]
     shortfall, surplus = (np.hstack([own[side] for own in asked]).sum(axis=1) for side in ("up", "down"))
@@ -95,7 +99,8 @@ def actual_errors(run: Run) -> Chart | None:
     rows = run.periods.set_index("period")
     each = (signs * (found["actual"] - found["planned"])).groupby(found["period"])
     error = each.sum(min_count=found["id"].nunique()).reindex(rows.index).to_numpy(float)
-    periods, broken = rows.index.to_numpy(int), rows["reserve_violations"].to_numpy(float) > 0
+    periods = rows.index.to_numpy(int)
+    broken = rows["reserve_violations"].to_numpy(float) > 0
     chart = Timeline("The total error of each period, against the reserves that were held for it.", periods)
     axes = chart.panel("actual less planned, MW")
     held = band(axes, -rows["reserve_up_mw"].to_numpy(float), rows["reserve_down_mw"].to_numpy(float), BLUE)
@@ -115,11 +120,13 @@ def promised(told: Mapping[str, Any]) -> str:
 
 
 def sampled_violations(result: Result) -> Chart | None:
-    mixture, summary = result.mixture, result.summary
+    mixture = result.mixture
+    summary = result.summary
     if result.status != "solved" or mixture is None or not mixture.covariances.any():
         return None
     found = evaluate(result.case, result, mixture=mixture, samples=_SAMPLES)
-    rates, (low, high) = found.rates, interval(found.rates["horizon"]["all"], found.samples)
+    rates = found.rates
+    (low, high) = interval(found.rates["horizon"]["all"], found.samples)
     broken = [kind for kind in rates.index[:-1] if rates["horizon"][kind] > 0]
     each = ", ".join(f"{rates['worst'][kind]:.1%} for {kind} limits" for kind in broken)
     chart = Timeline(
@@ -129,7 +136,8 @@ def sampled_violations(result: Result) -> Chart | None:
         * bool(each),
         found.periods.index.to_numpy(int),
     )
-    axes, shares = chart.panel("% of the paths"), 100 * found.periods
+    axes = chart.panel("% of the paths")
+    shares = 100 * found.periods
     entries = {"any limit": steps(axes, shares["all"].to_numpy(), INK, linewidth=2.4)}
     for kind, colour in zip(broken, cycle(canvas.COLOURS)):
         entries[f"any {kind}"] = steps(axes, shares[kind].to_numpy(), colour)
@@ -139,7 +147,9 @@ def sampled_violations(result: Result) -> Chart | None:
 
 
 def violations(run: Run) -> Chart | None:
-    case, count, epsilon = run.case, run.summary["measured_periods"], run.summary["settings"]["epsilon"]
+    case = run.case
+    count = run.summary["measured_periods"]
+    epsilon = run.summary["settings"]["epsilon"]
     sides = {
         (kind, side): f"{kind} {kinds.SIDE_NAMES.get((kind, side), side)}"
         for kind, side in run.rates.index
@@ -151,7 +161,9 @@ def violations(run: Run) -> Chart | None:
         f"The share of the {count:,} measured periods in which limits broke. "
         f"{promised(run.summary['settings'])} The band is two standard errors of such a rate, for independent periods."
     )
-    axes, rates, x = chart.panel("% of the periods"), 100 * run.rates.loc[list(sides)], np.arange(len(sides))
+    axes = chart.panel("% of the periods")
+    rates = 100 * run.rates.loc[list(sides)]
+    x = np.arange(len(sides))
     spread = 200 * np.sqrt(epsilon * (1 - epsilon) / count)
     axes.axhspan(max(100 * epsilon - spread, 0), 100 * epsilon + spread, color=RED, alpha=0.07, linewidth=0)
     worst = axes.bar(x - 0.19, rates["worst"], 0.38, color=BLUE)
@@ -212,7 +224,8 @@ def like_errors(history: History, case: Case, signs: np.ndarray, forecasts: np.n
 
 def expected_errors(result: Result) -> Chart | None:
     """A mixture may depend on each period's forecast, so a period is held against the rows with a like forecast."""
-    case, mixture = result.case, result.mixture
+    case = result.case
+    mixture = result.mixture
     if mixture is not None and not mixture.covariances.any():
         mixture = None
     source = mixture or case.history
@@ -241,7 +254,8 @@ def expected_errors(result: Result) -> Chart | None:
         groups = np.array_split(np.arange(len(periods)), min(_GROUPS, len(np.unique(expected[periods]))))
     unit = "t/h" if what in case.gas_loads.index else "MW"
     titles = [f"{_forecast_range(expected[periods[group]])} {unit}" if varies else "" for group in groups]
-    panels, edges = chart.panels(titles, "", columns=1), _edges(total, real)
+    panels = chart.panels(titles, "", columns=1)
+    edges = _edges(total, real)
     for axes, group in zip(panels, groups, strict=True):
         entries = _draw(axes, edges, total and total.select(group), {name: rows[group] for name, rows in real.items()})
         axes.tick_params(labelbottom=axes is panels[-1])
@@ -275,20 +289,23 @@ def _edges(total: Total | None, real: dict[str, np.ndarray]) -> np.ndarray:
         used = total.weights > 0
         x = np.linspace((total.means - 4 * total.stds)[used].min(), (total.means + 4 * total.stds)[used].max(), 400)
         ends.append(np.interp([0.002, 0.998], total.cdf(x).mean(axis=0), x))
-    low, high = np.min(ends), np.max(ends)
+    low = np.min(ends)
+    high = np.max(ends)
     pad = max(0.03 * (high - low), 1e-2)
     return np.linspace(low - pad, high + pad, _BINS + 1)
 
 
 def _draw(axes: Axes, edges: np.ndarray, total: Total | None, real: dict[str, np.ndarray]) -> dict[str, Artist]:
     entries: dict[str, Artist] = {}
-    width, tallest = edges[1] - edges[0], 0.0
+    width = edges[1] - edges[0]
+    tallest = 0.0
     for name, rows in real.items():
         heights = np.histogram(rows, edges)[0] / rows.size / width
         look: dict[str, Any] = (
             {"fill": True, "color": BLUE, "alpha": 0.35} if name == "history" else {"color": INK, "linewidth": 0.8}
         )
-        entries[name], tallest = axes.stairs(heights, edges, **look), max(tallest, heights.max())
+        entries[name] = axes.stairs(heights, edges, **look)
+        tallest = max(tallest, heights.max())
     if total is not None:
         # Differences of the distribution function show a component that is narrower than the grid.
         x = np.linspace(edges[0], edges[-1], _CURVE_POINTS + 1)
@@ -313,7 +330,8 @@ def _caption(what: str, total: Total | None, real: dict[str, np.ndarray], varies
     rates = []
     for name, rows in real.items() if epsilon else ():
         levels = total.cdf(rows[:, :: rows.shape[1] // 20_000 + 1])
-        below, above = (levels < epsilon).mean(), (1 - levels < epsilon).mean()
+        below = (levels < epsilon).mean()
+        above = (1 - levels < epsilon).mean()
         rates.append(f"{below:.1%} and {above:.1%} of the {name}")
     if rates and epsilon:
         said.append(f"Below and above the mixture's {percent(epsilon)} quantiles lie {'; '.join(rates)}.")

@@ -31,7 +31,8 @@ def search(problem: Problem, guess: Rows, *, halley: bool) -> Rows:
     """y for each row, or NaN for an invalid one. The guess may be anything."""
     tail, sign, weights, means, stds = problem
     info = jnp.finfo(means.dtype)
-    live, point = weights > 0, stds == 0
+    live = weights > 0
+    point = stds == 0
     sound = (weights >= 0) & (stds >= 0) & (stds < jnp.inf) & (jnp.abs(means) < jnp.inf)
     own = means + stds * rough_score(tail)
     slack = ROUGH_SCORE_ERROR * stds + 4 * info.eps * jnp.maximum(jnp.abs(means), jnp.abs(own)) + info.tiny
@@ -41,7 +42,9 @@ def search(problem: Problem, guess: Rows, *, halley: bool) -> Rows:
         most=[jnp.where(live, own + slack, -jnp.inf)],
     )
     valid = (total > 0) & (total < jnp.inf) & (tail >= 0)
-    weights, atoms, scales = weights / total, jnp.where(live & point, means, jnp.nan), jnp.where(point, 1, stds)
+    weights = weights / total
+    atoms = jnp.where(live & point, means, jnp.nan)
+    scales = jnp.where(point, 1, stds)
     # A level that equals a sum of point masses, but for rounding, belongs to the last of them.
     target = tail * (1 - 8 * info.eps * sign)
 
@@ -58,7 +61,8 @@ def search(problem: Problem, guess: Rows, *, halley: bool) -> Rows:
                 jnp.where(slope == 0, 0, -slope * z / scales),
             ]
         )
-        low, high = jnp.where(below + jump < target, y, state.low), jnp.where(below >= target, y, state.high)
+        low = jnp.where(below + jump < target, y, state.low)
+        high = jnp.where(below >= target, y, state.high)
         close = jnp.abs(below - tail) <= (64 if info.bits == 64 else 8) * info.eps * tail
         found = jnp.where(on_atom, (below < target) & (below + jump >= target), close)
 
@@ -78,7 +82,8 @@ def search(problem: Problem, guess: Rows, *, halley: bool) -> Rows:
         answer = jnp.where(state.done, state.y, answer)
         return _State(state.step + 1, answer, low, high, jnp.abs(answer - y), state.done | found | spent)
 
-    low, high = jnp.maximum(low, -info.max), jnp.minimum(high, info.max)
+    low = jnp.maximum(low, -info.max)
+    high = jnp.minimum(high, info.max)
     start = jnp.where((guess > low) & (guess < high), guess, 0.5 * low + 0.5 * high)
     state = _State(jnp.int32(0), start, low, high, high - low, ~valid | (tail == 0))
     state = lax.while_loop(lambda state: (state.step < _MAX_STEPS) & ~state.done.all(), advance, state)

@@ -28,7 +28,9 @@ _TOLERANCE = {"float64": 1e-13, "float32": 5e-7}
 def attempt(problem: Problem) -> tuple[Rows, Array]:
     """An estimate of y for each row, and whether it is proved."""
     tail, _, weights, means, stds = problem
-    live, score, gaps = weights > 0, rough_score(tail.astype(jnp.float32)).astype(tail.dtype), means - means[0]
+    live = weights > 0
+    score = rough_score(tail.astype(jnp.float32)).astype(tail.dtype)
+    gaps = means - means[0]
     own = means + stds * score
     total, mean, square, narrowest, low, high, widest = reduce(
         sums=[
@@ -40,7 +42,9 @@ def attempt(problem: Problem) -> tuple[Rows, Array]:
         most=[jnp.where(live, own, -jnp.inf), jnp.where(live, stds, 0)],
     )
     valid = (total > 0) & (total < jnp.inf) & (tail >= 0) & (square < jnp.inf)
-    certain, target, unit = (widest == 0) & (low == high), tail * total, 1 / widest
+    certain = (widest == 0) & (low == high)
+    target = tail * total
+    unit = 1 / widest
     # The search starts at the quantile of one normal with the same moments, and measures from there in widest stds.
     start = jnp.clip(means[0] + (mean + score * jnp.sqrt(jnp.abs(square * total - mean * mean))) / total, low, high)
     scaled = (weights * (1 / target), (means - start) * unit, jnp.where(live, stds * unit, 1))
@@ -55,12 +59,14 @@ def _rough_search(
     weights: Components, means: Components, stds: Components, low: Rows, high: Rows, enough: Rows
 ) -> Rows:
     """Where the weighted CDFs add up to 1. A row is still moving while its step is longer than `enough`."""
-    start, inverse = jnp.zeros_like(low), 1 / stds
+    start = jnp.zeros_like(low)
+    inverse = 1 / stds
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         step, y, low, high, _ = state
         move = _rough_move(y, weights, means, inverse)
-        low, high = jnp.where(move > 0, y, low), jnp.where(move > 0, high, y)
+        low = jnp.where(move > 0, y, low)
+        high = jnp.where(move > 0, high, y)
         inside = (y + move >= low) & (y + move <= high)
         y = jnp.where(inside, y + move, 0.5 * (low + high))
         return step + 1, y, low, high, jnp.sum((jnp.abs(move) > enough).astype(y.dtype))
@@ -87,7 +93,8 @@ def _rough_move(y: Rows, weights: Components, means: Components, inverse: Compon
         mass, density, bend = (sum(rest, first) for first, *rest in each)
     else:
         mass, density, bend = reduce(sums=terms(slice(None), cdf_and_pdf))
-    gap, square = -jnp.log(mass + 1e-30), density * density + 1e-30
+    gap = -jnp.log(mass + 1e-30)
+    square = density * density + 1e-30
     damped = jnp.clip(square + 0.5 * gap * (mass * bend - square), 0.5 * square, 4 * square)
     return gap * (mass * density + 1e-20) / damped
 
@@ -99,7 +106,9 @@ def _polish(
     inverse = 1 / stds
     z = (y - means) * inverse
     cdf, pdf = cdf_and_pdf(z)
-    slope, u, v = weights * pdf * inverse, z * inverse, inverse * inverse
+    slope = weights * pdf * inverse
+    u = z * inverse
+    v = inverse * inverse
     # The derivatives are Hermite polynomials times the density. The fifth is bounded, as its terms may cancel.
     derivatives = [slope, -slope * u, slope * (u * u - v), slope * u * (3 * v - u * u), slope * (u * u + 2 * v) ** 2]
     mass, first, second, third, fourth, fifth = reduce(sums=[weights * cdf, *derivatives])

@@ -45,7 +45,9 @@ def coefficients(mixture: Gaussians) -> Array:
     """(..., F): log(weight · density) of each component is their product with the features."""
     weights, means, covariances = mixture
     if mixture.diagonal:
-        pull, quadratic, log_det = means / covariances, -0.5 / covariances, jnp.log(covariances).sum(-1)
+        pull = means / covariances
+        quadratic = -0.5 / covariances
+        log_det = jnp.log(covariances).sum(-1)
     else:
         whiten = _inverse_cholesky(covariances)
         precision = (
@@ -66,7 +68,8 @@ def coefficients(mixture: Gaussians) -> Array:
 
 def from_moments(moments: Array, live: Array, ridge: Array, diagonal: bool) -> Gaussians:
     """The M step, from each component's weighted sums of the features, (K, ..., F)."""
-    dimensions, eps = len(ridge), jnp.finfo(moments.dtype).eps
+    dimensions = len(ridge)
+    eps = jnp.finfo(moments.dtype).eps
     members = moments[..., :1] + eps * eps
     means = moments[..., 1 : 1 + dimensions] / members
     second = moments[..., 1 + dimensions :] / members

@@ -64,7 +64,8 @@ def _slopes(
     Every masked branch is given harmless operands too, or its NaN would reach the second derivatives.
     """
     finite = jnp.isfinite(x)[..., None]
-    x, level = jnp.where(finite, x[..., None], 0), jnp.where(finite, level[..., None], 0.5)
+    x = jnp.where(finite, x[..., None], 0)
+    level = jnp.where(finite, level[..., None], 0.5)
     weights, means, stds = (jnp.where(finite, a, 1) for a in (weights, means, stds))
     total = weights.sum(-1, keepdims=True)
     weights = weights / total

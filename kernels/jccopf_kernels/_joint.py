@@ -63,12 +63,15 @@ class Eliminated(NamedTuple):
 
 def eliminate(xp: Any, covariances: Any, steps: int) -> Eliminated:
     """Cholesky's steps on the first variables. One that the earlier ones determine is passed over."""
-    eps, size = xp.finfo(covariances.dtype).eps, covariances.shape[-1]
+    eps = xp.finfo(covariances.dtype).eps
+    size = covariances.shape[-1]
     noise = 8 * size * eps * xp.abs(xp.diagonal(covariances, axis1=-2, axis2=-1))
     # The same stand-in variance for all components, so that a duplicated variable leaves their odds alone.
     narrow = xp.maximum(noise.max(-2, keepdims=True), eps * eps)
-    residuals, rest = xp.broadcast_to(xp.eye(size, dtype=covariances.dtype), covariances.shape), covariances
-    variances, root = [rest[..., 0, :0]], [rest[..., :0]]
+    residuals = xp.broadcast_to(xp.eye(size, dtype=covariances.dtype), covariances.shape)
+    rest = covariances
+    variances = [rest[..., 0, :0]]
+    root = [rest[..., :0]]
     for j in range(steps):
         free = rest[..., j, j : j + 1] > noise[..., j : j + 1]
         variance = xp.where(free, rest[..., j, j : j + 1], narrow[..., j : j + 1])
@@ -116,7 +119,8 @@ def _condition(xp: Any, given: tuple[int, ...], values: Any, weights: Any, means
     # A term that all components share, however large, must not drown the others.
     logs = logs - xp.where(weights[..., None] > 0, logs, -xp.inf).max(-2, keepdims=True)
     odds = xp.broadcast_to(_odds(xp, weights, logs.sum(-1))[0], (*batch, components))
-    shape, rest = (*batch, components, size - count), rest[..., count:, count:]
+    shape = (*batch, components, size - count)
+    rest = rest[..., count:, count:]
     spread = xp.diagonal(rest, axis1=-2, axis2=-1)
     before = xp.diagonal(covariances, axis1=-2, axis2=-1)[..., order[count:]]
     free = spread > 8 * size * xp.finfo(rest.dtype).eps * before

@@ -77,7 +77,8 @@ def project_on_host(b: Any, weights: Any, means: Any, covariances: Any) -> tuple
     rows_shape("b", b, *joint_shape(weights, means, covariances))
     check_finite("b", b)
     check_joint(weights, means, covariances)
-    (*own, components, dimensions, _), rows = covariances.shape, b.shape[-2]
+    (*own, components, dimensions, _) = covariances.shape
+    rows = b.shape[-2]
     batch = np.broadcast_shapes(b.shape[:-2], tuple(own))
     stacked = covariances.reshape(*own, components * dimensions, dimensions)
     variances = np.empty((*batch, rows, components))

@@ -64,7 +64,8 @@ def _exp(x: Array) -> Array:
     whole = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
     power = lax.max(whole.astype(jnp.int32) + 1023, np.int32(0)).astype(jnp.int64) << 52
     rest = x - whole * _LOG_2[0] - whole * _LOG_2[1]
-    even, odd = _polynomial(_PADE[::2], rest * rest), rest * _polynomial(_PADE[1::2], rest * rest)
+    even = _polynomial(_PADE[::2], rest * rest)
+    odd = rest * _polynomial(_PADE[1::2], rest * rest)
     return lax.bitcast_convert_type(power, jnp.float64) * (even + odd) / (even - odd)
 
 

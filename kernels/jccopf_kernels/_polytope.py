@@ -35,13 +35,17 @@ BLOCK = 4096  # so many lines stay in a CPU's cache
 _ACCELERATOR_NUMBERS = 1 << 20
 # Few lines meet a limit that passes this close to the origin, so its slopes are found within its own face.
 _NEAR = 0.2
-_GROUP, _MOST_WRITTEN_OUT, _MOST_IN_SERIES = 6, 200, 64
+_GROUP = 6
+_MOST_WRITTEN_OUT = 200
+_MOST_IN_SERIES = 64
 
 
 def spread_directions(dimensions: int, count: int) -> np.ndarray:
     """Unit vectors (D, count), spread evenly. Each pair of coordinates has an angle and a share of the length."""
-    points, pairs = _lattice(dimensions - 1, 2 * count)[:, :count], dimensions // 2
-    angles, kept = 2 * np.pi * points[::2], points[1::2] ** (1 / np.arange(pairs - 1, 0, -1))[:, None]
+    points = _lattice(dimensions - 1, 2 * count)[:, :count]
+    pairs = dimensions // 2
+    angles = 2 * np.pi * points[::2]
+    kept = points[1::2] ** (1 / np.arange(pairs - 1, 0, -1))[:, None]
     left = np.cumprod(np.vstack([np.ones(count), kept, np.zeros(count)]), axis=0)
     radii = np.sqrt(left[:-1] - left[1:])
     return np.stack([radii * np.cos(angles), radii * np.sin(angles)], 1).reshape(dimensions, count)
@@ -54,7 +58,9 @@ def _lattice(dimensions: int, count: int) -> np.ndarray:
     """
     index = np.arange(count)
     roughness = 2 * np.pi**2 * ((index / count - 0.5) ** 2 - 1 / 12) * min(0.5, 3 / dimensions)
-    product, rows, tries = 1 + roughness, [index + 0.5], max(8, 512 // dimensions)
+    product = 1 + roughness
+    rows = [index + 0.5]
+    tries = max(8, 512 // dimensions)
     for axis in range(1, dimensions):
         marks = (axis * tries + np.arange(tries)) * math.sqrt(2) % 1
         steps = (2 * (marks * count / 4).astype(int) + 1) << axis % 2
@@ -152,7 +158,8 @@ def _between(low: Lines, high: Lines, dimensions: int) -> Lines:
 
 def _beyond(radius: Lines, dimensions: int) -> Lines:
     """P(|z| > |radius|). In few dimensions the incomplete gamma function is a short sum."""
-    half, odd = 0.5 * radius * radius, dimensions % 2
+    half = 0.5 * radius * radius
+    odd = dimensions % 2
     if dimensions > _MOST_IN_SERIES:
         return gammaincc(dimensions / 2, _rows.less(half, jnp.full_like(half, FAR)))
     half, series = _rows.less(half, jnp.full_like(half, 85)), jnp.ones_like(half)
@@ -174,10 +181,14 @@ def _decay(x: Lines) -> Lines:
 
 def _slopes(normals: Normals, distances: Distances, directions: Directions) -> tuple[Normals, Distances]:
     """The chance's derivatives. Each end of a line's interval moves with the limit that sets it."""
-    paces, size = _paces(normals, directions), len(directions)
-    crossings, rows = distances[:, None] / paces, jnp.arange(len(normals))[:, None]
-    ahead, behind = jnp.where(paces > 0, crossings, FAR), jnp.where(paces > 0, -FAR, crossings)
-    low, high = behind.max(0), ahead.min(0)
+    paces = _paces(normals, directions)
+    size = len(directions)
+    crossings = distances[:, None] / paces
+    rows = jnp.arange(len(normals))[:, None]
+    ahead = jnp.where(paces > 0, crossings, FAR)
+    behind = jnp.where(paces > 0, -FAR, crossings)
+    low = behind.max(0)
+    high = ahead.min(0)
 
     def pull(end: Lines, row: Array) -> Array:
         end = jnp.clip(jnp.abs(end), 1e-30, FAR)
@@ -196,9 +207,12 @@ def _slopes(normals: Normals, distances: Distances, directions: Directions) -> t
 
 def _face_slopes(normals: Normals, distances: Distances, directions: Directions, row: Array) -> tuple[Array, Array]:
     """One limit's derivatives: the density on it, times the mean of z and the chance that the others hold there."""
-    normal, distance, size = normals[row], distances[row], len(directions)
+    normal = normals[row]
+    distance = distances[row]
+    size = len(directions)
     cosines = jnp.sum(normals * normal[None], 1)
-    others, room = normals - cosines[:, None] * normal[None], distances - cosines * distance
+    others = normals - cosines[:, None] * normal[None]
+    room = distances - cosines * distance
     noise = float(jnp.finfo(normal.dtype).eps) ** 0.5
     # Of limits that coincide, the first takes the whole slope.
     holds = room > jnp.where(jnp.arange(len(normals)) < row, noise, -noise).astype(room.dtype)

@@ -19,7 +19,8 @@ from ._linear import project_on_device, project_on_host
 from ._objects import joint_parameters
 from ._polytope import BLOCK, FAR, chances, spread_directions
 
-MAX_DIRECTIONS, MAX_RANK = 1 << 20, 500
+MAX_DIRECTIONS = 1 << 20
+MAX_RANK = 500
 # A limit this many stds off breaks with a chance under 1e-17.
 _OUT_OF_REACH = 8.5
 _directions = lru_cache(8)(spread_directions)
@@ -47,7 +48,8 @@ def joint_probability(
     _, centres, stds = project_on_host(b, weights, means, covariances)
     normals, distances = _polytopes(np, shape, b, limits, centres, stds, covariances)
     shares = np.broadcast_to(shares_of(np, weights, shape[-1]), shape)
-    found, used = np.zeros(shares.size), shares.ravel() > 0
+    found = np.zeros(shares.size)
+    used = shares.ravel() > 0
     found[used] = _in_blocks(normals[used], distances[used], int(directions))
     return _mixed(np, shares, found.reshape(shape))[()]
 
@@ -85,20 +87,23 @@ def _polytopes(
     xp: Any, shape: tuple[int, ...], b: Any, limits: Any, centres: Any, stds: Any, covariances: Any
 ) -> tuple[Any, Any]:
     """Each component's limits on a standard normal: unit normals (P, n, even D), and distances (P, n) in stds."""
-    (rows, size), b = b.shape[-2:], b[..., None, :, :]
+    (rows, size) = b.shape[-2:]
+    b = b[..., None, :, :]
     if min(rows, size) == 0:
         normals = xp.zeros((*shape, rows, 0), b.dtype)
     elif rows < size:
         normals = eliminate(xp, b @ covariances @ b.mT, rows).root
     else:
         normals = b @ eliminate(xp, covariances, size).root
-    squares, room = (normals * normals).sum(-1), (limits[..., None] - centres).mT
+    squares = (normals * normals).sum(-1)
+    room = (limits[..., None] - centres).mT
     # A limit with no spread either holds or does not. The stand-ins keep NaN out of the derivatives.
     smooth = (stds.mT > 0) & (squares > 0) & (xp.abs(room) < FAR * stds.mT)
     lengths = xp.sqrt(xp.where(smooth, squares, 1))
     normals = xp.where(smooth[..., None], normals, 0) / lengths[..., None]
     distances = xp.where(smooth, xp.where(smooth, room, 0) / lengths, xp.where(room >= 0, FAR, -FAR).astype(b.dtype))
-    count, rank = math.prod(shape), normals.shape[-1]
+    count = math.prod(shape)
+    rank = normals.shape[-1]
     normals = xp.broadcast_to(normals, (*shape, rows, rank)).reshape(count, rows, rank)
     distances = xp.broadcast_to(distances, (*shape, rows)).reshape(count, rows)
     return _padded(xp, normals, distances, _rounded_rows(rows), max(rank + rank % 2, 2))
@@ -117,15 +122,18 @@ def _padded(xp: Any, normals: Any, distances: Any, rows: int, size: int) -> tupl
 def _in_blocks(normals: np.ndarray, distances: np.ndarray, count: int) -> np.ndarray:
     """Only limits within reach are looked at, in blocks of few shapes, so that a new batch seldom compiles."""
     within = int((distances < _OUT_OF_REACH).sum(1).max(initial=0))
-    rows, size = _rounded_rows(bucket(within, 12)), normals.shape[2]
+    rows = _rounded_rows(bucket(within, 12))
+    size = normals.shape[2]
     nearest = np.arange(len(distances))[:, None], np.argsort(distances, 1)[:, :rows]
     normals, distances = _padded(np, normals[nearest], distances[nearest], rows, size)
-    length, directions = 64 if on_cpu() else 256, _directions(size, count)
+    length = 64 if on_cpu() else 256
+    directions = _directions(size, count)
     # A polytope that is empty costs nothing.
     normals = np.pad(normals, ((0, -len(normals) % length), (0, 0), (0, 0)))
     padded = np.pad(distances, ((0, -len(distances) % length), (0, 0)), constant_values=-FAR)
     with for_numpy():
-        kernel, on_device = outermost_jit(chances), jnp.asarray(directions)
+        kernel = outermost_jit(chances)
+        on_device = jnp.asarray(directions)
 
     def block(start: int) -> np.ndarray:
         with for_numpy():

@@ -55,8 +55,10 @@ def invert(
     level, *parts = as_numpy(level=level, weights=weights, means=means, stds=stds)
     *shape, components = mixture_shape("level", level, *parts)
     batch = tuple(shape)
-    levels, tables = np.broadcast_to(level, batch).reshape(-1), [Table(part, batch) for part in parts]
-    x, left = np.full(levels.size, np.nan), None
+    levels = np.broadcast_to(level, batch).reshape(-1)
+    tables = [Table(part, batch) for part in parts]
+    x = np.full(levels.size, np.nan)
+    left = None
     if halley and levels.size * components > small:
         proved = np.empty(levels.size, bool)
         stream(lambda *rows: outermost_jit(fast_rows)(*rows, upper), [levels], tables, [x, proved], by_component=True)

@@ -63,7 +63,8 @@ def _line_sample(xp: Any, shape: tuple[int, ...], key: Any, weights: Any, means:
 def _draw(xp: Any, key: Any, shares: Any, shape: tuple[int, ...], event: tuple[int, ...]) -> tuple[Any, Any]:
     """A component for each draw, or −1 where the shares are invalid, and standard normal noise."""
     if xp is np:
-        uniform, noise = key.random(shape), key.standard_normal((*shape, *event))
+        uniform = key.random(shape)
+        noise = key.standard_normal((*shape, *event))
     else:
         first, second = jax.random.split(key)
         uniform = jax.random.uniform(first, shape, shares.dtype)

@@ -38,7 +38,8 @@ def on_each_device(
         axes = split.axes[len(split.axes) - len(batch) :]
         return PartitionSpec(*(axis if size > 1 else None for axis, size in zip(axes, batch, strict=True)))
 
-    specs, whole = tuple(map(spec, _batches(arrays, own_axes))), PartitionSpec(*split.axes)
+    specs = tuple(map(spec, _batches(arrays, own_axes)))
+    whole = PartitionSpec(*split.axes)
     if all(kind == AxisType.Explicit for kind in split.mesh.axis_types):
         arrays = [jax.sharding.reshard(a, NamedSharding(split.mesh, s)) for a, s in zip(arrays, specs, strict=True)]
     return jax.shard_map(function, mesh=split.mesh, in_specs=specs, out_specs=whole, check_vma=check)(*arrays)

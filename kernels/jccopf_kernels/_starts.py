@@ -65,7 +65,8 @@ def resized(start: Gaussians, counts: Array, capacity: int) -> Gaussians:
 
 
 def _resize(mixture: Gaussians, count: Array, capacity: int) -> Gaussians:
-    w, slots = mixture.weights, jnp.arange(len(mixture.weights))
+    w = mixture.weights
+    slots = jnp.arange(len(mixture.weights))
     earlier = slots < slots[:, None]
     keep = (w > 0) & (jnp.sum((w > w[:, None]) | ((w == w[:, None]) & earlier), 1) < count)
     order = jnp.sum(jnp.cumsum(keep) <= slots[:capacity, None], 1) % len(w)

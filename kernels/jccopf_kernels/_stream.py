@@ -62,7 +62,8 @@ def stream(
     starts = iter(range(0, rows, size))
 
     def work() -> None:
-        flat, given = _aligned(len(vectors), size), _aligned(len(tables), *(width, size)[:: 1 if by_component else -1])
+        flat = _aligned(len(vectors), size)
+        given = _aligned(len(tables), *(width, size)[:: 1 if by_component else -1])
         wide = given.mT if by_component else given
         with for_numpy():
             for start in starts:
