@@ -31,10 +31,10 @@ def measure(farms: int, samples: int) -> list[float]:
         return [*map(float, file.read_text().split()), memory]
 
 
-def plot(samples: list[int], found: dict[int, np.ndarray], path: Path) -> None:
+def plot(samples: list[int], measurements: dict[int, np.ndarray], path: Path) -> None:
     figure = Figure(figsize=(8, 3.2), layout="constrained")
     for axes, column, label in zip(figure.subplots(1, 2), (1, 2), ("seconds, compiled", "peak MiB added"), strict=True):
-        for farms, table in found.items():
+        for farms, table in measurements.items():
             axes.loglog(samples, table[:, column], "o-", label=f"{farms} farms")
         axes.set(xlabel="samples", ylabel=label)
         axes.grid(alpha=0.3)
@@ -48,20 +48,22 @@ def main() -> None:
     parser.add_argument("--farms", type=int, nargs="+", default=[2, 10, 50])
     parser.add_argument("--samples", type=int, nargs="+", default=[10**3, 10**4, 10**5, 10**6], help="two or more")
     parser.add_argument("--plot", type=Path, default=Path("build/fit-scaling.png"))
-    given = parser.parse_args()
-    samples = sorted(given.samples)
-    found = {farms: np.array([measure(farms, count) for count in samples]) for farms in given.farms}
-    rows = [[farms, f"{n:,}", *row] for farms, table in found.items() for n, row in zip(samples, table, strict=True)]
+    arguments = parser.parse_args()
+    samples = sorted(arguments.samples)
+    measurements = {farms: np.array([measure(farms, count) for count in samples]) for farms in arguments.farms}
+    rows = [
+        [farms, f"{n:,}", *row] for farms, table in measurements.items() for n, row in zip(samples, table, strict=True)
+    ]
     print_table(["farms", "samples", "first fit, s", "compiled, s", "peak MiB added"], rows, machine())
     step = np.log(samples[-1] / samples[-2])
     rows = [
         [farms, name, *against(np.log(table[-1, column] / table[-2, column]) / step, at_most=1)]
-        for farms, table in found.items()
+        for farms, table in measurements.items()
         for name, column in (("time", 1), ("memory", 2))
     ]
     print_table(["farms", "of", "exponent", "target", ""], rows, "Growth over the last step: 1 is linear")
-    plot(samples, found, given.plot)
-    print(f"\nThe plot is in {given.plot}")
+    plot(samples, measurements, arguments.plot)
+    print(f"\nThe plot is in {arguments.plot}")
 
 
 if __name__ == "__main__":

@@ -44,7 +44,7 @@ def with_scikit_learn(samples: np.ndarray, threads: int | None) -> float:
 
 def with_gmmx(samples: jax.Array, starts: list[list[GaussianMixtureModelJax]]) -> float:
     fitter = EMFitter(max_iter=ITERATIONS, tol=-1)
-    return float(np.mean([max(fitter.fit(samples, start).log_likelihood for start in own) for own in starts]))
+    return float(np.mean([max(fitter.fit(samples, start).log_likelihood for start in restarts) for restarts in starts]))
 
 
 def main() -> None:

@@ -61,7 +61,7 @@ def by_sobol(b: np.ndarray, limits: np.ndarray, *mixture: np.ndarray) -> np.ndar
 
 
 def main() -> None:
-    b, limits, weights, means, roots = given = problem(*next(iter(FAMILIES.values()))[:2])
+    b, limits, weights, means, roots = arrays = problem(*next(iter(FAMILIES.values()))[:2])
     mixture = weights, means, roots @ roots.mT
     with jax.enable_x64(True):
         gradient = jax.jit(jax.grad(lambda b, limits: joint_probability(b, limits, *mixture).sum(), (0, 1)))
@@ -69,7 +69,7 @@ def main() -> None:
             "joint_probability": partial(joint_probability, b, limits, *mixture),
             "  JAX arrays, float32": partial(joint_probability, jnp.asarray(b, jnp.float32), limits, *mixture),
             "  its gradient in b and the limits, float64": partial(gradient, b, limits),
-            "a million samples, shared by the 24 rows": partial(by_sampling, *given),
+            "a million samples, shared by the 24 rows": partial(by_sampling, *arrays),
         }
         firsts = {name: timed(work)[1] for name, work in works.items()}
         times = race(works)
@@ -88,8 +88,8 @@ def main() -> None:
     for name, (levels, rank, allowed) in FAMILIES.items():
         errors = []
         for seed in range(4):
-            *first, roots = given = problem(levels, rank, seed)
-            right = by_sobol(*given)
+            *first, roots = arrays = problem(levels, rank, seed)
+            right = by_sobol(*arrays)
             single = joint_probability(jnp.asarray(first[0], jnp.float32), *first[1:], roots @ roots.mT)
             errors += [joint_probability(*first, roots @ roots.mT) - right, np.asarray(single) - right]
         lines.append([f"worst error of 96 rows, both dtypes: {name}", *against(np.abs(errors).max(), at_most=allowed)])

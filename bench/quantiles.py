@@ -57,9 +57,14 @@ def with_scipy(level: np.ndarray, weights: np.ndarray, means: np.ndarray, stds: 
         z = (x[:, None] - means.take(rows, 0)) / stds.take(rows, 0)
         return np.einsum("nk,nk->n", weights.take(rows, 0), ndtr(z, out=z)) - level[rows]
 
-    own = means + stds * ndtri(level)[:, None]
+    component_quantiles = means + stds * ndtri(level)[:, None]
     tolerances = {"fatol": ACCURACY * np.minimum(level, 1 - level).min() / 2}
-    return find_root(excess, (own.min(1), own.max(1)), args=(np.arange(len(level)),), tolerances=tolerances).x
+    return find_root(
+        excess,
+        (component_quantiles.min(1), component_quantiles.max(1)),
+        args=(np.arange(len(level)),),
+        tolerances=tolerances,
+    ).x
 
 
 def cdf(x: jax.Array, weights: jax.Array, means: jax.Array, stds: jax.Array) -> jax.Array:
@@ -72,8 +77,8 @@ def bisect(steps: int, level: jax.Array, weights: jax.Array, means: jax.Array, s
         short = cdf(middle, weights, means, stds) < level
         return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
 
-    own = means + stds * jax.scipy.special.ndtri(level)
-    low, high = jax.lax.fori_loop(0, steps, halve, (own.min(), own.max()))
+    component_quantiles = means + stds * jax.scipy.special.ndtri(level)
+    low, high = jax.lax.fori_loop(0, steps, halve, (component_quantiles.min(), component_quantiles.max()))
     return 0.5 * (low + high)
 
 

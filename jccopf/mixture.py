@@ -20,7 +20,7 @@ _PARTS = ("weights", "means", "covariances")
 # What rounding in a file may do to the sum of the weights, and to a covariance, relative to its largest entry.
 _WEIGHT_ROUNDING = 1.001e-3
 _COVARIANCE_ROUNDING = 1e-6
-_LARGEST = 1e30
+_LARGEST = 1e30  # A larger number would overflow in the products that a dispatch forms.
 _MOST_LAGS = 1000
 
 
@@ -96,6 +96,7 @@ def require_mixture_target(path: StrPath) -> None:
 
 
 def _variable_causes(variables: Any) -> Iterator[str]:
+    """What is wrong with a list of variables."""
     if not isinstance(variables, list | tuple) or not all(isinstance(name, str) and name for name in variables):
         yield 'variables must be a list of ids, each in quotes, such as ["wind1", "wind2"].'
     elif len(set(variables)) < len(variables):
@@ -103,6 +104,8 @@ def _variable_causes(variables: Any) -> Iterator[str]:
 
 
 def _value_causes(weights: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> Iterator[str]:
+    """What is wrong with the numbers, by period and component: at most 20 of each kind."""
+
     def each(wrong: np.ndarray, cause: str) -> Iterator[str]:
         for period, component in np.argwhere(wrong)[:20]:
             yield f"period {period + 1}, component {component + 1}: {cause}"
@@ -122,6 +125,7 @@ def _value_causes(weights: np.ndarray, means: np.ndarray, covariances: np.ndarra
 
 
 def _without_rounding(covariances: np.ndarray) -> np.ndarray:
+    """The covariances made symmetric, and lifted so that no eigenvalue is negative."""
     covariances = (covariances + covariances.mT) / 2
     spectrum = np.linalg.eigvalsh(covariances)
     dip = -spectrum.min(-1, initial=0)
@@ -136,11 +140,12 @@ def is_autocorrelation(lags: np.ndarray) -> bool:
     return bool((abs(lags) < 1).all() and np.linalg.eigvalsh(matrix)[0] > 1e-10)
 
 
-def _checked_lags(given: Any, label: str) -> tuple[float, ...] | None:
-    if given is None:
+def _checked_lags(autocorrelation: Any, label: str) -> tuple[float, ...] | None:
+    """The autocorrelation as a tuple, or None if there is none."""
+    if autocorrelation is None:
         return None
     try:
-        lags = np.array(given, dtype=float)
+        lags = np.array(autocorrelation, dtype=float)
     except (TypeError, ValueError, OverflowError):
         lags = np.array(np.nan)
     if lags.ndim != 1 or len(lags) > _MOST_LAGS:
@@ -179,21 +184,23 @@ def checked_mixture(mixture: Mixture, label: str = "the mixture") -> Mixture:
 
 
 def _fields(data: Any, names: Sequence[str]) -> list[Any]:
+    """The values of these keys of a JSON object, whatever their letter case."""
     if not isinstance(data, dict):
         raise ValueError(f"this must be an object with {', '.join(names)}.")
-    given = {key.strip().lower(): value for key, value in data.items()}
+    by_name = {key.strip().lower(): value for key, value in data.items()}
     for name in names:
-        if name not in given:
-            near = [key for key in given if key not in names and suggest(key, [name])]
+        if name not in by_name:
+            near = [key for key in by_name if key not in names and suggest(key, [name])]
             raise ValueError(f"{name} is missing." + (f" Is {near[0]!r} meant for it?" if near else ""))
-    return [given[name] for name in names]
+    return [by_name[name] for name in names]
 
 
 def _period_arrays(period: Any, size: int) -> list[np.ndarray]:
+    """The weights, means and covariances of one period of a file, for `size` variables."""
     arrays: list[np.ndarray] = []
-    for depth, (part, given) in enumerate(zip(_PARTS, _fields(period, _PARTS), strict=True)):
+    for depth, (part, listed) in enumerate(zip(_PARTS, _fields(period, _PARTS), strict=True)):
         try:
-            array = np.array(given, dtype=float)
+            array = np.array(listed, dtype=float)
         except (TypeError, ValueError, OverflowError):
             raise ValueError(f"{part} must hold only numbers, in lists of equal length.") from None
         if not depth and (array.ndim != 1 or not array.size):
@@ -220,23 +227,23 @@ def read_mixture(path: StrPath) -> Mixture:
     except ValueError as error:
         raise file_error(file, f"it is no mixture file: {error}") from None
     causes = list(_variable_causes(variables))
-    read = []
+    by_period = []
     if not isinstance(periods, list) or not periods:
         causes.append("periods must be a list, with an object for each period.")
     for number, period in enumerate([] if causes else periods, start=1):
         try:
-            read.append(_period_arrays(period, len(variables)))
+            by_period.append(_period_arrays(period, len(variables)))
         except ValueError as error:
             causes.append(f"period {number}: {error}")
     raise_faults((Fault(file, None, None, cause) for cause in causes), file)
-    shape = (len(read), max(len(weights) for weights, *_ in read))
+    shape = (len(by_period), max(len(weights) for weights, *_ in by_period))
     size = len(variables)
     if shape[0] * shape[1] * max(size, 1) ** 2 > MOST_ENTRIES:
         raise file_error(
             file, f"its covariances would hold more than {MOST_ENTRIES:,} numbers, the most that are read."
         )
     padded = [np.zeros(shape + (size,) * depth) for depth in range(len(_PARTS))]
-    for period, arrays in enumerate(read):
+    for period, arrays in enumerate(by_period):
         for whole, array in zip(padded, arrays, strict=True):
             whole[period, : len(array)] = array
     lags = next((value for key, value in data.items() if key.strip().lower() == "autocorrelation"), None)

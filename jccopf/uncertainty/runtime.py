@@ -6,7 +6,6 @@ import functools
 import importlib
 import logging
 import os
-import sys
 import tempfile
 import time
 import warnings
@@ -15,6 +14,7 @@ from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 import jax
+import platformdirs
 from threadpoolctl import ThreadpoolController
 
 _OFF = {"", "0", "off", "no", "none", "false"}
@@ -23,19 +23,17 @@ _log = logging.getLogger(__name__)
 
 def cache_folder() -> Path | None:
     """JCCOPF_CACHE if it is set, and else the system's place for a user's caches. None if it is switched off."""
-    chosen = os.environ.get("JCCOPF_CACHE")
-    if chosen is not None:
-        return None if chosen.strip().lower() in _OFF else Path(chosen).expanduser()
-    if base := os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME"):
-        return Path(base) / "jccopf"
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "jccopf"
+    setting = os.environ.get("JCCOPF_CACHE")
+    if setting is None:
+        return platformdirs.user_cache_path("jccopf", appauthor=False)
+    return None if setting.strip().lower() in _OFF else Path(setting).expanduser()
 
 
 @functools.cache
 def enable_compile_cache() -> Path | None:
     """Keep compiled code between runs, and say where. A cache that the user has given to JAX is left as it is."""
-    if given := jax.config.values["jax_compilation_cache_dir"]:
-        return Path(given)
+    if users_folder := jax.config.values["jax_compilation_cache_dir"]:
+        return Path(users_folder)
     try:
         folder = cache_folder()
         if folder is None:
@@ -55,7 +53,7 @@ def enable_compile_cache() -> Path | None:
 
 
 def one_blas_thread() -> AbstractContextManager:
-    """The matrices of a fit are small. On a busy machine, BLAS threads that spin make it many times slower."""
+    """Hold BLAS to one thread. A fit's matrices are small, and on a busy machine spinning threads slow it down."""
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
@@ -73,6 +71,7 @@ def device_name() -> str:
 
 @contextmanager
 def stage(seconds: dict[str, float], name: str, message: str | None = None) -> Iterator[None]:
+    """Log the message, and record the time that the block takes under `name` in `seconds`."""
     if message:
         _log.info(message)
     start = time.perf_counter()

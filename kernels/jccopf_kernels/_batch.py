@@ -10,13 +10,13 @@ from jax import Array, lax
 from ._bracket import search
 from ._device import rows_within
 from ._fast import attempt
-from ._rows import Problem, lower_tail
+from ._rows import TailProblem, lower_tail
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
     Rows = Float[Array, "n"]
-    Table = Float[Array, "n K"]
+    ByRow = Float[Array, "n K"]
 
 # Up to this many components in all, the bracketed search alone takes under a millisecond, and half the compiling.
 SMALL_BATCH = 1 << 14
@@ -44,9 +44,9 @@ def bracketed_rows(
     count: Array | int,
     level: Rows,
     guess: Rows,
-    weights: Table,
-    means: Table,
-    stds: Table,
+    weights: ByRow,
+    means: ByRow,
+    stds: ByRow,
     upper: Array | bool,
     halley: bool,
 ) -> Rows:
@@ -62,7 +62,7 @@ def bracketed_rows(
     return lax.fori_loop(0, (count + size - 1) // size, chunk, jnp.zeros_like(level))
 
 
-def all_rows(level: Rows, weights: Table, means: Table, stds: Table, upper: bool, halley: bool) -> Rows:
+def all_rows(level: Rows, weights: ByRow, means: ByRow, stds: ByRow, upper: bool, halley: bool) -> Rows:
     """Both searches, with no return to the host between them."""
     rows, components = weights.shape
     if not (halley and rows * components > SMALL_BATCH):
@@ -80,12 +80,14 @@ def all_rows(level: Rows, weights: Table, means: Table, stds: Table, upper: bool
 
 
 def _hard_chunk(components: int) -> int:
+    """The rows that the bracketed search takes at once. All of them wait for the hardest."""
     return rows_within(512, 1 << 20, components, 32)
 
 
-def _problem(upper: Array | bool, level: Rows, weights: Table, means: Table, stds: Table) -> Problem:
+def _problem(upper: Array | bool, level: Rows, weights: ByRow, means: ByRow, stds: ByRow) -> TailProblem:
+    """The rows as a search for a lower tail, with the components on the first axis."""
     tail, sign = lower_tail(level, upper)
-    return Problem(tail, sign, weights.T, sign * means.T, stds.T)
+    return TailProblem(tail, sign, weights.T, sign * means.T, stds.T)
 
 
 def _signed(y: Rows, sign: Rows) -> Rows:

@@ -1,4 +1,10 @@
-"""The search that answers every row: bisection, sped up by Halley steps inside the bracket."""
+"""The quantile search that answers every row: bisection, safeguarding Halley's method.
+
+It solves F(y) = Σ_k w_k Φ((y − μ_k) / σ_k) = p, for p ≤ ½. The root lies between the least and the greatest of the
+components' own quantiles μ_k + σ_k Φ⁻¹(p), which is the first bracket. A Halley step on log F is taken if it stays in
+the bracket and is shorter than the last step; otherwise the bracket is halved. A component with σ_k = 0 is an atom: F
+jumps there, so the atoms in the bracket are tried before any other point.
+"""
 
 from __future__ import annotations
 
@@ -8,17 +14,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._normal import ROUGH_SCORE_ERROR, cdf_and_pdf, rough_score
-from ._rows import Problem, log_halley, reduce
+from ._rows import TailProblem, log_halley, reduce
 
 if TYPE_CHECKING:
     from ._rows import Components, Rows
 
 # After these steps, every other one halves the count of floats in the bracket, and 64 such halvings end any search.
+# Fewer free steps would bound a hard row sooner, and slow an ordinary one.
 _FREE_STEPS = 24
 _MAX_STEPS = 600
 
 
-class _State(NamedTuple):
+class _SearchState(NamedTuple):
     step: Array
     y: Rows
     low: Rows
@@ -27,35 +34,40 @@ class _State(NamedTuple):
     done: Array
 
 
-def search(problem: Problem, guess: Rows, *, halley: bool) -> Rows:
-    """y for each row, or NaN for an invalid one. The guess may be anything."""
+def search(problem: TailProblem, guess: Rows, *, halley: bool) -> Rows:
+    """The quantile y of each row, or NaN for an invalid one. A guess outside the bracket is ignored."""
     tail, sign, weights, means, stds = problem
     info = jnp.finfo(means.dtype)
-    live = weights > 0
-    point = stds == 0
-    sound = (weights >= 0) & (stds >= 0) & (stds < jnp.inf) & (jnp.abs(means) < jnp.inf)
-    own = means + stds * rough_score(tail)
-    slack = ROUGH_SCORE_ERROR * stds + 4 * info.eps * jnp.maximum(jnp.abs(means), jnp.abs(own)) + info.tiny
+    has_weight = weights > 0
+    is_atom = stds == 0
+    is_valid_component = (weights >= 0) & (stds >= 0) & (stds < jnp.inf) & (jnp.abs(means) < jnp.inf)
+    component_quantiles = means + stds * rough_score(tail)
+    slack = (
+        ROUGH_SCORE_ERROR * stds + 4 * info.eps * jnp.maximum(jnp.abs(means), jnp.abs(component_quantiles)) + info.tiny
+    )
     total, low, support_end, high = reduce(
-        sums=[jnp.where(sound, weights, jnp.nan)],
-        least=[jnp.where(live, own - slack, jnp.inf), jnp.where(live, jnp.where(point, means, -jnp.inf), jnp.inf)],
-        most=[jnp.where(live, own + slack, -jnp.inf)],
+        sums=[jnp.where(is_valid_component, weights, jnp.nan)],
+        least=[
+            jnp.where(has_weight, component_quantiles - slack, jnp.inf),
+            jnp.where(has_weight, jnp.where(is_atom, means, -jnp.inf), jnp.inf),
+        ],
+        most=[jnp.where(has_weight, component_quantiles + slack, -jnp.inf)],
     )
     valid = (total > 0) & (total < jnp.inf) & (tail >= 0)
     weights = weights / total
-    atoms = jnp.where(live & point, means, jnp.nan)
-    scales = jnp.where(point, 1, stds)
+    atoms = jnp.where(has_weight & is_atom, means, jnp.nan)
+    scales = jnp.where(is_atom, 1, stds)
     # A level that equals a sum of point masses, but for rounding, belongs to the last of them.
     target = tail * (1 - 8 * info.eps * sign)
 
-    def advance(state: _State) -> _State:
+    def advance(state: _SearchState) -> _SearchState:
         y, on_atom = _nearest_atom(state.y, atoms, state.low, state.high)
         z = (y - means) / scales
         cdf, pdf = cdf_and_pdf(z)
-        slope = jnp.where(point | (pdf == 0), 0, weights * pdf / scales)
-        below, jump, density, bend = reduce(
+        slope = jnp.where(is_atom | (pdf == 0), 0, weights * pdf / scales)
+        below, jump, density, density_slope = reduce(
             sums=[
-                jnp.where(point, jnp.where(y > means, weights, 0), weights * cdf),
+                jnp.where(is_atom, jnp.where(y > means, weights, 0), weights * cdf),
                 jnp.where(atoms == y, weights, 0),
                 slope,
                 jnp.where(slope == 0, 0, -slope * z / scales),
@@ -63,35 +75,35 @@ def search(problem: Problem, guess: Rows, *, halley: bool) -> Rows:
         )
         low = jnp.where(below + jump < target, y, state.low)
         high = jnp.where(below >= target, y, state.high)
-        close = jnp.abs(below - tail) <= (64 if info.bits == 64 else 8) * info.eps * tail
-        found = jnp.where(on_atom, (below < target) & (below + jump >= target), close)
+        is_close = jnp.abs(below - tail) <= (64 if info.bits == 64 else 8) * info.eps * tail
+        is_root = jnp.where(on_atom, (below < target) & (below + jump >= target), is_close)
 
         middle = 0.5 * low + 0.5 * high
-        spent = ~((middle > low) & (middle < high))
-        forced = (state.step >= _FREE_STEPS) & (state.step & 1 == 0)
-        proposal = jnp.where(forced, _middle_float(low, high), middle)
+        is_exhausted = ~((middle > low) & (middle < high))
+        must_bisect = (state.step >= _FREE_STEPS) & (state.step & 1 == 0)
+        proposal = jnp.where(must_bisect, _middle_float(low, high), middle)
         if halley:
-            move = log_halley(below, density, bend, tail)
+            move = log_halley(below, density, density_slope, tail)
             # A move lost to rounding proves nothing, as a narrow component may sit at y. Close the bracket instead.
             least = info.eps * jnp.abs(y)
             move = jnp.where(jnp.abs(move) < least, jnp.where(below < target, least, -least), move)
             shrinks = jnp.abs(move) <= jnp.maximum(0.7 * state.last_move, least)
-            proposal = jnp.where((y + move > low) & (y + move < high) & shrinks & ~forced, y + move, proposal)
-        answer = jnp.where(found, y, jnp.where(spent, jnp.where(sign > 0, high, low), proposal))
+            proposal = jnp.where((y + move > low) & (y + move < high) & shrinks & ~must_bisect, y + move, proposal)
+        answer = jnp.where(is_root, y, jnp.where(is_exhausted, jnp.where(sign > 0, high, low), proposal))
         # Finished rows are frozen, or rounding would keep the whole chunk going.
         answer = jnp.where(state.done, state.y, answer)
-        return _State(state.step + 1, answer, low, high, jnp.abs(answer - y), state.done | found | spent)
+        return _SearchState(state.step + 1, answer, low, high, jnp.abs(answer - y), state.done | is_root | is_exhausted)
 
     low = jnp.maximum(low, -info.max)
     high = jnp.minimum(high, info.max)
     start = jnp.where((guess > low) & (guess < high), guess, 0.5 * low + 0.5 * high)
-    state = _State(jnp.int32(0), start, low, high, high - low, ~valid | (tail == 0))
+    state = _SearchState(jnp.int32(0), start, low, high, high - low, ~valid | (tail == 0))
     state = lax.while_loop(lambda state: (state.step < _MAX_STEPS) & ~state.done.all(), advance, state)
     return jnp.where(valid, jnp.where(tail == 0, support_end, state.y), jnp.nan)
 
 
 def _nearest_atom(y: Rows, atoms: Components, low: Rows, high: Rows) -> tuple[Rows, Array]:
-    """Point masses in the bracket are tried first. Once none is left, the CDF is smooth there."""
+    """The atom in the bracket that is nearest to y, or else y, and whether there is such an atom."""
     inside = (atoms > low) & (atoms < high)
     above, below = reduce(
         least=[jnp.where(inside & (atoms >= y), atoms, jnp.inf)],

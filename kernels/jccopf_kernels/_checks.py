@@ -11,11 +11,12 @@ COVARIANCE_TOLERANCE = 1e-6
 
 
 def require(name: str, array: np.ndarray, good: Any, rule: str) -> None:
+    """Raise "`name` must be `rule`" for the first entry of `array` that is not `good`."""
     if not np.all(good):
         index = tuple(int(i) for i in np.unravel_index(np.argmin(good), np.shape(good)))
         where = f"{name}[{', '.join(map(str, index))}]" if index else name
-        found = f"is {array[index]}" if np.ndim(array[index]) == 0 else "is not"
-        raise ValueError(f"{name} must be {rule}, but {where} {found}")
+        actual = f"is {array[index]}" if np.ndim(array[index]) == 0 else "is not"
+        raise ValueError(f"{name} must be {rule}, but {where} {actual}")
 
 
 def whole_number(name: str, value: Any, least: int, most: float = np.inf) -> int:
@@ -27,6 +28,7 @@ def whole_number(name: str, value: Any, least: int, most: float = np.inf) -> int
 
 
 def non_negative_number(name: str, value: Any) -> float:
+    """The value as a float, if it is a number of at least 0."""
     if not (isinstance(value, int | float | np.integer | np.floating) and value >= 0):
         raise ValueError(f"{name} must be a number of at least 0, not {value!r}")
     return float(value)
@@ -48,12 +50,14 @@ def check_finite(name: str, array: np.ndarray) -> None:
 
 
 def check_components(weights: np.ndarray, means: np.ndarray, stds: np.ndarray) -> None:
+    """Check a mixture on the line."""
     check_weights(weights)
     check_finite("means", means)
     require("stds", stds, (stds >= 0) & (stds < np.inf), "finite and at least 0")
 
 
 def check_joint(weights: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> None:
+    """Check a mixture in several dimensions. Its covariances may be singular."""
     check_weights(weights)
     check_finite("means", means)
     check_finite("covariances", covariances)
@@ -102,6 +106,7 @@ def joint_shape(weights: Any, means: Any, covariances: Any) -> tuple[tuple[int, 
 
 
 def rows_shape(name: str, rows: Any, batch: tuple[int, ...], components: int, dimensions: int) -> None:
+    """Check that `rows` are (..., n, D), and broadcast against the mixtures' batch."""
     message = (
         f"{name} {rows.shape} must fit (..., n, D), where the mixtures have D = {dimensions} and the batch {batch}"
     )

@@ -22,7 +22,7 @@ from ._edge import any_jax, as_numpy, in_jax
 from ._normal import LOG_SQRT_2PI, normal_cdf
 from ._objects import line_parameters
 from ._quantile import mixture_quantile
-from ._stream import Table, stream
+from ._stream import BroadcastRows, stream
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -69,6 +69,7 @@ def mixture_cvar(level: Any, weights: Any, means: Any = None, stds: Any = None) 
 
 
 def _evaluate(kernel: Callable[..., Array], x: Any, weights: Any, means: Any, stds: Any, *more: Any) -> Any:
+    """A closed form `kernel` at x: on the device for JAX arrays, and streamed with checks for NumPy ones."""
     if any_jax(x, weights, means, stds):
         return in_jax(partial(_on_device, kernel), weights, means, stds, x, *more)
     x, *parts = as_numpy(x=x, weights=weights, means=means, stds=stds)
@@ -76,7 +77,7 @@ def _evaluate(kernel: Callable[..., Array], x: Any, weights: Any, means: Any, st
     vectors = [np.broadcast_to(a, batch).reshape(-1) for a in (x, *more)]
     values = np.empty(math.prod(batch))
     compiled = outermost_jit(_first_rows, 0)
-    stream(lambda *rows: [compiled(kernel, *rows)], vectors, [Table(part, batch) for part in parts], [values])
+    stream(lambda *rows: [compiled(kernel, *rows)], vectors, [BroadcastRows(part, batch) for part in parts], [values])
     if values.size == 0 or np.isnan(values).any():
         require("x", x, ~np.isnan(x), "a number")
         check_components(*parts)
@@ -84,6 +85,7 @@ def _evaluate(kernel: Callable[..., Array], x: Any, weights: Any, means: Any, st
 
 
 def _first_rows(kernel: Callable[..., Array], count: Array, *rows: Array) -> Array:
+    """The kernel in the first `count` rows of a block, a chunk at a time."""
     size = min(len(rows[0]), rows_within(4096, 1 << 24, rows[-1].shape[1]))
 
     def chunk(i: Array, values: Array) -> Array:
@@ -97,6 +99,7 @@ def _first_rows(kernel: Callable[..., Array], count: Array, *rows: Array) -> Arr
 def _on_device(
     kernel: Callable[..., Array], weights: Array, means: Array, stds: Array, x: Array, *more: Array
 ) -> Array:
+    """The kernel of the normalised mixtures, and NaN in the rows that are invalid."""
     mixture_shape("x", x, weights, means, stds)
     weights, means, stds = jnp.broadcast_arrays(*jnp.atleast_1d(weights, means, stds))
     sound = (weights >= 0) & (stds >= 0) & (stds < jnp.inf) & jnp.isfinite(means)
@@ -108,25 +111,26 @@ def _on_device(
 
 
 def _scores(means: Components, stds: Components, x: Column) -> tuple[Components, Components, Array]:
-    """z, the stds, and where a component looks like a step from x. There the first two are stand-ins."""
-    step = ~(jnp.abs(x - means) < stds * float(jnp.finfo(x.dtype).max) ** 0.45)
-    scales = jnp.where(step, 1, stds)
-    return jnp.where(step, 0, x - means) / scales, scales, step
+    """z, the stds, and where a component is a step as seen from x. There the first two are stand-ins."""
+    is_step = ~(jnp.abs(x - means) < stds * float(jnp.finfo(x.dtype).max) ** 0.45)
+    scales = jnp.where(is_step, 1, stds)
+    return jnp.where(is_step, 0, x - means) / scales, scales, is_step
 
 
 def _probability(weights: Components, masses: Components) -> Batch:
+    """Σ weight·mass, which rounding may not take above 1."""
     total = jnp.sum(weights * masses, -1) / weights.sum(-1)
     return jnp.where(total > 1, 1, total)
 
 
 def _cdf(weights: Components, means: Components, stds: Components, x: Column) -> Batch:
-    z, _, step = _scores(means, stds, x)
-    return _probability(weights, jnp.where(step, (x >= means).astype(z.dtype), normal_cdf(z)))
+    z, _, is_step = _scores(means, stds, x)
+    return _probability(weights, jnp.where(is_step, (x >= means).astype(z.dtype), normal_cdf(z)))
 
 
 def _sf(weights: Components, means: Components, stds: Components, x: Column) -> Batch:
-    z, _, step = _scores(means, stds, x)
-    return _probability(weights, jnp.where(step, (x < means).astype(z.dtype), normal_cdf(-z)))
+    z, _, is_step = _scores(means, stds, x)
+    return _probability(weights, jnp.where(is_step, (x < means).astype(z.dtype), normal_cdf(-z)))
 
 
 def _log_sum(weights: Components, logs: Components, absent: Array) -> Batch:
@@ -140,31 +144,31 @@ def _log_sum(weights: Components, logs: Components, absent: Array) -> Batch:
 
 
 def _logcdf(weights: Components, means: Components, stds: Components, x: Column) -> Batch:
-    z, _, step = _scores(means, stds, x)
-    low = _log_sum(weights, jnp.where(step, 0, log_ndtr(z, series_order=7)), step & (x < means))
+    z, _, is_step = _scores(means, stds, x)
+    low = _log_sum(weights, jnp.where(is_step, 0, log_ndtr(z, series_order=7)), is_step & (x < means))
     rest = _sf(weights, means, stds, x)
     return jnp.where(rest < 0.5, jnp.log1p(-jnp.where(rest < 0.5, rest, 0)), low)
 
 
 def _logpdf(weights: Components, means: Components, stds: Components, x: Column) -> Batch:
-    z, scales, step = _scores(means, stds, x)
+    z, scales, is_step = _scores(means, stds, x)
     on_atom = jnp.any((weights > 0) & (stds == 0) & (x == means), -1)
-    return jnp.where(on_atom, jnp.inf, _log_sum(weights, -0.5 * z * z - jnp.log(scales) - LOG_SQRT_2PI, step))
+    return jnp.where(on_atom, jnp.inf, _log_sum(weights, -0.5 * z * z - jnp.log(scales) - LOG_SQRT_2PI, is_step))
 
 
 def _pdf(weights: Components, means: Components, stds: Components, x: Column) -> Batch:
-    z, scales, step = _scores(means, stds, x)
+    z, scales, is_step = _scores(means, stds, x)
     on_atom = jnp.any((weights > 0) & (stds == 0) & (x == means), -1)
-    densities = jnp.where(step, 0, jnp.exp(-0.5 * z * z - LOG_SQRT_2PI) / scales)
+    densities = jnp.where(is_step, 0, jnp.exp(-0.5 * z * z - LOG_SQRT_2PI) / scales)
     return jnp.where(on_atom, jnp.inf, jnp.sum(weights * densities, -1))
 
 
 def _cvar(weights: Components, means: Components, stds: Components, quantile: Column, level: Column) -> Batch:
     """q + E[max(X − q, 0)] / (1 − level), which also splits a point mass at the quantile q rightly."""
     x = jnp.where(jnp.isfinite(quantile), quantile, 0)
-    z, scales, step = _scores(means, stds, x)
+    z, scales, is_step = _scores(means, stds, x)
     smooth = scales * (jnp.exp(-0.5 * z * z - LOG_SQRT_2PI) - z * normal_cdf(-z))
-    excess = jnp.sum(weights * jnp.where(step, jnp.where(means > x, means - x, 0), smooth), -1, keepdims=True)
+    excess = jnp.sum(weights * jnp.where(is_step, jnp.where(means > x, means - x, 0), smooth), -1, keepdims=True)
     inner = x + excess / jnp.where(level < 1, 1 - level, 1)
     mean = jnp.sum(weights * means, -1, keepdims=True)
     return jnp.where(quantile == -jnp.inf, mean, jnp.where(level < 1, inner, quantile))[..., 0]

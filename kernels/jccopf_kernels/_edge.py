@@ -18,12 +18,12 @@ def any_jax(*arguments: Any) -> bool:
 
 def in_jax(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function` of the arguments as arrays, in the floating dtype of the JAX arrays among them."""
-    given = [a for a in jax.tree.leaves(arguments) if isinstance(a, jax.Array)]
+    jax_arrays = [a for a in jax.tree.leaves(arguments) if isinstance(a, jax.Array)]
     # A float64 array made in a scope that has ended would otherwise be narrowed.
-    with jax.enable_x64(jax.enable_x64.value or any(a.dtype == np.float64 for a in given)):
+    with jax.enable_x64(jax.enable_x64.value or any(a.dtype == np.float64 for a in jax_arrays)):
         if any(jnp.iscomplexobj(a) for a in jax.tree.leaves(arguments)):
             raise ValueError("the arguments must be real, but one is complex")
-        floats = [a for a in given if jnp.issubdtype(a.dtype, jnp.floating)]
+        floats = [a for a in jax_arrays if jnp.issubdtype(a.dtype, jnp.floating)]
         dtype = jnp.result_type(float, *floats)
         if dtype.itemsize >= 4:
             return function(*(jnp.asarray(a, dtype) for a in arguments))

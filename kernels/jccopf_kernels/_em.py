@@ -24,7 +24,7 @@ from jax import Array, lax
 
 from ._chunks import CHUNK_NUMBERS, ChunkedSamples
 from ._device import on_cpu, outermost_jit, rows_within
-from ._gaussian import Gaussians, as_matrix, coefficients, features, from_moments, pairs
+from ._gaussian import GaussianStack, as_matrix, coefficients, features, from_moments, pairs
 from ._rows import fold
 from ._starts import from_k_means, k_means_rows, resized
 
@@ -40,7 +40,7 @@ class Dataset(NamedTuple):
     samples: Array  # (n, D); rows past EmControls.rows are padding
     weights: Array  # (n,)
     ridge: Array  # (D,), in the data's units; negative asks for the default
-    start: Gaussians  # (C, K), (C, K, D), (C, K, D, D); weights of 0 throughout ask for a cold start
+    start: GaussianStack  # (C, K), (C, K, D), (C, K, D, D); weights of 0 throughout ask for a cold start
 
 
 class EmControls(NamedTuple):
@@ -59,7 +59,7 @@ class EmControls(NamedTuple):
         return jnp.arange(capacity)[:, None] < jnp.repeat(self.counts, restarts)
 
 
-class Fitted(NamedTuple):
+class EmResult(NamedTuple):
     """The best restart of each candidate, in the data's units."""
 
     weights: Array
@@ -80,14 +80,14 @@ class _Scaling(NamedTuple):
 
 
 class _EmState(NamedTuple):
-    mixture: Gaussians
+    mixture: GaussianStack
     score: Array  # the mean log-likelihood
     iterations: Array
     converged: Array
     moved: Array  # whether the last step changed any fit
 
 
-def fit_all(datasets: Dataset, controls: EmControls, diagonal: bool) -> Fitted:
+def fit_all(datasets: Dataset, controls: EmControls, diagonal: bool) -> EmResult:
     """The fits of datasets that are stacked on the first axis."""
     _, rows, dimensions = datasets.samples.shape
     numbers_per_row = controls.draws[..., 0].size + parameters_per_component(dimensions, diagonal)
@@ -95,7 +95,7 @@ def fit_all(datasets: Dataset, controls: EmControls, diagonal: bool) -> Fitted:
     return lax.map(partial(_fit, controls=controls, diagonal=diagonal), datasets, batch_size=datasets_at_once)
 
 
-def _fit(data: Dataset, controls: EmControls, diagonal: bool) -> Fitted:
+def _fit(data: Dataset, controls: EmControls, diagonal: bool) -> EmResult:
     total = data.weights.sum()
     weights = data.weights / total
     x, centre, scale = _standardise(data.samples, weights)
@@ -110,8 +110,8 @@ def _fit(data: Dataset, controls: EmControls, diagonal: bool) -> Fitted:
 
 
 def fit_in_chunks(
-    samples: ChunkedSamples, ridge: np.ndarray, start: Gaussians, controls: EmControls, diagonal: bool, seed: int
-) -> Fitted:
+    samples: ChunkedSamples, ridge: np.ndarray, start: GaussianStack, controls: EmControls, diagonal: bool, seed: int
+) -> EmResult:
     """The fits of one dataset, in memory that does not grow with its rows. It must be called under `for_numpy`."""
     compiled = partial(outermost_jit, quick_compile=True)
     centre = samples.mean()
@@ -150,7 +150,7 @@ def _standardised_ridge(xp: Any, ridge: Any, scale: Any) -> Any:
 
 
 def _first_state(
-    x: Array, weights: Array, start: Gaussians, scaling: _Scaling, controls: EmControls, diagonal: bool
+    x: Array, weights: Array, start: GaussianStack, scaling: _Scaling, controls: EmControls, diagonal: bool
 ) -> _EmState:
     """Each candidate's first restart begins at `start`, if there is one. All others begin from k-means."""
     capacity, candidates, restarts, _ = controls.draws.shape
@@ -171,17 +171,17 @@ def _first_state(
     )
 
 
-def _standardised_start(start: Gaussians, scaling: _Scaling, diagonal: bool) -> Gaussians:
+def _standardised_start(start: GaussianStack, scaling: _Scaling, diagonal: bool) -> GaussianStack:
     weights, means, covariances = (jnp.swapaxes(array, 0, 1) for array in start)
     covariances = covariances / (scaling.scale[:, None] * scaling.scale)
     variances = jnp.diagonal(covariances, axis1=-2, axis2=-1)
     # A lift at the level of rounding lets a singular start be inverted.
     lift = jnp.finfo(means.dtype).eps * (1 + 16 * means.shape[-1] * variances)
     covariances = variances + lift if diagonal else covariances + as_matrix(lift)
-    return Gaussians(weights, (means - scaling.centre) / scaling.scale, covariances)
+    return GaussianStack(weights, (means - scaling.centre) / scaling.scale, covariances)
 
 
-def _expect(x: Array, weights: Array, mixture: Gaussians, rows: Array) -> tuple[Array, Array]:
+def _expect(x: Array, weights: Array, mixture: GaussianStack, rows: Array) -> tuple[Array, Array]:
     """The E step: each fit's weighted sum of log-likelihoods, and each component's weighted sums of the features."""
     table = coefficients(mixture)
     components, fits, width = table.shape
@@ -214,7 +214,7 @@ def _maximise(state: _EmState, score: Array, moments: Array, scaling: _Scaling, 
     )
 
 
-def _best_restarts(state: _EmState, scaling: _Scaling, controls: EmControls, weights_are_valid: Array) -> Fitted:
+def _best_restarts(state: _EmState, scaling: _Scaling, controls: EmControls, weights_are_valid: Array) -> EmResult:
     _, candidates, restarts, _ = controls.draws.shape
     scores = jnp.where(jnp.isnan(state.score), -jnp.inf, state.score).reshape(candidates, restarts)
     best = jnp.arange(candidates) * restarts + scores.argmax(1)
@@ -227,7 +227,7 @@ def _best_restarts(state: _EmState, scaling: _Scaling, controls: EmControls, wei
     def or_nan(array: Array) -> Array:
         return jnp.where(valid, array.T, jnp.nan).T
 
-    return Fitted(
+    return EmResult(
         weights=or_nan(weights),
         means=or_nan(scaling.centre + scaling.scale * means),
         covariances=or_nan(covariances * (scaling.scale[:, None] * scaling.scale)),
@@ -237,7 +237,7 @@ def _best_restarts(state: _EmState, scaling: _Scaling, controls: EmControls, wei
     )
 
 
-def _where(fits: Array, chosen: Gaussians, other: Gaussians) -> Gaussians:
+def _where(fits: Array, chosen: GaussianStack, other: GaussianStack) -> GaussianStack:
     """`chosen` in the fits that are marked, and `other` in the rest."""
     return jax.tree.map(lambda a, b: jnp.where(fits.reshape(-1, *[1] * (a.ndim - 2)), a, b), chosen, other)
 

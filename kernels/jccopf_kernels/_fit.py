@@ -13,12 +13,11 @@ import numpy as np
 
 from ._checks import check_joint, check_weights, joint_shape, non_negative_number, require, whole_number
 from ._chunks import ChunkedSamples, as_counts
-from ._device import on_cpu, outermost_jit
+from ._device import MeshSplit, find_split, on_cpu, on_each_device, outermost_jit
 from ._edge import any_jax, as_numpy, as_samples, bucket, for_numpy, in_jax
-from ._em import Dataset, EmControls, Fitted, fit_all, fit_in_chunks, parameters_per_component
-from ._gaussian import Gaussians
+from ._em import Dataset, EmControls, EmResult, fit_all, fit_in_chunks, parameters_per_component
+from ._gaussian import GaussianStack
 from ._objects import mixture_parameters
-from ._shards import Split, find_split, on_each_device
 from ._starts import TRIALS
 
 MAX_DIMENSIONS = 1000
@@ -34,7 +33,7 @@ _LEAST_ROWS_IN_BATCH = 128
 
 
 class MixtureFit(NamedTuple):
-    """Fitted mixtures. The batch `...` is the datasets' shape, then an axis of candidates if several were asked for.
+    """EmResult mixtures. The batch `...` is the datasets' shape, then an axis of candidates if several were asked for.
 
     K is the largest candidate. A smaller one has weights of 0 in its last places.
     """
@@ -154,7 +153,7 @@ def _with_jax(plan: _FitPlan, *arrays: jax.Array) -> MixtureFit:
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _on_devices(plan: _FitPlan, split: Split, core_axes: tuple[int, ...], *arrays: jax.Array) -> MixtureFit:
+def _on_devices(plan: _FitPlan, split: MeshSplit, core_axes: tuple[int, ...], *arrays: jax.Array) -> MixtureFit:
     return on_each_device(partial(_fit, jnp, plan), split, arrays, core_axes, check=False)
 
 
@@ -188,7 +187,7 @@ def _fit(xp: Any, plan: _FitPlan, samples: Any, weights: Any, ridge: Any, *start
     return fit if plan.has_candidate_axis else MixtureFit(*(field.squeeze(len(batch))[()] for field in fit))
 
 
-def _fit_whole(xp: Any, plan: _FitPlan, data: Dataset, controls: EmControls) -> Fitted:
+def _fit_whole(xp: Any, plan: _FitPlan, data: Dataset, controls: EmControls) -> EmResult:
     """All the datasets in one compiled call. The result's first axis is the flattened batch."""
     *batch, rows, _ = data.samples.shape
     samples = data.samples.astype(data.ridge.dtype, copy=False)
@@ -202,18 +201,18 @@ def _fit_whole(xp: Any, plan: _FitPlan, data: Dataset, controls: EmControls) -> 
     return compiled(data, controls, plan.diagonal)
 
 
-def _fit_large(plan: _FitPlan, data: Any, controls: EmControls) -> Fitted:
+def _fit_large(plan: _FitPlan, data: Any, controls: EmControls) -> EmResult:
     """As `_fit_whole`, for NumPy datasets that are taken in turn and read in chunks."""
     fits = []
     for index in np.ndindex(data.samples.shape[:-2]):
         counts = data.weights[index]
         samples = ChunkedSamples(data.samples[index], None if (counts == 1).all() else counts)
-        start = Gaussians(*(array[index] for array in data.start))
+        start = GaussianStack(*(array[index] for array in data.start))
         fits.append(fit_in_chunks(samples, data.ridge[index], start, controls, plan.diagonal, plan.seed))
     return jax.tree.map(lambda *arrays: np.stack(arrays), *fits)
 
 
-def _scored(xp: Any, fitted: Fitted, counts: np.ndarray, rows: Any, per_component: int) -> MixtureFit:
+def _scored(xp: Any, fitted: EmResult, counts: np.ndarray, rows: Any, per_component: int) -> MixtureFit:
     """The fits with their information criteria, and without the padding past the largest candidate."""
     parameters = xp.asarray(counts * per_component - 1, fitted.log_likelihood.dtype)
     largest = counts.max()
@@ -232,11 +231,11 @@ def _scored(xp: Any, fitted: Fitted, counts: np.ndarray, rows: Any, per_componen
 
 def _start_of_each_candidate(
     xp: Any, arrays: list[Any], by_candidate: bool, counts: np.ndarray, shape: tuple[int, ...], dtype: Any
-) -> Gaussians:
+) -> GaussianStack:
     """Starts whose means have the `shape` (..., C, K, D). Of an earlier fit's candidates, the nearest is taken."""
     *batch, _, slots, dimensions = shape
     if not arrays:
-        return Gaussians(xp.zeros(shape[:-1], dtype), xp.zeros(shape, dtype), xp.zeros((*shape, dimensions), dtype))
+        return GaussianStack(xp.zeros(shape[:-1], dtype), xp.zeros(shape, dtype), xp.zeros((*shape, dimensions), dtype))
     start_batch, size, _ = joint_shape(*arrays)
     offered = start_batch[-1] if by_candidate else 1
     core_shapes = [(size,), (size, dimensions), (size, dimensions, dimensions)]
@@ -247,7 +246,7 @@ def _start_of_each_candidate(
     nearest = xp.abs((broadcast[0] > 0).sum(-1)[..., None, :] - counts[:, None]).argmin(-1)
     index = (*np.indices((*batch, 1))[:-1], nearest)
     padding = (slots if size <= slots else bucket(size, 4)) - size
-    return Gaussians(*(_pad(xp, array[index], len(batch) + 1, padding) for array in broadcast))
+    return GaussianStack(*(_pad(xp, array[index], len(batch) + 1, padding) for array in broadcast))
 
 
 def _pad(xp: Any, array: Any, axis: int, count: int) -> Any:

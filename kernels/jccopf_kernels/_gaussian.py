@@ -1,7 +1,9 @@
-"""Gaussian log densities as linear functions of the features 1, x and x_i·x_j.
+"""Gaussian log densities as linear functions of the features 1, x and x_i·x_j. With the precision Λ = Σ⁻¹,
 
-With these features, the E step and the M step of every fit are one matrix product each. Covariances have the shape
-(..., D, D), or (..., D) when they are diagonal.
+    log(w N(x; μ, Σ)) = [log w − ½ (log |2π Σ| + μᵀ Λ μ)] + (Λ μ)·x − ½ Σ_ij Λ_ij x_i x_j.
+
+So the E step and the M step of every fit are one matrix product each. Covariances have the shape (..., D, D), or
+(..., D) when they are diagonal.
 """
 
 from __future__ import annotations
@@ -19,7 +21,7 @@ from ._normal import LOG_SQRT_2PI
 _SMALL = 16
 
 
-class Gaussians(NamedTuple):
+class GaussianStack(NamedTuple):
     """Mixtures with the components on the first axis. A weight of 0 is padding."""
 
     weights: Array
@@ -32,6 +34,7 @@ class Gaussians(NamedTuple):
 
 
 def pairs(dimensions: int, diagonal: bool) -> tuple[np.ndarray, ...]:
+    """The indices i ≤ j of the products among the features."""
     return np.diag_indices(dimensions) if diagonal else np.triu_indices(dimensions)
 
 
@@ -41,11 +44,11 @@ def features(x: Array, diagonal: bool) -> Array:
     return jnp.concatenate([jnp.ones_like(x[:1]), x, x[i] * x[j]])
 
 
-def coefficients(mixture: Gaussians) -> Array:
+def coefficients(mixture: GaussianStack) -> Array:
     """(..., F): log(weight · density) of each component is their product with the features."""
     weights, means, covariances = mixture
     if mixture.diagonal:
-        pull = means / covariances
+        linear = means / covariances
         quadratic = -0.5 / covariances
         log_det = jnp.log(covariances).sum(-1)
     else:
@@ -55,18 +58,18 @@ def coefficients(mixture: Gaussians) -> Array:
             if len(means.T) <= _SMALL
             else (jnp.matmul(whiten.mT, whiten, precision="highest"))
         )
-        pull = jnp.sum(precision * means[..., None, :], -1)
+        linear = jnp.sum(precision * means[..., None, :], -1)
         log_det = -2 * jnp.log(jnp.diagonal(whiten, axis1=-2, axis2=-1)).sum(-1)
         i, j = pairs(means.shape[-1], False)
         quadratic = precision[..., i, j] * np.where(i == j, -0.5, -1).astype(means.dtype)
-    constant = jnp.log(weights) - 0.5 * (log_det + jnp.sum(pull * means, -1)) - means.shape[-1] * LOG_SQRT_2PI
+    constant = jnp.log(weights) - 0.5 * (log_det + jnp.sum(linear * means, -1)) - means.shape[-1] * LOG_SQRT_2PI
     # Padding gets a finite constant: -inf would turn into NaN in the product.
-    table = jnp.concatenate([constant[..., None], pull, quadratic], -1)
-    never = -(float(jnp.finfo(means.dtype).max) ** 0.5) * jnp.eye(1, table.shape[-1], dtype=table.dtype)[0]
-    return jnp.where(weights[..., None] == 0, never, table)
+    table = jnp.concatenate([constant[..., None], linear, quadratic], -1)
+    padding = -(float(jnp.finfo(means.dtype).max) ** 0.5) * jnp.eye(1, table.shape[-1], dtype=table.dtype)[0]
+    return jnp.where(weights[..., None] == 0, padding, table)
 
 
-def from_moments(moments: Array, live: Array, ridge: Array, diagonal: bool) -> Gaussians:
+def from_moments(moments: Array, live: Array, ridge: Array, diagonal: bool) -> GaussianStack:
     """The M step, from each component's weighted sums of the features, (K, ..., F)."""
     dimensions = len(ridge)
     eps = jnp.finfo(moments.dtype).eps
@@ -86,14 +89,16 @@ def from_moments(moments: Array, live: Array, ridge: Array, diagonal: bool) -> G
     else:
         covariances = second - means[..., :, None] * means[..., None, :] + as_matrix(ridge)
     weights = jnp.where(live, members[..., 0], 0)
-    return Gaussians(weights / weights.sum(0), means, covariances)
+    return GaussianStack(weights / weights.sum(0), means, covariances)
 
 
 def as_matrix(diagonals: Array) -> Array:
+    """Diagonals (..., D) as matrices (..., D, D)."""
     return diagonals[..., None] * jnp.eye(diagonals.shape[-1], dtype=diagonals.dtype)
 
 
 def _inverse_cholesky(covariances: Array) -> Array:
+    """L⁻¹, where L Lᵀ is the covariance and L is lower triangular."""
     size = covariances.shape[-1]
     identity = jnp.broadcast_to(jnp.eye(size, dtype=covariances.dtype), covariances.shape)
     if size > _SMALL:

@@ -1,4 +1,9 @@
-"""The quantile as a differentiable function: the search gives its value, and F(x) = level its derivatives."""
+"""The quantile as a differentiable function. The search gives its value, and the implicit function theorem its slopes.
+
+From F(x) = Σ_k w_k Φ(z_k) = level, with z_k = (x − μ_k) / σ_k, weights that sum to 1, and the density f = F′(x):
+
+    ∂x/∂level = 1 / f,   ∂x/∂μ_k = w_k φ(z_k) / (σ_k f),   ∂x/∂σ_k = z_k ∂x/∂μ_k,   ∂x/∂w_k = −(Φ(z_k) − F) / f.
+"""
 
 from __future__ import annotations
 
@@ -27,6 +32,8 @@ if TYPE_CHECKING:
 def quantile(
     level: Batch, weights: Components, means: Components, stds: Components, upper: bool, halley: bool
 ) -> Batch:
+    """The quantiles of a batch of mixtures whose arrays are broadcast. If `upper`, the level is P(X > x)."""
+
     @custom_vmap
     def solve(level: Batch, *parts: Components) -> Batch:
         if level.size == 0:
@@ -71,30 +78,30 @@ def _slopes(
     weights = weights / total
     tail, sign = lower_tail(level, upper)
 
-    point = stds == 0
-    scales = jnp.where(point, 1, stds)
+    is_atom = stds == 0
+    scales = jnp.where(is_atom, 1, stds)
     reach = float(jnp.finfo(x.dtype).max) ** 0.125
     z = jnp.clip(x - means, -reach * scales, reach * scales) / scales
-    masses = jnp.where(point, (sign * (x - means) > 0).astype(x.dtype), normal_cdf(sign * z))
+    masses = jnp.where(is_atom, (sign * (x - means) > 0).astype(x.dtype), normal_cdf(sign * z))
     below = jnp.sum(weights * masses, -1, keepdims=True)
 
     # Between far-apart modes the density underflows, so it is kept as a multiple of its largest term.
     exponent = -0.5 * z * z - jnp.log(scales) - LOG_SQRT_2PI
-    peak = lax.stop_gradient(jnp.where((weights > 0) & ~point, exponent, -jnp.inf).max(-1, keepdims=True))
-    here = point & (means == x)
-    jump = jnp.where(here, weights, 0).sum(-1, keepdims=True)
+    peak = lax.stop_gradient(jnp.where((weights > 0) & ~is_atom, exponent, -jnp.inf).max(-1, keepdims=True))
+    is_on_atom = is_atom & (means == x)
+    jump = jnp.where(is_on_atom, weights, 0).sum(-1, keepdims=True)
     smooth = finite & (jump == 0) & jnp.isfinite(peak)
     peak = jnp.where(smooth, peak, 0)
     cap = math.log(jnp.finfo(x.dtype).max) / 3
-    terms = jnp.where(point, 0, weights * jnp.exp(jnp.minimum(exponent - peak, cap)))
+    terms = jnp.where(is_atom, 0, weights * jnp.exp(jnp.minimum(exponent - peak, cap)))
     density = jnp.where(smooth, terms.sum(-1, keepdims=True), 1)
-    sparsity = jnp.where(smooth, jnp.exp(jnp.minimum(-peak, cap)) / density, 0)
+    inverse_density = jnp.where(smooth, jnp.exp(jnp.minimum(-peak, cap)) / density, 0)
 
     # On a point mass, x moves with it; given a little spread, it would sit at the score of the level's share of it.
     jump = jnp.where(jump > 0, jump, 1)
     eps = jnp.finfo(x.dtype).eps
     score = sign * ndtri(jnp.clip((tail - below) / jump, jnp.finfo(x.dtype).tiny ** 0.25, 1 - eps))
-    shares = jnp.where(smooth, terms / density, jnp.where(here & finite, weights / jump, 0))
-    by_level = -sparsity if upper else sparsity
-    by_weight = -sign * (masses - below) * sparsity / total
+    shares = jnp.where(smooth, terms / density, jnp.where(is_on_atom & finite, weights / jump, 0))
+    by_level = -inverse_density if upper else inverse_density
+    by_weight = -sign * (masses - below) * inverse_density / total
     return by_level[..., 0], by_weight, shares, shares * jnp.where(smooth, z, score)

@@ -1,4 +1,4 @@
-"""b·ξ for a mixture ξ in several dimensions: a mixture on the line."""
+"""b·ξ for a mixture ξ in several dimensions: a mixture on the line, with means b·μ_k and variances bᵀ Σ_k b."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from ._edge import any_jax, as_numpy, in_jax
 from ._objects import joint_parameters
 from ._quantile import Method, invert, mixture_quantile
 
+# The numbers that a projection holds at once. More would save calls to BLAS, and leave the cache.
 _BLOCK = 1 << 21
 # Next to the projection, the fast search gains less, so it takes a larger batch to repay its compiling.
 _SMALL_BATCH = 1 << 17
@@ -50,6 +51,7 @@ def linear_mixture(b: Any, weights: Any, means: Any = None, covariances: Any = N
 
 @jax.jit
 def project_on_device(b: Array, weights: Array, means: Array, covariances: Array) -> tuple[Array, Array, Array]:
+    """The weights (..., 1, K), means and stds (..., n, K) of b·ξ. An invalid covariance gives a std of NaN."""
     if b.ndim == 1:
         return tuple(part[..., 0, :] for part in project_on_device(b[None], weights, means, covariances))
     rows_shape("b", b, *joint_shape(weights, means, covariances))
@@ -69,7 +71,7 @@ def project_on_device(b: Array, weights: Array, means: Array, covariances: Array
 
 
 def project_on_host(b: Any, weights: Any, means: Any, covariances: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """BLAS does this as fast as compiled code would, and takes any shape without compiling."""
+    """As `project_on_device`, with checks. BLAS is as fast as compiled code, and takes any shape at once."""
     b, weights, means, covariances = as_numpy(b=b, weights=weights, means=means, covariances=covariances)
     if b.ndim == 1:
         shares, centres, stds = project_on_host(b[None], weights, means, covariances)
@@ -77,10 +79,10 @@ def project_on_host(b: Any, weights: Any, means: Any, covariances: Any) -> tuple
     rows_shape("b", b, *joint_shape(weights, means, covariances))
     check_finite("b", b)
     check_joint(weights, means, covariances)
-    (*own, components, dimensions, _) = covariances.shape
+    *covariance_batch, components, dimensions, _ = covariances.shape
     rows = b.shape[-2]
-    batch = np.broadcast_shapes(b.shape[:-2], tuple(own))
-    stacked = covariances.reshape(*own, components * dimensions, dimensions)
+    batch = np.broadcast_shapes(b.shape[:-2], tuple(covariance_batch))
+    stacked = covariances.reshape(*covariance_batch, components * dimensions, dimensions)
     variances = np.empty((*batch, rows, components))
     size = max(_BLOCK // max(math.prod(batch) * components * dimensions, 1), 64)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -95,7 +97,7 @@ def project_on_host(b: Any, weights: Any, means: Any, covariances: Any) -> tuple
 
 
 def _stds(xp: Any, variances: Any, b: Any, diagonals: Any) -> Any:
-    """A variance within its own rounding error is 0. The root would turn that error into a spread of 1e-8."""
-    reach = xp.abs(b) @ xp.sqrt(2 * xp.finfo(b.dtype).eps * xp.abs(diagonals)).mT
-    spread = variances > reach * reach
+    """The stds, which are 0 where a variance is within its rounding error: its root would be a spread of 1e-8."""
+    rounding = xp.abs(b) @ xp.sqrt(2 * xp.finfo(b.dtype).eps * xp.abs(diagonals)).mT
+    spread = variances > rounding * rounding
     return xp.where(spread, xp.sqrt(xp.where(spread, variances, 1)), 0)

@@ -1,7 +1,11 @@
-"""The chance that a standard normal z has normals·z ≤ distances, in every row.
+"""The chance that a standard normal z has normals·z ≤ distances in every row, by spherical-radial decomposition.
 
-Each line through the origin meets that set in an interval, whose chance follows from the chi distribution. What is left
-is a mean over the lines' directions. These are fixed, so the answer is a continuous function that needs no seed.
+Write z = r u, where the direction u is uniform on the sphere and |r| has the chi distribution. The line along u meets
+the polytope in an interval, whose ends are the nearest of the crossings distance_i / (normal_i·u) on each side. So
+
+    P = mean over u of [G(high(u)) − G(low(u))],   G(r) = ½ sign(r) P(χ_D ≤ |r|).
+
+The directions come from a fixed lattice, so the answer is a continuous function that needs no seed.
 """
 
 from __future__ import annotations
@@ -35,8 +39,11 @@ BLOCK = 4096  # so many lines stay in a CPU's cache
 _ACCELERATOR_NUMBERS = 1 << 20
 # Few lines meet a limit that passes this close to the origin, so its slopes are found within its own face.
 _NEAR = 0.2
+# Limits are written out in groups of this size, up to so many entries of the normals. More would run faster, and
+# compile more slowly.
 _GROUP = 6
 _MOST_WRITTEN_OUT = 200
+# Up to so many dimensions, the chi distribution's finite series is faster than the incomplete gamma function.
 _MOST_IN_SERIES = 64
 
 
@@ -72,7 +79,7 @@ def _lattice(dimensions: int, count: int) -> np.ndarray:
 
 @jax.custom_jvp
 def chances(normals: Array, distances: Array, directions: Directions) -> Array:
-    """For each of a list of polytopes: (P, n, D) and (P, n) give (P,)."""
+    """The chance of each of P polytopes, from their normals (P, n, D) and distances (P, n)."""
     # Made from both arguments, the zeros vary over the same mesh axes as the terms do under `shard_map`.
     zeros = jnp.zeros_like(normals[:, 0, 0] * distances[:, 0])
     return _mean_over_blocks(_chance, normals, distances, directions, zeros)
@@ -109,6 +116,8 @@ def _mean_over_blocks(
 
 
 def _chance(normals: Normals, distances: Distances, directions: Directions) -> Array:
+    """One polytope's chance. It is empty, has the origin outside or near a limit, or has it well inside."""
+
     def by(interval: Callable[..., tuple[Lines, Lines]]) -> Callable[[], Lines]:
         return lambda: _between(*interval(normals, distances, directions), len(directions))
 
@@ -116,7 +125,7 @@ def _chance(normals: Normals, distances: Distances, directions: Directions) -> A
     return lax.switch(jnp.sum(distances.min() > jnp.array([-FAR, 1 / FAR], distances.dtype)), ways).mean()
 
 
-def _paces(normals: Normals, directions: Directions) -> Array:
+def _approach_rates(normals: Normals, directions: Directions) -> Array:
     """(n, lines): how fast each line nears each limit. Never 0, so that it can divide."""
     if normals.shape[0] <= _GROUP and normals.shape[1] <= 16:
         return reduce(lax.add, (normals[:, axis, None] * row[None] for axis, row in enumerate(directions))) + 1e-14
@@ -127,17 +136,17 @@ def _interval(normals: Normals, distances: Distances, directions: Directions) ->
     """Where each line enters the polytope, and where it leaves. One that misses it leaves first."""
 
     def ends(rows: slice) -> tuple[Array, Array]:
-        paces = _paces(normals[rows], directions)
-        crossings = distances[rows, None] / paces
-        return jnp.where(paces > 0, crossings, FAR), jnp.where(paces > 0, -FAR, crossings)
+        rates = _approach_rates(normals[rows], directions)
+        crossings = distances[rows, None] / rates
+        return jnp.where(rates > 0, crossings, FAR), jnp.where(rates > 0, -FAR, crossings)
 
     return _extremes(ends, normals)[::-1]
 
 
 def _interval_from_inside(normals: Normals, distances: Distances, directions: Directions) -> tuple[Lines, Lines]:
-    """With the origin inside, the reciprocals of the crossings are linear: no limit needs a division."""
+    """As `_interval`, with the origin inside. The crossings' reciprocals are linear, so no limit divides."""
     scaled = normals / distances[:, None]
-    least, most = _extremes(lambda rows: (_paces(scaled[rows], directions),) * 2, normals)
+    least, most = _extremes(lambda rows: (_approach_rates(scaled[rows], directions),) * 2, normals)
     return -1 / _rows.more(-least, jnp.full_like(most, 1 / FAR)), 1 / _rows.more(most, jnp.full_like(most, 1 / FAR))
 
 
@@ -162,7 +171,8 @@ def _beyond(radius: Lines, dimensions: int) -> Lines:
     odd = dimensions % 2
     if dimensions > _MOST_IN_SERIES:
         return gammaincc(dimensions / 2, _rows.less(half, jnp.full_like(half, FAR)))
-    half, series = _rows.less(half, jnp.full_like(half, 85)), jnp.ones_like(half)
+    half = _rows.less(half, jnp.full_like(half, 85))
+    series = jnp.ones_like(half)
     for k in range(dimensions // 2 - 1, 0, -1):
         series = 1 + series * half * (1 / (k + odd / 2))
     tail = series * _decay(half)
@@ -181,12 +191,12 @@ def _decay(x: Lines) -> Lines:
 
 def _slopes(normals: Normals, distances: Distances, directions: Directions) -> tuple[Normals, Distances]:
     """The chance's derivatives. Each end of a line's interval moves with the limit that sets it."""
-    paces = _paces(normals, directions)
+    rates = _approach_rates(normals, directions)
     size = len(directions)
-    crossings = distances[:, None] / paces
+    crossings = distances[:, None] / rates
     rows = jnp.arange(len(normals))[:, None]
-    ahead = jnp.where(paces > 0, crossings, FAR)
-    behind = jnp.where(paces > 0, -FAR, crossings)
+    ahead = jnp.where(rates > 0, crossings, FAR)
+    behind = jnp.where(rates > 0, -FAR, crossings)
     low = behind.max(0)
     high = ahead.min(0)
 
@@ -195,7 +205,7 @@ def _slopes(normals: Normals, distances: Distances, directions: Directions) -> t
         logs = (size - 1) * jnp.log(end) - 0.5 * end * end - size / 2 * math.log(2) - math.lgamma(size / 2)
         return jnp.where((rows == row) & (high > low), jnp.exp(logs), 0)
 
-    pulls = (pull(high, ahead.argmin(0)) - pull(low, behind.argmax(0))) / paces / paces.shape[1]
+    pulls = (pull(high, ahead.argmin(0)) - pull(low, behind.argmax(0))) / rates / rates.shape[1]
     along_lines = -jnp.matmul(pulls * crossings, directions.T, precision="highest"), pulls.sum(1)
     in_face = partial(_face_slopes, normals, distances, directions)
 

@@ -1,4 +1,8 @@
-"""The chance that several linear limits hold at once under a mixture."""
+"""The chance that several linear limits hold at once under a mixture.
+
+With Σ_k = L_k L_kᵀ and a standard normal z, it is Σ_k w_k P(b L_k z ≤ limits − b μ_k). Each term is the Gaussian
+measure of a polytope, which `_polytope` computes.
+"""
 
 from __future__ import annotations
 
@@ -48,28 +52,30 @@ def joint_probability(
     _, centres, stds = project_on_host(b, weights, means, covariances)
     normals, distances = _polytopes(np, shape, b, limits, centres, stds, covariances)
     shares = np.broadcast_to(shares_of(np, weights, shape[-1]), shape)
-    found = np.zeros(shares.size)
+    by_component = np.zeros(shares.size)
     used = shares.ravel() > 0
-    found[used] = _in_blocks(normals[used], distances[used], int(directions))
-    return _mixed(np, shares, found.reshape(shape))[()]
+    by_component[used] = _in_blocks(normals[used], distances[used], int(directions))
+    return _mixed(np, shares, by_component.reshape(shape))[()]
 
 
 def _on_device(xp: Any, count: int, b: Array, limits: Array, weights: Array, means: Array, covariances: Array) -> Array:
+    """`joint_probability` of JAX arrays, along `count` directions."""
     shape = _shape(b, limits, weights, means, covariances)
     _, centres, stds = project_on_device(b, weights, means, covariances)
     normals, distances = _polytopes(xp, shape, b, limits, centres, stds, covariances)
-    found = chances(normals, distances, jnp.asarray(_directions(normals.shape[-1], count), b.dtype))
+    by_component = chances(normals, distances, jnp.asarray(_directions(normals.shape[-1], count), b.dtype))
     invalid = (jnp.isnan(limits[..., None]) | jnp.isnan(stds) | ~jnp.isfinite(centres)).any((-2, -1))
-    return jnp.where(invalid, jnp.nan, _mixed(xp, shares_of(xp, weights, shape[-1]), found.reshape(shape)))
+    return jnp.where(invalid, jnp.nan, _mixed(xp, shares_of(xp, weights, shape[-1]), by_component.reshape(shape)))
 
 
-def _mixed(xp: Any, shares: Any, found: Any) -> Any:
+def _mixed(xp: Any, shares: Any, by_component: Any) -> Any:
+    """The components' chances, averaged by their shares."""
     # Dividing once more makes a certain event exactly 1.
-    return (shares * found).sum(-1) / (shares * xp.ones_like(found)).sum(-1)
+    return (shares * by_component).sum(-1) / (shares * xp.ones_like(by_component)).sum(-1)
 
 
 def _shape(b: Any, limits: Any, weights: Any, means: Any, covariances: Any) -> tuple[int, ...]:
-    """(..., K)."""
+    """The checked shape (..., K) of the components' chances."""
     batch, components, size = joint_shape(weights, means, covariances)
     rows_shape("b", b, batch, components, size)
     if min(b.shape[-2:]) > MAX_RANK:
@@ -98,10 +104,12 @@ def _polytopes(
     squares = (normals * normals).sum(-1)
     room = (limits[..., None] - centres).mT
     # A limit with no spread either holds or does not. The stand-ins keep NaN out of the derivatives.
-    smooth = (stds.mT > 0) & (squares > 0) & (xp.abs(room) < FAR * stds.mT)
-    lengths = xp.sqrt(xp.where(smooth, squares, 1))
-    normals = xp.where(smooth[..., None], normals, 0) / lengths[..., None]
-    distances = xp.where(smooth, xp.where(smooth, room, 0) / lengths, xp.where(room >= 0, FAR, -FAR).astype(b.dtype))
+    has_spread = (stds.mT > 0) & (squares > 0) & (xp.abs(room) < FAR * stds.mT)
+    lengths = xp.sqrt(xp.where(has_spread, squares, 1))
+    normals = xp.where(has_spread[..., None], normals, 0) / lengths[..., None]
+    distances = xp.where(
+        has_spread, xp.where(has_spread, room, 0) / lengths, xp.where(room >= 0, FAR, -FAR).astype(b.dtype)
+    )
     count = math.prod(shape)
     rank = normals.shape[-1]
     normals = xp.broadcast_to(normals, (*shape, rows, rank)).reshape(count, rows, rank)
@@ -110,6 +118,7 @@ def _polytopes(
 
 
 def _rounded_rows(rows: int) -> int:
+    """The number of limits to compile for: few are kept as they are, and more go up to a multiple of 8."""
     return max(rows, 1) if rows <= 12 else -(-rows // 8) * 8
 
 

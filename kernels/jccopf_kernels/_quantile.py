@@ -12,15 +12,14 @@ from jax import Array
 
 from ._batch import SMALL_BATCH, bracketed_rows, fast_rows
 from ._checks import check_components, check_level, mixture_shape
-from ._device import outermost_jit
+from ._device import MeshSplit, find_split, on_each_device, outermost_jit
 from ._edge import any_jax, as_numpy, in_jax
 from ._implicit import quantile
 from ._objects import line_parameters
-from ._shards import Split, find_split, on_each_device
-from ._stream import Table, stream
+from ._stream import BroadcastRows, stream
 
 Method = Literal["halley", "bisection"]
-_OWN_AXES = (0, 1, 1, 1)
+_CORE_AXES = (0, 1, 1, 1)
 
 
 def mixture_quantile(
@@ -45,8 +44,9 @@ def mixture_isf(level: Any, weights: Any, means: Any = None, stds: Any = None, *
 
 
 def invert(
-    level: Any, weights: Any, means: Any, stds: Any, upper: bool, method: Method, small: int = SMALL_BATCH
+    level: Any, weights: Any, means: Any, stds: Any, upper: bool, method: Method, small_batch: int = SMALL_BATCH
 ) -> Any:
+    """The quantiles, or with `upper` the inverse survival function. A small batch skips the fast search."""
     if method not in ("halley", "bisection"):
         raise ValueError(f"method must be 'halley' or 'bisection', not {method!r}")
     halley = method == "halley"
@@ -56,15 +56,15 @@ def invert(
     *shape, components = mixture_shape("level", level, *parts)
     batch = tuple(shape)
     levels = np.broadcast_to(level, batch).reshape(-1)
-    tables = [Table(part, batch) for part in parts]
+    tables = [BroadcastRows(part, batch) for part in parts]
     x = np.full(levels.size, np.nan)
-    left = None
-    if halley and levels.size * components > small:
+    unproved = None
+    if halley and levels.size * components > small_batch:
         proved = np.empty(levels.size, bool)
         stream(lambda *rows: outermost_jit(fast_rows)(*rows, upper), [levels], tables, [x, proved], by_component=True)
-        left = np.flatnonzero(~proved)
+        unproved = np.flatnonzero(~proved)
     bracketed = outermost_jit(bracketed_rows, 7, quick_compile=True)
-    stream(lambda *rows: [bracketed(*rows, upper, halley)], [levels, x], tables, [x], left)
+    stream(lambda *rows: [bracketed(*rows, upper, halley)], [levels, x], tables, [x], unproved)
     # The searches check every row as they go, so the host looks for the cause only when there is one.
     if x.size == 0 or np.isnan(x).any():
         check_level(level)
@@ -73,7 +73,8 @@ def invert(
 
 
 def _with_jax(upper: bool, halley: bool, *arrays: Array) -> Array:
-    split = find_split(arrays, _OWN_AXES)
+    """Choose the compiled function: only an outermost `jit` may take the compiler's options."""
+    split = find_split(arrays, _CORE_AXES)
     # Inside a caller's `jit`, even an operation on a constant is traced.
     traced = any(isinstance(a, jax.core.Tracer) for a in (*arrays, jax.device_put(np.int32(0))))
     compiled = _traceable if traced or split else outermost_jit(_on_device, 4, 5, 6)
@@ -81,12 +82,12 @@ def _with_jax(upper: bool, halley: bool, *arrays: Array) -> Array:
 
 
 def _on_device(
-    level: Array, weights: Array, means: Array, stds: Array, upper: bool, halley: bool, split: Split | None
+    level: Array, weights: Array, means: Array, stds: Array, upper: bool, halley: bool, split: MeshSplit | None
 ) -> Array:
     shape = mixture_shape("level", level, weights, means, stds)
     if split is not None:
         arrays = level, weights, means, stds
-        return on_each_device(partial(_on_device, upper=upper, halley=halley, split=None), split, arrays, _OWN_AXES)
+        return on_each_device(partial(_on_device, upper=upper, halley=halley, split=None), split, arrays, _CORE_AXES)
     # Under shard_map, the loops need every argument to vary over the same mesh axes. The compiler drops this selection.
     never = jnp.zeros_like(level[..., None] + weights + means + stds, bool)
     weights, means, stds = (jnp.where(never, 0, jnp.broadcast_to(a, shape)) for a in (weights, means, stds))

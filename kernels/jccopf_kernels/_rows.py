@@ -1,4 +1,4 @@
-"""What both searches share. Rows lie on the last axis and components on the first, so that sums vectorise."""
+"""What both quantile searches share. Rows lie on the last axis and components on the first, so sums vectorise."""
 
 from __future__ import annotations
 
@@ -17,10 +17,11 @@ if TYPE_CHECKING:
     Rows = Float[Array, "n"]
     Components = Float[Array, "K n"]
 
+# The components that a reduction unrolls. The compiler does not vectorise over the rows with more.
 GROUP = 8
 
 
-class Problem(NamedTuple):
+class TailProblem(NamedTuple):
     """Find y with P(Y ≤ y) = tail ≤ 0.5, for Y = sign·X. Near level 1, 1 − F would lose its digits."""
 
     tail: Rows
@@ -62,14 +63,16 @@ def fold(merge: Any, terms: Array) -> Array:
 
 
 def less(a: Array, b: Array) -> Array:
+    """The smaller of two. Unlike `minimum` it does not look for NaN, which makes it one instruction."""
     return lax.select(b < a, b, a)
 
 
 def more(a: Array, b: Array) -> Array:
+    """The larger of two, as `less`."""
     return lax.select(b > a, b, a)
 
 
-def log_halley(mass: Rows, density: Rows, bend: Rows, tail: Rows) -> Rows:
+def log_halley(mass: Rows, density: Rows, density_slope: Rows, tail: Rows) -> Rows:
     """Halley's step on log(mass), which is close to a parabola far into the tail."""
     newton = -jnp.log(mass / tail) * mass / density
-    return newton / jnp.clip(1 + 0.5 * newton * (bend / density - density / mass), 0.5, 4)
+    return newton / jnp.clip(1 + 0.5 * newton * (density_slope / density - density / mass), 0.5, 4)

@@ -39,18 +39,20 @@ def mixture_sample(key: Any, weights: Any, means: Any = None, stds: Any = None, 
 
 
 def _sample(xp: Any, shape: tuple[int, ...], key: Any, weights: Any, means: Any, covariances: Any) -> Any:
+    """Draws μ_k + L_k z, with a component k for each. An invalid mixture gives NaN."""
     batch, components, size = joint_shape(weights, means, covariances)
     chosen, noise = _draw(xp, key, shares_of(xp, weights, components), (*shape, *batch), (size,))
     means = xp.broadcast_to(means, (*batch, components, size))
     roots = xp.broadcast_to(eliminate(xp, covariances, size).root, (*batch, components, size, size))
     draws = xp.full_like(noise, xp.nan)
     for k in range(components):
-        own = means[..., k, :] + xp.einsum("...ij,...j->...i", roots[..., k, :, :], noise)
-        draws = xp.where(chosen[..., None] == k, own, draws)
+        from_component = means[..., k, :] + xp.einsum("...ij,...j->...i", roots[..., k, :, :], noise)
+        draws = xp.where(chosen[..., None] == k, from_component, draws)
     return xp.where(xp.isfinite(covariances).all((-3, -2, -1))[..., None], draws, xp.nan)
 
 
 def _line_sample(xp: Any, shape: tuple[int, ...], key: Any, weights: Any, means: Any, stds: Any) -> Any:
+    """Draws μ_k + σ_k z, with a component k for each. An invalid mixture gives NaN."""
     *batch, components = full = mixture_shape("the batch", np.empty(()), weights, means, stds)
     weights = xp.where((stds >= 0) & xp.isfinite(stds) & xp.isfinite(means), weights, xp.nan)
     chosen, noise = _draw(xp, key, shares_of(xp, weights, components), (*shape, *batch), ())
@@ -75,6 +77,7 @@ def _draw(xp: Any, key: Any, shares: Any, shape: tuple[int, ...], event: tuple[i
 
 
 def _shape(shape: int | Sequence[int]) -> tuple[int, ...]:
+    """The checked shape of the draws."""
     sizes = np.atleast_1d(shape)
     if sizes.size and (sizes.dtype.kind not in "iu" or sizes.min() < 0):
         raise ValueError(f"shape must hold whole numbers of at least 0, not {shape!r}")

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._gaussian import Gaussians, features, from_moments
+from ._gaussian import GaussianStack, features, from_moments
 
+# The candidates for each k-means++ centre, and Lloyd's steps. More give a better start, and take longer.
 TRIALS = 4
 _LLOYD_STEPS = 6
 
@@ -17,7 +18,7 @@ def k_means_rows(components: int) -> int:
     return max(1024, 32 * components)
 
 
-def from_k_means(x: Array, weights: Array, draws: Array, live: Array, ridge: Array, diagonal: bool) -> Gaussians:
+def from_k_means(x: Array, weights: Array, draws: Array, live: Array, ridge: Array, diagonal: bool) -> GaussianStack:
     """Greedy k-means++ and a few Lloyd steps. x is (D, n), live (K, fits) and the uniform draws (K, fits, TRIALS)."""
     x = _subsample(x, weights, k_means_rows(len(live)))
     squares = jnp.sum(x * x, 0)
@@ -59,12 +60,13 @@ def _subsample(x: Array, weights: Array, size: int) -> Array:
     return x[:, jnp.searchsorted(total, marks * total[-1], side="right")]
 
 
-def resized(start: Gaussians, counts: Array, capacity: int) -> Gaussians:
+def resized(start: GaussianStack, counts: Array, capacity: int) -> GaussianStack:
     """Each start (K, fits) with as many components as its count: the lightest are dropped, or the heaviest split."""
     return jax.vmap(lambda mixture, count: _resize(mixture, count, capacity), (1, 0), 1)(start, counts)
 
 
-def _resize(mixture: Gaussians, count: Array, capacity: int) -> Gaussians:
+def _resize(mixture: GaussianStack, count: Array, capacity: int) -> GaussianStack:
+    """One mixture with `count` components in `capacity` places."""
     w = mixture.weights
     slots = jnp.arange(len(mixture.weights))
     earlier = slots < slots[:, None]
@@ -72,9 +74,9 @@ def _resize(mixture: Gaussians, count: Array, capacity: int) -> Gaussians:
     order = jnp.sum(jnp.cumsum(keep) <= slots[:capacity, None], 1) % len(w)
     kept = keep.sum(dtype=count.dtype)
     weights = jnp.where(slots[:capacity] < kept, w[order], 0)
-    mixture = Gaussians(weights / weights.sum(), mixture.means[order], mixture.covariances[order])
+    mixture = GaussianStack(weights / weights.sum(), mixture.means[order], mixture.covariances[order])
 
-    def split(slot: Array, mixture: Gaussians) -> Gaussians:
+    def split(slot: Array, mixture: GaussianStack) -> GaussianStack:
         weights, means, covariances = mixture
         parent = weights.argmax()
         spread = covariances[parent]
@@ -85,7 +87,7 @@ def _resize(mixture: Gaussians, count: Array, capacity: int) -> Gaussians:
         shift = 0.7 * axis * lax.rsqrt(variances[widest])
         spread = spread - (shift * shift if mixture.diagonal else jnp.outer(shift, shift))
         side = (slots[:capacity] == slot).astype(w.dtype) - (slots[:capacity] == parent).astype(w.dtype)
-        halves = Gaussians(weights[parent] / 2, means[parent] + side[:, None] * shift, spread)
+        halves = GaussianStack(weights[parent] / 2, means[parent] + side[:, None] * shift, spread)
         return jax.tree.map(
             lambda new, old: jnp.where(side != 0, jnp.broadcast_to(new, old.shape).T, old.T).T, halves, mixture
         )

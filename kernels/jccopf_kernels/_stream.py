@@ -16,7 +16,7 @@ from ._edge import bucket, for_numpy
 _ALIGNMENT = 64
 
 
-class Table:
+class BroadcastRows:
     """An array as rows of a batch. Rows that broadcasting repeats are not stored twice."""
 
     def __init__(self, array: np.ndarray, batch: tuple[int, ...]) -> None:
@@ -26,21 +26,22 @@ class Table:
         if len(self.rows) not in (1, math.prod(batch)):
             self.index = np.broadcast_to(np.arange(len(self.rows)).reshape(array.shape[:-1]), batch).ravel()
 
-    def __getitem__(self, which: slice | np.ndarray) -> np.ndarray:
+    def __getitem__(self, selection: slice | np.ndarray) -> np.ndarray:
         if len(self.rows) == 1:
             return self.rows
-        which = which if self.index is None else self.index[which]
-        return self.rows[which] if isinstance(which, slice) else self.rows.take(which, 0)
+        selection = selection if self.index is None else self.index[selection]
+        return self.rows[selection] if isinstance(selection, slice) else self.rows.take(selection, 0)
 
 
 def padded_components(components: int) -> int:
+    """The number of components to compile for: 4, or a multiple of 8."""
     return 4 if components <= 4 else -(-bucket(components, 8) // 8) * 8
 
 
 def stream(
     kernel: Callable[..., Sequence[Any]],
     vectors: Sequence[np.ndarray],
-    tables: Sequence[Table],
+    tables: Sequence[BroadcastRows],
     outputs: Sequence[np.ndarray],
     subset: np.ndarray | None = None,
     *,
@@ -58,25 +59,28 @@ def stream(
     if not on_cpu():
         size = min(size, 4 ** math.ceil(math.log(max(rows, 1024), 4)))
     elif by_component:
+        # With a power of two, all the components of a row would compete for one set of the cache.
         size += 128
     starts = iter(range(0, rows, size))
 
     def work() -> None:
-        flat = _aligned(len(vectors), size)
-        given = _aligned(len(tables), *(width, size)[:: 1 if by_component else -1])
-        wide = given.mT if by_component else given
+        vector_buffers = _aligned(len(vectors), size)
+        table_buffers = _aligned(len(tables), width, size) if by_component else _aligned(len(tables), size, width)
+        by_row = table_buffers.mT if by_component else table_buffers
         with for_numpy():
             for start in starts:
                 count = min(size, rows - start)
-                which = slice(start, start + count) if subset is None else subset[start : start + count]
-                flat[:, count:] = np.nan
-                wide[:, :count, components:] = 0
-                for buffer, vector in zip(flat, vectors, strict=True):
-                    buffer[:count] = vector[which]
-                for buffer, table in zip(wide, tables, strict=True):
-                    buffer[:count, :components] = table[which]
-                for output, result in zip(outputs, kernel(np.int32(count), *flat, *given), strict=True):
-                    output[which] = np.asarray(result)[:count]
+                selection = slice(start, start + count) if subset is None else subset[start : start + count]
+                vector_buffers[:, count:] = np.nan
+                by_row[:, :count, components:] = 0
+                for buffer, vector in zip(vector_buffers, vectors, strict=True):
+                    buffer[:count] = vector[selection]
+                for buffer, table in zip(by_row, tables, strict=True):
+                    buffer[:count, :components] = table[selection]
+                for output, result in zip(
+                    outputs, kernel(np.int32(count), *vector_buffers, *table_buffers), strict=True
+                ):
+                    output[selection] = np.asarray(result)[:count]
 
     # A chunk is too small for the compiler to share among cores, so they share the blocks.
     helpers = min(cores(), rows // size) - 1 if on_cpu() else 0
@@ -91,6 +95,7 @@ def stream(
 
 
 def _aligned(*shape: int) -> np.ndarray:
+    """An uninitialised float64 array that starts on a boundary of the cache."""
     raw = np.empty(math.prod(shape) + _ALIGNMENT // 8)
     skip = -raw.ctypes.data % _ALIGNMENT // 8
     return raw[skip : skip + math.prod(shape)].reshape(shape)
