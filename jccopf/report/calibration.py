@@ -1,4 +1,4 @@
-"""A backtest in pictures: the rates found against those promised, and by hour and month."""
+"""A backtest in pictures: its violation rates against those promised, and by hour and month."""
 
 from __future__ import annotations
 
@@ -11,18 +11,21 @@ from jccopf.report.canvas import BLUE, ORANGE, RED, Chart, own_look
 if TYPE_CHECKING:
     from jccopf.uncertainty.backtesting import Backtest
 
+# It is written into the file, so that a later plot knows that it may replace it.
 _MARK = "jccopf calibration plot"
 _TICKS = (0, 1, 2.5, 5, 10, 20, 50)
 
 
-def calibration_plot(found: Backtest) -> Chart:
-    (epsilon, tables) = found.over_time()
-    curve = 100 * found.calibration.set_index("promised")
+def calibration_plot(backtest: Backtest) -> Chart:
+    """The rates at each promised level, and a panel for each way of grouping the periods."""
+    epsilon, tables = backtest.over_time()
+    curve = 100 * backtest.calibration.set_index("promised")
     curve.index *= 100
     with own_look():
-        chart = Chart("How often the total error passed its quantiles.", (3.4 * (1 + len(tables)), 3.5))
+        chart = Chart("How often the total error exceeded its quantiles.", (3.4 * (1 + len(tables)), 3.5))
         titles = ["Calibration", *(f"At {100 * epsilon:g}%" for _ in tables)]
-        first, *others = panels = chart.panels(titles, "passed, %")
+        panels = chart.panels(titles, "exceeded, %")
+        first, *others = panels
         for axes, table in zip(panels, [curve, *(100 * table for table in tables.values())], strict=True):
             marks = {
                 side: axes.plot(table.index, table[side], ".-", color=colour)[0]
@@ -39,9 +42,10 @@ def calibration_plot(found: Backtest) -> Chart:
         return chart.key(marks)
 
 
-def write_calibration(found: Backtest, path: StrPath) -> None:
+def write_calibration(backtest: Backtest, path: StrPath) -> None:
+    """Write the plot as PNG, SVG or PDF. Only an earlier calibration plot is ever replaced."""
     if as_path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise file_error(str(path), "the name of a plot must end in .png, .svg or .pdf.")
     require_writable_file(path, "calibration plot", lambda existing: _MARK.encode() in existing.read_bytes())
     with own_look(), atomic_file(path) as temporary:
-        calibration_plot(found).savefig(temporary, dpi=150, metadata={"Creator": _MARK})
+        calibration_plot(backtest).savefig(temporary, dpi=150, metadata={"Creator": _MARK})

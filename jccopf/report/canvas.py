@@ -68,6 +68,9 @@ _MOST_PERIODS_SIDE_BY_SIDE = 72
 # More steps than this would blur, so periods are then averaged in blocks that divide or fill a day.
 _MOST_STEPS = 400
 _BLOCKS = (1, 2, 3, 4, 6, 12, 24, 48, 96, 288)
+# The width of a legend, and of the mark and the spaces beside each name, in characters.
+_LEGEND_WIDTH = 88
+_LEGEND_MARK_WIDTH = 7
 
 
 @contextmanager
@@ -98,27 +101,31 @@ class Chart(Figure):
         return image.getvalue()
 
     def panel(self, unit: str) -> Axes:
+        """The chart's only panel."""
         return self.panels([""], unit)[0]
 
     def panels(self, titles: Sequence[str], unit: str, columns: int = 0) -> list[Axes]:
-        """A small panel for each title."""
+        """A small panel for each title, with the unit beside the first of each row."""
         columns = columns or (2 if len(titles) == 4 else min(len(titles), 3))
-        rows = -(-len(titles) // columns)
-        made = []
+        rows = math.ceil(len(titles) / columns)
+        ticks = {1: 8, 2: 4}.get(rows, 3)
+        panels = []
         for place, title in enumerate(titles):
             axes = self.add_subplot(rows, columns, place + 1, ylabel="" if place % columns else unit)
             axes.set_title(label(title, 48 // columns))
-            axes.yaxis.set_major_locator(MaxNLocator(8 if rows == 1 else 3 if rows > 2 else 4, steps=[1, 2, 5, 10]))
+            axes.yaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
             axes.yaxis.set_major_formatter(Numbers())
-            made.append(axes)
-        return made
+            panels.append(axes)
+        return panels
 
     def key(self, entries: Mapping[str, Artist] | Sequence[tuple[str, Artist]]) -> Chart:
         """Finish the chart with a legend under the panels."""
         names, marks = zip(*(entries.items() if isinstance(entries, Mapping) else entries), strict=True)
         names = tuple(label(name, 30) for name in names)
-        fits = max(1, 82 // (max(map(len, names)) + 7)) if sum(len(name) + 7 for name in names) > 88 else len(names)
-        columns = -(-len(names) // -(-len(names) // fits))
+        widths = [len(name) + _LEGEND_MARK_WIDTH for name in names]
+        per_row = len(names) if sum(widths) <= _LEGEND_WIDTH else max(1, (_LEGEND_WIDTH - 6) // max(widths))
+        rows = math.ceil(len(names) / per_row)
+        columns = math.ceil(len(names) / rows)
         # The names go in afterwards, as matplotlib drops one that starts with an underscore.
         legend = self.legend(marks, [" "] * len(names), loc="outside lower center", ncols=columns)
         for text, name in zip(legend.get_texts(), names, strict=True):
@@ -141,7 +148,7 @@ class Numbers(Formatter):
 
 
 def count_along(axes: Axes, name: str, last: int, first: int = 1, ticks: int = 8) -> None:
-    """Periods, windows or rounds on the horizontal axis."""
+    """Put periods, windows or rounds on the horizontal axis."""
     axes.set(xlim=(first - 0.5, last + 0.5), xlabel=name)
     axes.xaxis.set_major_locator(MaxNLocator(ticks, integer=True, min_n_ticks=1, steps=[1, 2, 4, 5, 6, 10]))
 
@@ -162,10 +169,10 @@ class Timeline(Chart):
     """A chart whose panels run over periods or windows. `periods` gives the number of each row of its arrays."""
 
     def __init__(self, caption: str, periods: np.ndarray, step: str = "period") -> None:
-        least = -(-int(periods[-1]) // _MOST_STEPS)
-        self._block = next((block for block in _BLOCKS if block >= least), least)
+        least_block = math.ceil(periods[-1] / _MOST_STEPS)
+        self._block = next((block for block in _BLOCKS if block >= least_block), least_block)
+        self._axis_name = step if self._block == 1 else f"{step} (each step is the mean of {self._block})"
         self.periods = periods
-        self._step = step + f" (each step is the mean of {self._block})" * (self._block > 1)
         super().__init__(caption)
 
     def stepped(self, values: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
@@ -175,17 +182,19 @@ class Timeline(Chart):
         edges = np.append(np.arange(0, last, self._block), last) + 0.5
         known = ~np.isnan(values)
         blocks = (self.periods[known] - 1) // self._block
-        sums, counts = (np.bincount(blocks, weights, len(edges) - 1) for weights in (values[known], None))
+        sums = np.bincount(blocks, values[known], len(edges) - 1)
+        counts = np.bincount(blocks, minlength=len(edges) - 1)
         return np.repeat(edges, 2)[1:-1], np.repeat(sums / np.where(counts, counts, np.nan), 2)
 
     def panels(self, titles: Sequence[str], unit: str, columns: int = 0) -> list[Axes]:
-        made = super().panels(titles, unit, columns or int(self.periods[-1] > _MOST_PERIODS_SIDE_BY_SIDE))
-        columns = made[0].get_gridspec().ncols  # type: ignore[union-attr]
-        for place, axes in enumerate(made):
-            name = self._step if place >= len(made) - columns else ""
+        """As `Chart.panels`, with the periods along the bottom row."""
+        panels = super().panels(titles, unit, columns or int(self.periods[-1] > _MOST_PERIODS_SIDE_BY_SIDE))
+        columns = panels[0].get_gridspec().ncols  # type: ignore[union-attr]
+        for place, axes in enumerate(panels):
+            name = self._axis_name if place >= len(panels) - columns else ""
             count_along(axes, name, self.periods[-1], ticks=(8, 6, 4)[columns - 1])
             axes.tick_params(labelbottom=bool(name))
-        return made
+        return panels
 
 
 def panel_room(periods: np.ndarray) -> int:
@@ -194,22 +203,25 @@ def panel_room(periods: np.ndarray) -> int:
 
 
 def steps(axes: Axes, values: np.ndarray | float, colour: str, **look: Any) -> Artist:
+    """Draw a value for each period of a `Timeline`."""
     x, y = cast(Timeline, axes.figure).stepped(values)
     look.setdefault("linewidth", 1.4 if x[-1] < 100 else 0.9)
     return axes.plot(x, y, color=colour, **look)[0]
 
 
 def band(axes: Axes, low: np.ndarray, high: np.ndarray, colour: str, alpha: float = 0.28, **look: Any) -> Artist:
+    """Fill the range between two values for each period of a `Timeline`."""
     (x, lower), (_, upper) = map(cast(Timeline, axes.figure).stepped, (low, high))
     return axes.fill_between(x, lower, upper, facecolor=colour, alpha=alpha, linewidth=0, **look)
 
 
 def limit(axes: Axes, values: np.ndarray | float) -> Artist:
+    """Draw a limit, as a dashed red line."""
     return steps(axes, values, RED, linewidth=1, linestyle="--", zorder=3)
 
 
 def limits_near(axes: Axes, *ends: np.ndarray | float) -> dict[str, Artist]:
-    """The limits that are near what the panel shows. One that is far off would flatten it."""
+    """Draw the limits that are near the panel's data, and return their legend entry. A far one would flatten it."""
     low, high = axes.dataLim.intervaly
     size = max(abs(low), abs(high), 1)
     reach = 4 * (high - low if high - low > 1e-3 * size else size)
@@ -220,29 +232,31 @@ def limits_near(axes: Axes, *ends: np.ndarray | float) -> dict[str, Artist]:
 
 
 def stack(axes: Axes, layers: Sequence[tuple[str, np.ndarray, str]]) -> list[tuple[str, Artist]]:
-    """Areas on top of each other; what is negative piles up below zero. Layers of nothing are left out.
+    """Draw areas on top of each other, and return their legend entries. Negative values pile up below zero.
 
-    A layer is a name, its values, and a colour or "" for one that the others leave free.
+    A layer is a name, its values, and a colour or "" for one that the others leave free. Empty layers are left out.
     """
     layers = [layer for layer in layers if layer[1].any()]
-    spare = cycle([colour for colour in (*COLOURS, GREY) if colour not in [own for *_, own in layers]] or COLOURS)
-    least = 1e-5 * max((abs(values).max() for _, values, _ in layers), default=0)
-    ends = np.zeros((2, len(cast(Timeline, axes.figure).periods)))
+    taken_colours = [colour for _, _, colour in layers]
+    spare_colours = cycle([colour for colour in (*COLOURS, GREY) if colour not in taken_colours] or COLOURS)
+    visible = 1e-5 * max((abs(values).max() for _, values, _ in layers), default=0)
+    top_and_bottom = np.zeros((2, len(cast(Timeline, axes.figure).periods)))
     entries = []
-    for name, values, own in layers:
-        parts = (np.maximum(values, 0), np.minimum(values, 0))
-        colour = own or next(spare)
+    for name, values, colour in layers:
+        colour = colour or next(spare_colours)
         marks = []
-        for end, part in zip(ends, parts, strict=True):
-            if abs(part).max() > least:
-                marks.append(band(axes, end, end + part, colour, 0.82))
+        for edge, part in zip(top_and_bottom, (np.maximum(values, 0), np.minimum(values, 0)), strict=True):
+            if abs(part).max() > visible:
+                marks.append(band(axes, edge, edge + part, colour, 0.82))
                 marks[-1].sticky_edges.y.append(0)
-                end += part
-        entries += [(name, mark) for mark in marks[:1]]
+                edge += part
+        if marks:
+            entries.append((name, marks[0]))
     return entries
 
 
 def printable(text: object) -> str:
+    """The text, with a space for each character that XML or a label cannot hold."""
     return _UNPRINTABLE.sub(" ", str(text))
 
 
@@ -253,14 +267,14 @@ def label(text: object, most: int = 22) -> str:
 
 
 def number(value: float) -> str:
-    """Three digits, or all those before the point."""
+    """A number with three digits, or with all those before the point. A missing one is a dash."""
     if not math.isfinite(value):
         return "–"
     return f"{value:z{',.0f' if abs(value) >= 99.95 else '.3g'}}".replace("-", "−")
 
 
 def amount(value: float, unit: str) -> str:
-    """A quantity of the model, without the solver's rounding."""
+    """A quantity and its unit, rounded to hide the solver's tolerance."""
     return f"{number(round(value, 3))} {unit}".strip()
 
 
@@ -268,6 +282,6 @@ def percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 
 
-def which(shown: int, count: int, things: str, chosen: str) -> str:
+def selection_note(shown: int, count: int, things: str, chosen: str) -> str:
     """A sentence that says how some elements were picked, if not all are shown."""
     return "" if shown >= count else f" Of the {count:,} {things}, these are the {shown:,} {chosen}."

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from jccopf.elements.pipes import Pipes
@@ -22,18 +24,20 @@ from jccopf.report.canvas import (
     largest,
     limits_near,
     panel_room,
+    selection_note,
     stack,
     steps,
-    which,
 )
 from jccopf.report.operation import AT_LIMIT, Operation
 
+# More nodes or wells than these would not be legible: one by one, and by name.
 _MOST_NODES = 150
 _MOST_NAMED_NODES = 30
 _MOST_NAMED_WELLS = 3
 
 
 def gas_supply(operation: Operation) -> Chart | None:
+    """The sources of gas, stacked up to the demand."""
     case = operation.case
     total = operation.total
     if not len(case.gas_nodes):
@@ -55,71 +59,83 @@ def gas_supply(operation: Operation) -> Chart | None:
     ]
     entries = stack(axes, layers)
     demand = np.sum([supply for _, supply, _ in layers], axis=0)
-    burnt = abs(operation.schedule["compressors"]["inflow_t_per_h"]) @ case.compressors["fuel_fraction"].to_numpy()
+    compressor_fuel = (
+        abs(operation.schedule["compressors"]["inflow_t_per_h"]) @ case.compressors["fuel_fraction"].to_numpy()
+    )
     entries.append(("demand", steps(axes, demand, INK)))
     if len(case.gas_loads):
-        loads = demand - total("generators", "fuel_t_per_h") - burnt
+        loads = demand - total("generators", "fuel_t_per_h") - compressor_fuel
         entries.append(("of it, gas loads", steps(axes, loads, INK, linestyle=":", linewidth=1.1)))
     return chart.key(entries)
 
 
 def pressures(operation: Operation) -> Chart | None:
+    """A bar for each node: the allowed range, the range that the margins keep, and the scheduled range."""
     nodes = operation.case.gas_nodes
     if len(nodes) < 2:
         return None
-    room = operation.pressure_room.min(axis=0)
-    chosen = np.sort(largest(-room, _MOST_NODES))
-    chart = Chart(
-        "The lowest to the highest pressure of each node over all periods, within the range that it is allowed."
-        + which(len(chosen), len(nodes), "nodes", "that come nearest to a limit")
-    )
     pressure = operation.schedule["gas_nodes"]["pressure_bar"]
+    chosen = np.sort(largest(-operation.pressure_room.min(axis=0), _MOST_NODES))
     if len(chosen) > _MOST_NAMED_NODES:
         chosen = chosen[np.argsort(-pressure[:, chosen].mean(axis=0), kind="stable")]
-    low, high = (nodes[f"pressure_{end}_bar"].to_numpy(float)[chosen] for end in ("min", "max"))
-    least = pressure[:, chosen].min(axis=0)
-    most = pressure[:, chosen].max(axis=0)
+    names = nodes.index[chosen]
+    # Each range is its lower and its upper end: 2 x nodes.
+    allowed = nodes[["pressure_min_bar", "pressure_max_bar"]].to_numpy(float)[chosen].T
+    scheduled = np.array([pressure.min(axis=0), pressure.max(axis=0)])[:, chosen]
+    lowest, highest = operation.pressure_reach
+    with_margins = np.array([lowest.min(axis=0), highest.max(axis=0)])[:, chosen]
+
+    chart = Chart(
+        "The lowest to the highest pressure of each node over all periods, within the range that it is allowed."
+        + selection_note(len(chosen), len(nodes), "nodes", "that come nearest to a limit")
+    )
     axes = chart.panel("bar")
     x = np.arange(len(chosen))
     width = min(16, 270 / len(chosen))
-    sliver = 0.004 * max(high.max() - low.min(), 1)
-    allowed = axes.vlines(x, low, high, canvas.PALE, linewidth=width)
-    lowest, highest = (end[:, chosen] for end in operation.pressure_reach)
-    lowest = lowest.min(axis=0)
-    highest = highest.max(axis=0)
-    if has_margins := bool((highest - lowest > most - least).any()):
-        kept = axes.vlines(x, lowest, highest, ORANGE, linewidth=width)
-    taken = axes.vlines(x, least - sliver, most + sliver, BLUE, linewidth=width)
     tips = [
-        f"{name}: {amount(a, '')} to {amount(b, 'bar')}, of {amount(c, '')} to {amount(d, 'bar')} allowed"
-        for name, a, b, c, d in zip(nodes.index[chosen], least, most, low, high, strict=True)
+        f"{name}: {_in_words(scheduled[:, node])}, of {_in_words(allowed[:, node])} allowed"
+        for node, name in enumerate(names)
     ]
-    chart.tips += [(allowed, tips), (taken, tips)]
+    chart.tips.append((axes.vlines(x, allowed[0], allowed[1], canvas.PALE, linewidth=width), tips))
     entries: dict[str, Artist] = {"allowed": Patch(facecolor=canvas.PALE), "taken": Patch(facecolor=BLUE)}
-    if has_margins:
-        reach = zip(tips, lowest, highest, strict=True)
-        chart.tips.append((kept, [f"{tip}; {amount(a, '')} to {amount(b, 'bar')} with margins" for tip, a, b in reach]))
+    if (np.ptp(with_margins, axis=0) > np.ptp(scheduled, axis=0)).any():
+        margin_tips = [f"{tip}; {_in_words(with_margins[:, node])} with margins" for node, tip in enumerate(tips)]
+        chart.tips.append((axes.vlines(x, with_margins[0], with_margins[1], ORANGE, linewidth=width), margin_tips))
         entries["margin for the errors"] = Patch(facecolor=ORANGE)
-    reached = np.array([lowest - low, high - highest]) <= AT_LIMIT * (high - low)
-    if reached.any():
-        ends = np.array([low, high])[reached]
-        entries["at a limit"] = axes.plot(np.array([x, x])[reached], ends, "o", color=RED, ms=min(5, width + 1))[0]
-    if len(chosen) > _MOST_NAMED_NODES:
-        axes.set(xticks=[], xlabel=f"{len(chosen)} nodes, by mean pressure")
-    else:
-        names = [label(name, 14) for name in nodes.index[chosen]]
-        axes.set_xticks(x, names, rotation=90 if len(names) * (max(map(len, names)) + 2) > 70 else 0)
-    axes.set_xlim(-0.8, len(chosen) - 0.2)
+    # A pressure that never moves still needs a visible bar.
+    sliver = 0.004 * max(np.ptp(allowed), 1)
+    chart.tips.append((axes.vlines(x, scheduled[0] - sliver, scheduled[1] + sliver, BLUE, linewidth=width), tips))
+    room = np.array([with_margins[0] - allowed[0], allowed[1] - with_margins[1]])
+    at_limit = room <= AT_LIMIT * np.ptp(allowed, axis=0)
+    if at_limit.any():
+        dots = axes.plot(np.array([x, x])[at_limit], allowed[at_limit], "o", color=RED, ms=min(5, width + 1))
+        entries["at a limit"] = dots[0]
+    _name_nodes(axes, names)
     return chart.key(entries)
 
 
+def _in_words(pressure_range: np.ndarray) -> str:
+    return f"{amount(pressure_range[0], '')} to {amount(pressure_range[1], 'bar')}"
+
+
+def _name_nodes(axes: Axes, ids: pd.Index) -> None:
+    if len(ids) > _MOST_NAMED_NODES:
+        axes.set(xticks=[], xlabel=f"{len(ids)} nodes, by mean pressure")
+    else:
+        names = [label(name, 14) for name in ids]
+        is_crowded = len(names) * (max(map(len, names)) + 2) > 70
+        axes.set_xticks(np.arange(len(names)), names, rotation=90 if is_crowded else 0)
+    axes.set_xlim(-0.8, len(ids) - 0.2)
+
+
 def linepack(operation: Operation) -> Chart | None:
+    """The gas in all the pipes together."""
     case = operation.case
     if not case.pipes["linepack"].to_numpy(float).any():
         return None
     start = Pipes.of(case).pack_start
     held = operation.total("pipes", "linepack_t")
-    cyclic = " The horizon is cyclic: it ends as it began." * (start is None and operation.is_plan)
+    cyclic = " The horizon is cyclic: it ends as it began." if start is None and operation.is_plan else ""
     chart = operation.chart(f"The gas held in all the pipes together, at the end of each period.{cyclic}")
     axes = chart.panel("t")
     entries = {"line pack": steps(axes, held, BLUE)}
@@ -131,6 +147,7 @@ def linepack(operation: Operation) -> Chart | None:
 
 
 def storages(operation: Operation) -> Chart | None:
+    """A panel for each of the storages that swing most."""
     case = operation.case
     stores = operation.schedule["storages"]
     if not len(case.storages):
@@ -138,11 +155,11 @@ def storages(operation: Operation) -> Chart | None:
     level = stores["level_t" if operation.is_plan else "actual_level_t"]
     into, out = (case.period_hours * stores[f"reserve_{way}_t_per_h"].cumsum(axis=0) for way in ("charge", "discharge"))
     low, high = (level - out, level + into) if operation.is_plan else (level, level)
-    told = " The band is where it may go if the reserves are used in every period." * operation.is_plan
+    band_note = " The band is where it may go if the reserves are used in every period." if operation.is_plan else ""
     chosen = largest(high.max(axis=0) - low.min(axis=0), panel_room(operation.periods))
     chart = operation.chart(
-        f"The level at the end of each period.{told}"
-        + which(len(chosen), level.shape[1], "storages", "that swing most")
+        f"The level at the end of each period.{band_note}"
+        + selection_note(len(chosen), level.shape[1], "storages", "that swing most")
     )
     entries: dict[str, Artist] = {}
     for axes, store in zip(chart.panels(case.storages.index[chosen], "t"), chosen, strict=True):

@@ -1,4 +1,4 @@
-"""How the report shows the kinds of element. A kind that is not named here is shown by what its columns tell."""
+"""How the report shows the kinds of element. A kind that is not named here is shown according to its columns."""
 
 from __future__ import annotations
 
@@ -27,28 +27,33 @@ class Mark(NamedTuple):
     unless: str = ""  # a column that they must leave blank
 
 
-class Network(NamedTuple):
+class NetworkStyle(NamedTuple):
+    """How the grid or the gas network is drawn. `nodes` names the table of its nodes."""
+
     nodes: str
     node: str  # what one is called, in tips and in the columns that name it
-    own_marks: tuple[Mark, ...]
+    fixed_marks: tuple[Mark, ...]
 
-    def _naming(self, column: str) -> list[type[Element]]:
-        return [kind for kind in ELEMENTS.values() if any(own.name == column for own in kind.columns)]
+    def _kinds_with_column(self, column: str) -> list[type[Element]]:
+        return [kind for kind in ELEMENTS.values() if any(declared.name == column for declared in kind.columns)]
 
     @property
     def branches(self) -> dict[str, str]:
-        """Each table's colour."""
-        return {kind.table: _BRANCH_COLOURS.get(kind.table, PURPLE) for kind in self._naming(f"from_{self.node}")}
+        """The tables whose elements join two nodes, and their colours."""
+        return {
+            kind.table: _BRANCH_COLOURS.get(kind.table, PURPLE) for kind in self._kinds_with_column(f"from_{self.node}")
+        }
 
     @property
     def marks(self) -> list[Mark]:
-        """Nearly every node has a load, so those have none."""
-        others = [kind for kind in self._naming(self.node) if not kind.is_always_written]
+        """The marks of all the elements that stand at a node. Nearly every node has a load, so loads have none."""
+        others = [kind for kind in self._kinds_with_column(self.node) if not kind.is_always_written]
         looks = zip(others, cycle(_SPARE_MARKS), strict=False)
-        return [*self.own_marks, *(Mark(kind.table, self.node, kind.element, *look) for kind, look in looks)]
+        return [*self.fixed_marks, *(Mark(kind.table, self.node, kind.element, *look) for kind, look in looks)]
 
 
 def element_names() -> dict[str, str]:
+    """What one row of each table is called."""
     return {table: kind.element for table, kind in ELEMENTS.items() if kind.has_id}
 
 
@@ -61,23 +66,23 @@ def with_panels() -> list[type[Element]]:
 _BRANCH_COLOURS = dict.fromkeys(("lines", "pipes", "short_pipes"), PLAIN_BRANCH)
 _BRANCH_COLOURS |= {"valves": BROWN, "regulators": PINK, "compressors": INK}
 _SPARE_MARKS = (("P", OLIVE, 205), ("X", CYAN, -25), ("*", BROWN, 270), ("p", PINK, 240))
-_GAS_FIRED = ("gas-fired unit", "D", ORANGE, 30, "gas_node")
-GRID = Network(
+_GAS_FIRED = Mark("generators", "bus", "gas-fired unit", "D", ORANGE, 30, only="gas_node")
+GRID = NetworkStyle(
     "buses",
     "bus",
     (
         Mark("generators", "bus", "generator", "s", BLUE, 150, unless="gas_node"),
-        Mark("generators", "bus", *_GAS_FIRED),
+        _GAS_FIRED,
         Mark("wind_farms", "bus", "wind farm", "^", GREEN, 90),
     ),
 )
-GAS_NETWORK = Network(
+GAS_NETWORK = NetworkStyle(
     "gas_nodes",
     "node",
     (
         Mark("wells", "node", "well", "v", GREEN, 90),
         Mark("storages", "node", "storage", "s", PURPLE, 150),
-        Mark("generators", "gas_node", *_GAS_FIRED),
+        _GAS_FIRED._replace(column="gas_node"),
     ),
 )
 
@@ -88,4 +93,5 @@ COST_COLOURS |= {"shed_gas": PINK, "shed_power": RED}
 # Any other side of a chance constraint is called up or down.
 SIDE_NAMES = {("line", "up"): "along", ("line", "down"): "against", ("storage", "up"): "in", ("storage", "down"): "out"}
 SIDE_NAMES |= {("outage", "up"): "along", ("outage", "down"): "against"}
+SIDE_NAMES |= {("link", "up"): "along", ("link", "down"): "against"}
 SIDE_NAMES |= {("pressure", "up"): "too high", ("pressure", "down"): "too low"}

@@ -5,17 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import networkx as nx
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 from matplotlib.artist import Artist
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import Collection, LineCollection
 from matplotlib.colors import Colormap, LinearSegmentedColormap, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.transforms import offset_copy
-from scipy.sparse.csgraph import connected_components, dijkstra
 
 from jccopf.case.case import Case
 from jccopf.elements.element import is_named
@@ -33,18 +30,19 @@ from jccopf.report.canvas import (
     label,
 )
 from jccopf.report.operation import AT_LIMIT, Operation, Subject
+from jccopf.report.placement import layout
 
 _LOADING = LinearSegmentedColormap.from_list("loading", [(0, "#c5ced8"), (0.55, "#8fa9c4"), (0.8, "#eeb04a"), (1, RED)])
 _PRESSURE = LinearSegmentedColormap.from_list("pressure", ["#f6f1c8", "#7cc4c0", "#2f6fb0", "#182a5c"])
+# A network of more nodes has no names beside them, and one of more than the second takes the page's whole width.
 _MOST_NAMED = 30
 _MOST_AT_HALF_WIDTH = 300
 # A larger network goes into the page as pixels, with no tips.
 _MOST_VECTOR_ELEMENTS = 6000
-_MOST_PIVOTS = 150
-_SWEEPS = 20
 
 
 def power_network(subject: Subject) -> Chart | None:
+    """The grid, with each line coloured by its highest loading."""
     case = subject.source.case
     operation = subject.operation
     if len(case.buses) < 2:
@@ -53,9 +51,11 @@ def power_network(subject: Subject) -> Chart | None:
     drawing = Drawing(f"Each line at its highest loading{margin}." if operation else "The grid.", case, kinds.GRID)
     for table, colour in kinds.GRID.branches.items():
         if table != "lines" or operation is None or not len(case.lines):
-            drawing.branches(table, kinds.element_names()[table] * (colour != kinds.PLAIN_BRANCH), colour)
+            drawing.branches(table, _legend_name(table, colour), colour)
             continue
-        order = np.argsort(loading := operation.loading[1].max(axis=0), kind="stable")
+        # The most loaded lines are drawn last, on top.
+        loading = operation.loading[1].max(axis=0)
+        order = np.argsort(loading, kind="stable")
         loading = loading[order]
         flow = abs(operation.schedule[table]["flow_mw"]).max(axis=0)[order]
         facts = [
@@ -70,6 +70,7 @@ def power_network(subject: Subject) -> Chart | None:
 
 
 def gas_network(subject: Subject) -> Chart | None:
+    """The gas network, with nodes coloured by their pressure and branches as wide as their flow."""
     case = subject.source.case
     operation = subject.operation
     network = kinds.GAS_NETWORK
@@ -81,7 +82,7 @@ def gas_network(subject: Subject) -> Chart | None:
     most = max([1e-3, *(abs(flow).mean(axis=0).max(initial=0) for flow in flows.values())])
     for table, colour in network.branches.items():
         width = 0.6 + 2.4 * np.sqrt(abs(flows[table]).mean(axis=0) / most) if flows else 1.0
-        name = kinds.element_names()[table] * (colour != kinds.PLAIN_BRANCH)
+        name = _legend_name(table, colour)
         drawing.branches(table, name, colour, _ranges(flows[table], "t/h") if flows else (), width)
     drawing.relaxed(subject.source.relaxations)
     if operation is None:
@@ -96,14 +97,22 @@ def gas_network(subject: Subject) -> Chart | None:
     return drawing.finished()
 
 
+def _legend_name(table: str, colour: str) -> str:
+    """Plain lines and pipes need no entry in the legend."""
+    return "" if colour == kinds.PLAIN_BRANCH else kinds.element_names()[table]
+
+
 def _gas_flow(operation: Operation, table: str) -> np.ndarray:
-    """A pipe's is the mean of those at its ends."""
-    return np.mean([flow for name, flow in operation.schedule[table].items() if name.endswith("flow_t_per_h")], axis=0)
+    """The scheduled flow of each branch. A pipe's is the mean of those at its ends."""
+    columns = operation.schedule[table]
+    names = [name for name in columns if name.endswith("flow_t_per_h") and not name.startswith("actual_")]
+    return np.mean([columns[name] for name in names], axis=0)
 
 
 def _ranges(values: np.ndarray, unit: str) -> list[str]:
-    ends = zip(values.min(axis=0), values.max(axis=0), strict=True)
-    return [f"{amount(low, '')} to {amount(high, unit)}" for low, high in ends]
+    """Each column's range in words, without its blanks."""
+    ends = zip(np.fmin.reduce(values), np.fmax.reduce(values), strict=True)
+    return ["no finite value" if np.isnan(low) else f"{amount(low, '')} to {amount(high, unit)}" for low, high in ends]
 
 
 def _tips(element: str, ids: pd.Index, facts: Sequence[str]) -> list[str]:
@@ -112,9 +121,9 @@ def _tips(element: str, ids: pd.Index, facts: Sequence[str]) -> list[str]:
 
 
 class Drawing:
-    """Marks shrink as the network grows."""
+    """A chart of one network, which is built up layer by layer. Marks shrink as the network grows."""
 
-    def __init__(self, caption: str, case: Case, network: kinds.Network) -> None:
+    def __init__(self, caption: str, case: Case, network: kinds.NetworkStyle) -> None:
         self._case = case
         self._network = network
         self._nodes = getattr(case, network.nodes).index
@@ -135,9 +144,11 @@ class Drawing:
         self._axes.set(xlim=centre[0] + half[0] * np.array([-1, 1]), ylim=centre[1] + half[1] * np.array([-1, 1]))
 
     def _ends(self, table: pd.DataFrame) -> np.ndarray:
+        """The positions of each branch's two nodes."""
         return np.column_stack([positions(table[f"{end}_{self._network.node}"], self._nodes) for end in ("from", "to")])
 
     def _show(self, marks: Collection, tips: Sequence[str]) -> None:
+        """Give a collection its tips, or make it pixels in a large network."""
         marks.set(rasterized=not self._is_vector, clip_on=False, in_layout=False)
         if self._is_vector and len(tips):
             self.chart.tips.append((marks, tips))
@@ -145,16 +156,16 @@ class Drawing:
     def branches(
         self, table: str, name: str, colour: Any, facts: Sequence[str] = (), width: Any = 1.0, rows: Any = slice(None)
     ) -> None:
-        """`colour` and `width` are one for all, or one for each of the rows. With a name, they are in the legend."""
-        if not len(given := getattr(self._case, table).iloc[rows]):
+        """Draw some rows of a table. `colour` and `width` are one for all, or one for each. `name` is the legend's."""
+        if not len(elements := getattr(self._case, table).iloc[rows]):
             return
         style: Any = "--" if table != "lines" and table in kinds.GRID.branches else "-"
         widths = np.asarray(width) * (0.35 + 1.3 * self._scale)
         lines = LineCollection(
-            list(self._places[self._ends(given)]), colors=colour, linewidths=widths, linestyles=style
+            list(self._places[self._ends(elements)]), colors=colour, linewidths=widths, linestyles=style
         )
         self._show(
-            self._axes.add_collection(lines, autolim=False), _tips(kinds.element_names()[table], given.index, facts)
+            self._axes.add_collection(lines, autolim=False), _tips(kinds.element_names()[table], elements.index, facts)
         )
         if name:
             self._entries[name] = Line2D([], [], color=colour, linewidth=2, linestyle=style)
@@ -163,25 +174,29 @@ class Drawing:
         return self._axes.scatter(places[:, 0], places[:, 1], size**2, **look)
 
     def nodes(self, colour: Any = GREY, facts: Sequence[str] = (), size: float = 5) -> None:
+        """Draw all the nodes, with a fact in each one's tip."""
         look = {"c": colour, "edgecolors": INK, "linewidths": 0.4 * self._scale, "zorder": 4}
         self._show(self._dots(self._places, size * self._scale, **look), _tips(self._network.node, self._nodes, facts))
 
     def _attach(self, mark: kinds.Mark) -> None:
-        table, column, name, marker, colour, degrees, only, unless = mark
-        given = getattr(self._case, table)
-        given = given[is_named(given[only or column])]
-        if not len(at := given[column][~is_named(given[unless])] if unless else given[column]):
+        """Put a mark beside each node that has such elements, with their ids as its tip."""
+        elements = getattr(self._case, mark.table)
+        elements = elements[is_named(elements[mark.only or mark.column])]
+        if mark.unless:
+            elements = elements[~is_named(elements[mark.unless])]
+        if not len(elements):
             return
-        groups = pd.Series(at.index, at.to_numpy()).groupby(level=0, sort=False).agg(list)
+        groups = pd.Series(elements.index, elements[mark.column].to_numpy()).groupby(level=0, sort=False).agg(list)
         size = max(2.2 + 5 * self._scale, 6 if len(groups) <= _MOST_NAMED else 0)
         places = self._places[positions(groups.index.tolist(), self._nodes)]
-        marks = self._dots(places, size, c=colour, marker=marker, edgecolors="white", linewidths=0.4, zorder=5)
-        away = (0.5 * size + 5.5 * self._scale) * np.exp(1j * np.radians(degrees))
-        marks.set_offset_transform(offset_copy(self._axes.transData, self.chart, away.real, away.imag, "points"))
-        self._show(marks, [f"{name} at {node}: {label(', '.join(ids), 200)}" for node, ids in groups.items()])
-        self._entries[name] = Line2D([], [], color=colour, marker=marker, linestyle="")
+        dots = self._dots(places, size, c=mark.colour, marker=mark.shape, edgecolors="white", linewidths=0.4, zorder=5)
+        away = (0.5 * size + 5.5 * self._scale) * np.exp(1j * np.radians(mark.degrees))
+        dots.set_offset_transform(offset_copy(self._axes.transData, self.chart, away.real, away.imag, "points"))
+        self._show(dots, [f"{mark.label} at {node}: {label(', '.join(ids), 200)}" for node, ids in groups.items()])
+        self._entries[mark.label] = Line2D([], [], color=mark.colour, marker=mark.shape, linestyle="")
 
     def rings(self, nodes: Sequence[str], name: str, colour: str) -> None:
+        """Draw a ring round these nodes, and name it in the legend."""
         if len(nodes):
             look = {"facecolors": "none", "edgecolors": colour, "linewidths": 0.8 + 0.5 * self._scale, "zorder": 3}
             self._show(self._dots(self._places[positions(nodes, self._nodes)], 4 + 9 * self._scale, **look), ())
@@ -195,20 +210,21 @@ class Drawing:
         return scale
 
     def relaxed(self, relaxations: pd.DataFrame) -> None:
-        """Branches that must give way turn red, and so do the nodes of other elements that must."""
+        """Draw in red the branches whose limits must be relaxed, and the nodes of other such elements."""
         places = []
         tables = relaxations["table"].replace("islands", "buses")
         network = self._network
         for table in sorted(set(tables) & kinds.element_names().keys()):
-            given = getattr(self._case, table)
-            rows = given.index.isin(relaxations["id"][tables == table])
+            elements = getattr(self._case, table)
+            rows = elements.index.isin(relaxations["id"][tables == table])
             if table in network.branches:
                 self.branches(table, "must give way", RED, width=2.0, rows=rows)
-            elif table == network.nodes or network.node in given:
-                places += (given.index if table == network.nodes else given[network.node])[rows].tolist()
+            elif table == network.nodes or network.node in elements:
+                places += (elements.index if table == network.nodes else elements[network.node])[rows].tolist()
         self.rings(sorted(set(places)), "must give way here", RED)
 
     def finished(self) -> Chart:
+        """The chart, with the elements' marks, the nodes' names and the legend."""
         for mark in self._network.marks:
             self._attach(mark)
         if len(self._nodes) <= _MOST_NAMED:
@@ -217,56 +233,3 @@ class Drawing:
             for name, (x, y) in zip(self._nodes, self._places, strict=True):
                 self._axes.text(x, y, label(name, 16), transform=below, in_layout=False, **look)
         return self.chart.key(self._entries) if self._entries else self.chart
-
-
-def layout(count: int, ends: np.ndarray) -> np.ndarray:
-    """Places (nodes x 2) whose distances follow the number of branches (branches x 2) between the nodes.
-
-    NetworkX's layouts take time that grows with the square of the nodes, so it places only some pivots.
-    """
-    graph = sp.csr_array((np.ones(len(ends)), ends.T), shape=(count, count))
-    graph = sp.csr_array(graph + graph.T > 0, dtype=float)
-    pivots, hops = _far_apart(graph)
-    among = hops[:, pivots]
-    shape, sizes, _ = np.linalg.svd(among - among.mean(axis=0), full_matrices=False)
-    # Leaves of one node have the same distances, and would stay on one spot.
-    shake = np.random.default_rng(0).normal(0, 0.2, (count, 2))
-    start = dict(enumerate(shape[:, :2] * sizes[:2] / np.sqrt(len(pivots)) + shake[pivots]))
-    distances = {pivot: dict(enumerate(row)) for pivot, row in enumerate(among)}
-    anchors = np.array(list(nx.kamada_kawai_layout(nx.empty_graph(len(pivots)), distances, start).values())) @ [1, 1j]
-    anchors *= among.mean() / abs(anchors - anchors[:, None]).mean()
-    points = anchors[hops.argmin(axis=0)]
-    if count > len(pivots):
-        points = _relaxed(points + shake @ [1, 1j], graph, anchors, hops)
-    points *= np.exp(-0.5j * np.angle(((points - points.mean()) ** 2).sum()))  # the long axis lies flat
-    return np.column_stack([points.real, points.imag])
-
-
-def _far_apart(graph: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Pivots, each as far as can be from those before it, and their distances (pivots x nodes)."""
-    # Unseen branches tie the islands to a node at the rim of the largest.
-    island = connected_components(graph)[1]
-    firsts = np.unique(island, return_index=True)[1]
-    rim = np.nan_to_num(dijkstra(graph, indices=firsts[np.bincount(island).argmax()]), posinf=-1).argmax()
-    ties = (2.0 * (island[firsts] != island[rim]), (firsts, np.full_like(firsts, rim)))
-    tied = graph + sp.csr_array(ties, shape=graph.shape)
-    pivots = []
-    hops = []
-    nearest = np.full(len(island), np.inf)
-    for _ in range(min(_MOST_PIVOTS, len(island))):
-        pivots.append(nearest.argmax())
-        hops.append(dijkstra(tied, directed=False, indices=pivots[-1]))
-        nearest = np.minimum(nearest, hops[-1])
-    return np.array(pivots), np.array(hops)
-
-
-def _relaxed(points: np.ndarray, graph: sp.csr_array, anchors: np.ndarray, hops: np.ndarray) -> np.ndarray:
-    """Each node moves to the mean of the places that are at the right distance from the pivots and its neighbours."""
-    node, neighbour = graph.nonzero()
-    pull = 1 / np.maximum(hops, 1) ** 2
-    by_node = sp.csr_array((np.ones(len(node)), (node, np.arange(len(node)))), shape=(len(points), len(node)))
-    for _ in range(_SWEEPS):
-        far = pull * (anchors[:, None] + hops * np.sign(points - anchors[:, None]))
-        near = points[neighbour] + np.sign(points[node] - points[neighbour])
-        points = (far.sum(axis=0) + by_node @ near + 0.3 * points) / (pull.sum(axis=0) + graph.sum(axis=1) + 0.3)
-    return points

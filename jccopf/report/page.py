@@ -6,6 +6,7 @@ import io
 import os
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import jinja2
 import matplotlib as mpl
@@ -41,6 +42,7 @@ from jccopf.result.summary import outages_held, proved_gap, sampled_rate
 _MOST_ROWS = 20
 _RASTER_DPI = 170
 _TIP = re.compile(r'<a xlink:href="tip:(\d+)"[^>]*>')
+# Digits past a hundredth of a point, and spaces before a command, only make the page larger.
 _NEEDLESS_IN_PATHS = re.compile(r"(?<=\.\d\d)\d+|\s+(?=[A-Za-z]|$)")
 
 
@@ -55,7 +57,8 @@ def write_report(result: Result | Run | Comparison | StrPath, path: StrPath | No
     subject = result if isinstance(result, Comparison) else Subject(result)
     target = as_path(path or folder / REPORT)
     require_writable_file(target, "report", is_report)
-    write_bytes(target, (_page(subject) if isinstance(subject, Subject) else _comparison_page(subject)).encode())
+    html = _page(subject) if isinstance(subject, Subject) else _comparison_page(subject)
+    write_bytes(target, html.encode())
     return target
 
 
@@ -65,12 +68,12 @@ def _page(subject: Subject) -> str:
     with own_look():
         figures = [drawn(name, chart, entry.section, entry.title) for name, entry, chart in charts(subject)]
     counts = {element: len(getattr(case, table)) for table, element in kinds.element_names().items()}
-    told = {"source": source, "case": case, "summary": source.summary, "figures": figures, "counts": counts}
-    return render("result.html" if isinstance(source, Result) else "run.html", **told)
+    context = {"source": source, "case": case, "summary": source.summary, "figures": figures, "counts": counts}
+    return render("result.html" if isinstance(source, Result) else "run.html", **context)
 
 
 def _comparison_page(source: Comparison) -> str:
-    (best, rows) = against_cheapest(source)
+    best, rows = against_cheapest(source)
     figures = []
     totals = None
     if len(rows):
@@ -81,9 +84,9 @@ def _comparison_page(source: Comparison) -> str:
     return render("comparison.html", summary=source.summary, figures=figures, best=best, rows=rows, day=totals)
 
 
-def render(template: str, **told: object) -> str:
+def render(template: str, **context: object) -> str:
     """A page from a template that extends page.html. All that it prints stays text, unless it is `Markup`."""
-    pages = jinja2.Environment(
+    environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jccopf.report"),
         autoescape=True,
         finalize=_text,
@@ -92,30 +95,39 @@ def render(template: str, **told: object) -> str:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    pages.filters |= {
+    environment.filters |= {
         words.__name__: words for words in (amount, counted, dollars, number, outages_held, percent, proved_gap)
     }
-    pages.filters |= {"promised": uncertainty.promised, "sampled_rate": sampled_rate}
+    environment.filters |= {"promised": uncertainty.promised, "sampled_rate": sampled_rate}
     # By its opening a later report knows that it may take the file's place.
-    pages.globals |= {"opening": Markup(f'{REPORT_OPENING}"{FORMAT}">'), "version": __version__}
-    pages.globals |= {"by_limit": _by_limit, "most_rows": _MOST_ROWS}
-    return pages.get_template(template).render(told)
+    environment.globals |= {"opening": Markup(f'{REPORT_OPENING}"{FORMAT}">'), "version": __version__}
+    environment.globals |= {"by_limit": _by_limit, "most_rows": _MOST_ROWS}
+    return environment.get_template(template).render(context)
 
 
 def drawn(name: str, chart: Chart, section: str, title: str) -> dict[str, object]:
     """A chart as one of a page's `figures`. To be used within `own_look`."""
-    told = {"name": name, "section": section, "title": title, "caption": chart.caption}
-    return told | {"is_wide": chart.is_wide, "picture": _picture(chart, name)}
+    return {
+        "name": name,
+        "section": section,
+        "title": title,
+        "caption": chart.caption,
+        "is_wide": chart.is_wide,
+        "picture": _picture(chart, name),
+    }
 
 
-def _text(given: object) -> Markup:
-    if isinstance(given, Markup):
-        return given
-    return escape("\n".join(map(canvas.printable, str(given).split("\n"))))
+def _text(value: object) -> Markup:
+    """A value as HTML text: escaped, and with its line breaks but no other control characters."""
+    if isinstance(value, Markup):
+        return value
+    return escape("\n".join(map(canvas.printable, str(value).split("\n"))))
 
 
 def dollars(value: float) -> str:
-    return f"{'−' * (round(value) < 0)}${abs(value):,.0f}"
+    """Whole dollars, with the sign before the symbol."""
+    sign = "−" if round(value) < 0 else ""
+    return f"{sign}${abs(value):,.0f}"
 
 
 def _picture(chart: Chart, name: str) -> Markup:
@@ -141,13 +153,22 @@ def _picture(chart: Chart, name: str) -> Markup:
     return Markup(re.sub(r">\s+<", "><", svg))
 
 
-def _by_limit(frame: pd.DataFrame, weight: str, step: str) -> tuple[list[tuple[list[str], pd.DataFrame, str]], str]:
-    """The limits with the largest sums of a column: each one's first cells, rows and unit. Then what is left out."""
+class _LimitRows(NamedTuple):
+    """One limit of one element, as a row of a table on the page."""
+
+    cells: list[str]  # the element, the limit, and its periods or windows
+    rows: pd.DataFrame
+    unit: str
+
+
+def _by_limit(frame: pd.DataFrame, weight: str, step: str) -> tuple[list[_LimitRows], str]:
+    """The limits with the largest sums of the column `weight`, and a sentence on how many are left out."""
     groups = frame.assign(size=frame[weight].abs()).groupby(["table", "id", "limit"], sort=False)
+    element_names = {**kinds.element_names(), "islands": "island of bus"}
     limits = []
-    for kind, name, limit in groups["size"].sum().nlargest(_MOST_ROWS).index:
-        own = groups.get_group((kind, name, limit))
-        element = {**kinds.element_names(), "islands": "island of bus"}.get(kind, kind)
-        when = spans(np.unique(own[step].to_numpy(int))).partition(" ")[2]
-        limits.append(([f"{element} {label(name, 48)}" if name else f"all {kind}", limit, when], own, unit_of(limit)))
-    return limits, f" Shown: {len(limits)} of {groups.ngroups:,}." * (groups.ngroups > len(limits))
+    for table, name, limit in groups["size"].sum().nlargest(_MOST_ROWS).index:
+        rows = groups.get_group((table, name, limit))
+        element = f"{element_names.get(table, table)} {label(name, 48)}" if name else f"all {table}"
+        when = spans(np.unique(rows[step].to_numpy(int))).partition(" ")[2]
+        limits.append(_LimitRows([element, limit, when], rows, unit_of(limit)))
+    return limits, f" Shown: {len(limits)} of {groups.ngroups:,}." if groups.ngroups > len(limits) else ""

@@ -35,6 +35,7 @@ class Plot(NamedTuple):
     of_subject: Callable[[Subject], Chart | None] | None = None
 
     def draw(self, subject: Subject) -> Chart | None:
+        """The chart, by the most specific way that suits the subject."""
         if self.of_subject:
             return self.of_subject(subject)
         if self.of_result and isinstance(subject.source, Result):
@@ -74,7 +75,7 @@ _PLOTS = {
 
 
 def plots() -> dict[str, Plot]:
-    """With one for each further kind of element, by the name of its table."""
+    """All the plots by name. A further kind of element has one under the name of its table."""
     return _PLOTS | {
         kind.table: Plot(
             "Gas" if kind.is_gas else "Power", kind.table.replace("_", " ").capitalize(), partial(power.elements, kind)
@@ -105,7 +106,7 @@ def plot(result: Result | Run | Backtest | StrPath, name: str = "dispatch") -> F
         if (chart := entry.draw(subject)) is not None:
             chart.suptitle(entry.title, x=0.01, ha="left", fontsize=11, fontweight="bold")
             return chart
-        others = ", ".join(found for found, *_ in charts(subject)) or "none"
+        others = ", ".join(other for other, *_ in charts(subject)) or "none"
     if subject.operation is None:
         raise NotSolvedError(f"There is no dispatch, and no plot {name!r}. The plots that there are: {others}.")
     raise InputError(f"There is nothing here for the plot {name!r} to show. The plots that there are: {others}.")

@@ -43,10 +43,12 @@ from jccopf.result.evaluation import evaluate
 from jccopf.result.result import Result
 from jccopf.result.run import Run
 
+# The plot of the errors looks at so many periods at most, in so many groups by their forecast.
 _MOST_PERIODS = 96
 _GROUPS = 3
 _BINS = 32
 _CURVE_POINTS = 200
+# The paths that violations are counted on. More give a narrower interval, and a slower report.
 _SAMPLES = 10_000
 _PROMISES = {
     "each": "Each limit may be broken",
@@ -56,27 +58,32 @@ _PROMISES = {
 
 
 def planned_wind(operation: Operation) -> Chart | None:
+    """The total forecast, what is used of it, and the band of the errors that the reserves cover."""
     case = operation.case
     if not len(case.wind_farms) or operation.asked is None:
         return None
+    forecast = operation.wind
+    spill = operation.total("wind_farms", "spill_mw")
     chart = operation.chart(
-        "The forecast of all the farms together, and the errors around it that the reserves must cover."
+        "The forecast of all the farms together. The reserves cover the band of errors around the wind that is used."
     )
     axes = chart.panel("MW")
-    forecast = operation.wind
     entries = {"forecast": steps(axes, forecast, GREEN)}
-    asked = [operation.asked[table] for table in operation.sharing if table in operation.asked]
-    shortfall, surplus = (np.hstack([own[side] for own in asked]).sum(axis=1) for side in ("up", "down"))
-    if shortfall.any() or surplus.any():
-        entries["errors covered"] = band(axes, forecast - shortfall, forecast + surplus, GREEN)
-    if (spill := operation.total("wind_farms", "spill_mw")).max() > 1e-2:
-        entries["used, after spill"] = steps(axes, forecast - spill, ORANGE)
+    margins = [operation.asked[table] for table in operation.sharing if table in operation.asked]
+    shortfall = sum(margin["up"].sum(axis=1) for margin in margins)
+    surplus = sum(margin["down"].sum(axis=1) for margin in margins)
+    used = forecast - spill
+    if np.any(shortfall) or np.any(surplus):
+        entries["errors covered"] = band(axes, used - shortfall, used + surplus, GREEN)
+    if spill.max() > 1e-2:
+        entries["used, after spill"] = steps(axes, used, ORANGE)
     entries["capacity"] = limit(axes, case.wind_farms["capacity_mw"].to_numpy(float).sum())
-    axes.set_ylim(bottom=min(0, (forecast - shortfall).min()))
+    axes.set_ylim(bottom=min(0, (used - shortfall).min()))
     return chart.key(entries)
 
 
 def actual_wind(run: Run) -> Chart | None:
+    """The total wind of a run, as it was planned for and as it came."""
     farms = run.variables[run.variables["id"].isin(run.case.wind_farms.index)]
     if farms.empty:
         return None
@@ -92,13 +99,14 @@ def actual_wind(run: Run) -> Chart | None:
 
 
 def actual_errors(run: Run) -> Chart | None:
-    found = run.variables
-    signs = found["id"].map(learning.injections(run.case, tuple(found["id"].unique())))
+    """A dot for each period's total error in a run, on the band of its reserves."""
+    variables = run.variables
+    signs = variables["id"].map(learning.injections(run.case, tuple(variables["id"].unique())))
     if not run.summary["measured_periods"] or not signs.any():
         return None
     rows = run.periods.set_index("period")
-    each = (signs * (found["actual"] - found["planned"])).groupby(found["period"])
-    error = each.sum(min_count=found["id"].nunique()).reindex(rows.index).to_numpy(float)
+    by_period = (signs * (variables["actual"] - variables["planned"])).groupby(variables["period"])
+    error = by_period.sum(min_count=variables["id"].nunique()).reindex(rows.index).to_numpy(float)
     periods = rows.index.to_numpy(int)
     broken = rows["reserve_violations"].to_numpy(float) > 0
     chart = Timeline("The total error of each period, against the reserves that were held for it.", periods)
@@ -106,38 +114,42 @@ def actual_errors(run: Run) -> Chart | None:
     held = band(axes, -rows["reserve_up_mw"].to_numpy(float), rows["reserve_down_mw"].to_numpy(float), BLUE)
     look: dict[str, Any] = {"markersize": float(np.clip(40 / len(periods) ** 0.5, 1, 4)), "markeredgewidth": 0}
     entries = {"reserves": held}
-    for name, marks, colour in (("covered", ~broken, INK), ("not covered", broken, RED)):
-        points = (periods[marks], error[marks])
+    for name, is_shown, colour in (("covered", ~broken, INK), ("not covered", broken, RED)):
+        points = (periods[is_shown], error[is_shown])
         entries[name] = axes.plot(*points, "o", color=colour, rasterized=len(periods) > 1000, **look)[0]
     return chart.key(entries)
 
 
-def promised(told: Mapping[str, Any]) -> str:
+def promised(settings: Mapping[str, Any]) -> str:
     """What ε stands for, from a result's summary or a run's settings."""
-    others = ", ".join(f"{percent(risk)} for {kind} limits" for kind, risk in (told.get("epsilon_for") or {}).items())
-    most = f"a probability of at most ε = {percent(told['epsilon'])}{f' ({others})' * bool(others)}."
-    return f"{_PROMISES[told.get('guarantee', 'each')]} with {most}"
+    by_kind = settings.get("epsilon_for") or {}
+    others = ", ".join(f"{percent(risk)} for {kind} limits" for kind, risk in by_kind.items())
+    epsilon = percent(settings["epsilon"]) + (f" ({others})" if others else "")
+    return f"{_PROMISES[settings.get('guarantee', 'each')]} with a probability of at most ε = {epsilon}."
 
 
 def sampled_violations(result: Result) -> Chart | None:
+    """How often any limit breaks in each period, by Monte Carlo on the result's own mixture."""
     mixture = result.mixture
     summary = result.summary
     if result.status != "solved" or mixture is None or not mixture.covariances.any():
         return None
-    found = evaluate(result.case, result, mixture=mixture, samples=_SAMPLES)
-    rates = found.rates
-    (low, high) = interval(found.rates["horizon"]["all"], found.samples)
-    broken = [kind for kind in rates.index[:-1] if rates["horizon"][kind] > 0]
-    each = ", ".join(f"{rates['worst'][kind]:.1%} for {kind} limits" for kind in broken)
-    chart = Timeline(
-        f"The chance that any limit breaks in each period, on {found.samples:,} paths drawn from the mixture. Over the "
-        f"whole horizon it is {rates['horizon']['all']:.1%} (95% interval: {low:.1%} to {high:.1%})."
-        + f" The worst single limit has {each}."
-        * bool(each),
-        found.periods.index.to_numpy(int),
+    evaluation = evaluate(result.case, result, mixture=mixture, samples=_SAMPLES)
+    rates = evaluation.rates
+    broken = [kind for kind in rates.index.drop("all") if rates["worst_period"][kind] > 0]
+    caption = (
+        f"The chance that any limit breaks in each period, on {evaluation.samples:,} paths drawn from the mixture."
     )
+    # There is no such rate where nothing ties the periods together.
+    if not np.isnan(over_horizon := rates["horizon"]["all"]):
+        low, high = interval(over_horizon, evaluation.samples)
+        caption += f" Over the whole horizon it is {over_horizon:.1%} (95% interval: {low:.1%} to {high:.1%})."
+    if broken:
+        worst = ", ".join(f"{rates['worst'][kind]:.1%} for {kind} limits" for kind in broken)
+        caption += f" The worst single limit has {worst}."
+    chart = Timeline(caption, evaluation.periods.index.to_numpy(int))
     axes = chart.panel("% of the paths")
-    shares = 100 * found.periods
+    shares = 100 * evaluation.periods
     entries = {"any limit": steps(axes, shares["all"].to_numpy(), INK, linewidth=2.4)}
     for kind, colour in zip(broken, cycle(canvas.COLOURS)):
         entries[f"any {kind}"] = steps(axes, shares[kind].to_numpy(), colour)
@@ -147,38 +159,47 @@ def sampled_violations(result: Result) -> Chart | None:
 
 
 def violations(run: Run) -> Chart | None:
-    case = run.case
+    """Bars of how often the real errors broke each side of each kind of limit, against ε if the run promised it."""
+    settings = run.summary["settings"]
     count = run.summary["measured_periods"]
-    epsilon = run.summary["settings"]["epsilon"]
     sides = {
         (kind, side): f"{kind} {kinds.SIDE_NAMES.get((kind, side), side)}"
         for kind, side in run.rates.index
-        if len(own := ELEMENTS[chance_kinds().get(kind, "lines")].of(case)) and own.has_margins
+        if _has_limits(run.case, kind)
     }
     if not count or not sides or run.variables.empty:
         return None
-    chart = Chart(
-        f"The share of the {count:,} measured periods in which limits broke. "
-        f"{promised(run.summary['settings'])} The band is two standard errors of such a rate, for independent periods."
-    )
+    chart = Chart(f"The share of the {count:,} measured periods in which limits broke.")
     axes = chart.panel("% of the periods")
     rates = 100 * run.rates.loc[list(sides)]
     x = np.arange(len(sides))
-    spread = 200 * np.sqrt(epsilon * (1 - epsilon) / count)
-    axes.axhspan(max(100 * epsilon - spread, 0), 100 * epsilon + spread, color=RED, alpha=0.07, linewidth=0)
     worst = axes.bar(x - 0.19, rates["worst"], 0.38, color=BLUE)
     axes.bar_label(worst, [f"{rate:.1f}" for rate in rates["worst"]], fontsize=8, padding=3, bbox=canvas.BACKING)
-    entries = {
+    entries: dict[str, Artist] = {
         "the limit that broke most": worst[0],
         "any limit of the kind": axes.bar(x + 0.19, rates["any"], 0.38, color="#b9cde4")[0],
-        "ε": axes.axhline(100 * epsilon, color=RED, linewidth=1, linestyle="--"),
     }
+    if settings.get("uncertainty", "chance") == "chance":
+        epsilon = settings["epsilon"]
+        spread = 2 * np.sqrt(epsilon * (1 - epsilon) / count)
+        axes.axhspan(100 * max(epsilon - spread, 0), 100 * (epsilon + spread), color=RED, alpha=0.07, linewidth=0)
+        entries["ε"] = axes.axhline(100 * epsilon, color=RED, linewidth=1, linestyle="--")
+        chart.caption += (
+            f" {promised(settings)} The band is two standard errors of such a rate, for independent periods."
+        )
     axes.set_xticks(x, [name.replace(" ", "\n") for name in sides.values()])
     axes.margins(y=0.08)
     return chart.key(entries)
 
 
+def _has_limits(case: Case, kind: str) -> bool:
+    """Whether the case has chance constraints of this kind. Those after an outage are the lines'."""
+    elements = ELEMENTS[chance_kinds().get(kind, "lines")].of(case)
+    return bool(len(elements)) and elements.has_margins
+
+
 def components(run: Run) -> Chart | None:
+    """The number of components in each window of a run."""
     lines = {"the window's mixture": ("components", BLUE), "the Dirichlet process": ("dirichlet_components", ORANGE)}
     lines = {name: line for name, line in lines.items() if run.windows[line[0]].notna().any()}
     if not lines:
@@ -191,7 +212,7 @@ def components(run: Run) -> Chart | None:
     return chart
 
 
-class Total(NamedTuple):
+class TotalError(NamedTuple):
     """A weighted sum of the variables, under each period's mixture. Arrays are periods x components."""
 
     weights: np.ndarray
@@ -199,17 +220,17 @@ class Total(NamedTuple):
     stds: np.ndarray
 
     @classmethod
-    def of(cls, mixture: Mixture, signs: np.ndarray) -> Total:
+    def of(cls, mixture: Mixture, signs: np.ndarray) -> TotalError:
         variances = mixture.covariances @ signs @ signs
         return cls(mixture.weights, mixture.means @ signs, np.sqrt(np.maximum(variances, 1e-24)))
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
-        """At x, which is periods x points or just points."""
+        """The distribution function at x, which is periods x points or just points."""
         weights, means, stds = (part[:, None] for part in self)
         return (weights * ndtr((x[..., None] - means) / stds)).sum(axis=-1)
 
-    def select(self, periods: np.ndarray) -> Total:
-        return Total(*(part[periods] for part in self))
+    def select(self, periods: np.ndarray) -> TotalError:
+        return TotalError(*(part[periods] for part in self))
 
 
 def like_errors(history: History, case: Case, signs: np.ndarray, forecasts: np.ndarray | None) -> np.ndarray | None:
@@ -223,7 +244,10 @@ def like_errors(history: History, case: Case, signs: np.ndarray, forecasts: np.n
 
 
 def expected_errors(result: Result) -> Chart | None:
-    """A mixture may depend on each period's forecast, so a period is held against the rows with a like forecast."""
+    """The density of the total error under the mixture, over histograms of the history and the holdout.
+
+    A mixture may depend on each period's forecast, so a period is held against the rows with a like forecast.
+    """
     case = result.case
     mixture = result.mixture
     if mixture is not None and not mixture.covariances.any():
@@ -233,38 +257,39 @@ def expected_errors(result: Result) -> Chart | None:
         return None
     signs, what = _summed(case, variables)
     expected = learning.forecasts(case, variables) @ signs
-    periods = np.argsort(expected, kind="stable")[
-        np.unique(np.linspace(0, case.periods - 1, _MOST_PERIODS).astype(int))
-    ]
-    total = None if mixture is None else Total.of(mixture, signs).select(periods)
+    evenly_spaced = np.unique(np.linspace(0, case.periods - 1, _MOST_PERIODS).astype(int))
+    periods = np.argsort(expected, kind="stable")[evenly_spaced]
+    total = None if mixture is None else TotalError.of(mixture, signs).select(periods)
     varies = total is not None and any(np.ptp(part, axis=0).any() for part in total)
     if total is not None and not varies:
         total = total.select(np.array([0]))
-    real = {
+    observed = {
         name: rows
         for name, history in _histories(case, variables).items()
         if (rows := like_errors(history, case, signs, expected[periods] if varies else None)) is not None
     }
-    if total is None and not real:
+    if total is None and not observed:
         return None
 
-    chart = Chart(_caption(what, total, real, varies, result.summary.get("epsilon")))
+    chart = Chart(_caption(what, total, observed, varies, result.summary.get("epsilon")))
     groups = [np.array([0])]
     if varies:
         groups = np.array_split(np.arange(len(periods)), min(_GROUPS, len(np.unique(expected[periods]))))
     unit = "t/h" if what in case.gas_loads.index else "MW"
     titles = [f"{_forecast_range(expected[periods[group]])} {unit}" if varies else "" for group in groups]
     panels = chart.panels(titles, "", columns=1)
-    edges = _edges(total, real)
+    edges = _edges(total, observed)
     for axes, group in zip(panels, groups, strict=True):
-        entries = _draw(axes, edges, total and total.select(group), {name: rows[group] for name, rows in real.items()})
+        entries = _draw(
+            axes, edges, total and total.select(group), {name: rows[group] for name, rows in observed.items()}
+        )
         axes.tick_params(labelbottom=axes is panels[-1])
     panels[-1].set_xlabel(f"actual less forecast, {unit}")
     return chart.key(entries)
 
 
 def _summed(case: Case, variables: tuple[str, ...]) -> tuple[np.ndarray, str]:
-    """The total that the generators answer; where there is none, the first variable."""
+    """The weights and the name of the total that the generators answer, or failing that of the first variable."""
     signs = np.array(list(learning.injections(case, variables).values()))
     if not signs.any():
         return np.eye(len(variables))[0], variables[0]
@@ -274,8 +299,9 @@ def _summed(case: Case, variables: tuple[str, ...]) -> tuple[np.ndarray, str]:
 
 
 def _histories(case: Case, variables: tuple[str, ...]) -> dict[str, History]:
-    found = {name: named_as_in(case, rows) for name in ("history", "holdout") if (rows := getattr(case, name))}
-    return {name: rows.marginal(variables) for name, rows in found.items() if set(variables) <= set(rows.variables)}
+    """The case's history and holdout of these variables, where it has them all."""
+    histories = {name: named_as_in(case, rows) for name in ("history", "holdout") if (rows := getattr(case, name))}
+    return {name: rows.marginal(variables) for name, rows in histories.items() if set(variables) <= set(rows.variables)}
 
 
 def _forecast_range(forecasts: np.ndarray) -> str:
@@ -283,8 +309,9 @@ def _forecast_range(forecasts: np.ndarray) -> str:
     return f"periods with a forecast of {' to '.join(ends)}"
 
 
-def _edges(total: Total | None, real: dict[str, np.ndarray]) -> np.ndarray:
-    ends = [np.quantile(rows, [0.002, 0.998]) for rows in real.values()]
+def _edges(total: TotalError | None, observed: dict[str, np.ndarray]) -> np.ndarray:
+    """The edges of bins that hold all but 0.2% at each end, of the mixture and of the observed errors."""
+    ends = [np.quantile(rows, [0.002, 0.998]) for rows in observed.values()]
     if total is not None:
         used = total.weights > 0
         x = np.linspace((total.means - 4 * total.stds)[used].min(), (total.means + 4 * total.stds)[used].max(), 400)
@@ -295,11 +322,14 @@ def _edges(total: Total | None, real: dict[str, np.ndarray]) -> np.ndarray:
     return np.linspace(low - pad, high + pad, _BINS + 1)
 
 
-def _draw(axes: Axes, edges: np.ndarray, total: Total | None, real: dict[str, np.ndarray]) -> dict[str, Artist]:
+def _draw(
+    axes: Axes, edges: np.ndarray, total: TotalError | None, observed: dict[str, np.ndarray]
+) -> dict[str, Artist]:
+    """Draw the histograms and the density in one panel, and return their legend entries."""
     entries: dict[str, Artist] = {}
     width = edges[1] - edges[0]
     tallest = 0.0
-    for name, rows in real.items():
+    for name, rows in observed.items():
         heights = np.histogram(rows, edges)[0] / rows.size / width
         look: dict[str, Any] = (
             {"fill": True, "color": BLUE, "alpha": 0.35} if name == "history" else {"color": INK, "linewidth": 0.8}
@@ -319,20 +349,23 @@ def _draw(axes: Axes, edges: np.ndarray, total: Total | None, real: dict[str, np
     return entries
 
 
-def _caption(what: str, total: Total | None, real: dict[str, np.ndarray], varies: bool, epsilon: float | None) -> str:
-    said = [f"The error of {label(what, 60)}."]
+def _caption(
+    what: str, total: TotalError | None, observed: dict[str, np.ndarray], varies: bool, epsilon: float | None
+) -> str:
+    """What the plot of the errors shows, and how often the observed errors exceed the mixture's quantiles."""
+    sentences = [f"The error of {label(what, 60)}."]
     if total is None:
-        return f"{said[0]} This dispatch used no mixture."
-    if not real:
-        said.append("The case has no history of these errors to hold the mixture against.")
+        return f"{sentences[0]} This dispatch used no mixture."
+    if not observed:
+        sentences.append("The case has no history of these errors to hold the mixture against.")
     elif varies:
-        said.append("Each period's mixture is held against the real errors of like forecasts.")
+        sentences.append("Each period's mixture is held against the real errors of like forecasts.")
     rates = []
-    for name, rows in real.items() if epsilon else ():
+    for name, rows in observed.items() if epsilon else ():
         levels = total.cdf(rows[:, :: rows.shape[1] // 20_000 + 1])
         below = (levels < epsilon).mean()
         above = (1 - levels < epsilon).mean()
         rates.append(f"{below:.1%} and {above:.1%} of the {name}")
     if rates and epsilon:
-        said.append(f"Below and above the mixture's {percent(epsilon)} quantiles lie {'; '.join(rates)}.")
-    return " ".join(said)
+        sentences.append(f"Below and above the mixture's {percent(epsilon)} quantiles lie {'; '.join(rates)}.")
+    return " ".join(sentences)

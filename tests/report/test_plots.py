@@ -14,7 +14,8 @@ from scipy.stats import norm
 
 import jccopf
 from jccopf.report.canvas import BLUE, Timeline, label, stack
-from jccopf.report.networks import layout
+from jccopf.report.placement import layout
+from jccopf.result.result import schedule_of
 
 
 def per_period(line):
@@ -120,6 +121,27 @@ def test_a_plot_neither_heeds_nor_changes_the_user_s_settings(odd, name):
     texts = [text for text in figure.findobj(mpl.text.Text) if "$" in text.get_text()]
     assert not any(text.get_parse_math() or text.get_usetex() for text in texts)
     assert texts or name == "power_network"
+
+
+def test_the_band_of_the_errors_lies_around_the_wind_that_is_used(solved):
+    result = solved("shedding_and_spill")
+    band = jccopf.plot(result, "wind").axes[0].collections[0]
+    spill = result.wind_farms.groupby("period")["spill_mw"].sum()
+    used = result.case.profiles[result.case.wind_farms.index].sum(axis=1).to_numpy() - spill
+    margins = result.margins.query("table == 'generators'").groupby("period")[["up", "down"]].sum()
+    period = spill.idxmax()
+    assert spill[period] > 1
+    assert ends(band, period) == pytest.approx(used[period] + margins.loc[period].to_numpy() * [-1, 1])
+
+
+def test_a_blank_price_is_left_out(solved, page_of, tmp_path):
+    solved("short").write(tmp_path / "result")
+    result = jccopf.read_result(tmp_path / "result")
+    prices = schedule_of(result)["gas_nodes"]["price"]
+    prices[:, 0] = prices[1] = np.nan
+    drawn = [per_period(line) for line in jccopf.plot(result, "gas_prices").axes[0].lines]
+    assert np.transpose(drawn) == pytest.approx(prices, nan_ok=True)
+    assert "no finite cost" in page_of(result).text
 
 
 def test_a_long_horizon_is_averaged_in_blocks():
