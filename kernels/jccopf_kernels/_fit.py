@@ -190,7 +190,7 @@ def _fit(xp: Any, plan: _FitPlan, samples: Any, weights: Any, ridge: Any, *start
 def _fit_whole(xp: Any, plan: _FitPlan, data: Dataset, controls: EmControls) -> EmResult:
     """All the datasets in one compiled call. The result's first axis is the flattened batch."""
     *batch, rows, _ = data.samples.shape
-    samples = data.samples.astype(data.ridge.dtype, copy=False)
+    samples: Any = data.samples.astype(data.ridge.dtype, copy=False)
     if xp is np and not np.isfinite(samples).all():
         require("samples", samples, np.isfinite(samples) | (data.weights == 0)[..., None], "finite")
     least_rows = _LEAST_ROWS_IN_BATCH if batch else _LEAST_ROWS_ALONE

@@ -107,7 +107,11 @@ def _mean_over_blocks(
     def add_block(state: tuple[Array, Any]) -> tuple[Array, Any]:
         index, total = state
         block = lax.dynamic_slice_in_dim(directions, index * BLOCK, BLOCK, axis=1)
-        terms = lax.map(lambda polytope: estimate(*polytope, block), (normals, distances), batch_size=polytopes_at_once)
+        terms = lax.map(
+            lambda polytope: estimate(polytope[0], polytope[1], block),
+            (normals, distances),
+            batch_size=polytopes_at_once,
+        )
         return index + 1, jax.tree.map(jnp.add, total, terms)
 
     # Out of a `scan`, JAX would hoist what no block changes, and store it for all the polytopes at once.

@@ -4,6 +4,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+import small_cases
 from jccopf_kernels import (
     MixtureFit,
     joint_logpdf,
@@ -15,7 +16,7 @@ from jccopf_kernels import (
 from scipy.stats import norm
 from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 
-from jccopf import InputError
+from jccopf import InputError, solve
 from jccopf.mixture import as_mixture
 
 RNG = np.random.default_rng(0)
@@ -91,3 +92,11 @@ def test_what_is_no_gaussian_mixture_is_refused(make, message):
 def test_a_function_of_one_variable_refuses_a_mixture_of_two():
     with pytest.raises(ValueError, match="2 variables"):
         mixture_quantile(0.5, dist.MultivariateNormal(MEANS[0], np.eye(2)))
+
+
+def test_solve_holds_the_reserve_that_a_scikit_learn_mixture_asks_for_in_every_period():
+    estimator = GaussianMixture(2, covariance_type="tied", random_state=0).fit(SAMPLES - 4)
+    result = solve(small_cases.short(periods=2).replace(curtailment="fixed"), mixture=estimator)
+    reserves = result.margins.query("table == 'generators'").groupby("period")["up"].sum().to_numpy()
+    risks = norm.cdf(-reserves[:, None], estimator.means_.sum(1), np.sqrt(estimator.covariances_.sum()))
+    assert risks @ estimator.weights_ == pytest.approx([0.05, 0.05], abs=1e-4)
