@@ -55,6 +55,8 @@ _PART_OF_TIME = 0.7  # of what is left of a time limit, for one LP or MILP; the 
 _STALL = 0.02  # of the gap: cuts that gain less are not worth another LP
 _FEW_BINARIES = 500  # branch and cut on so few is quick enough for every window of a run
 _ROUNDING = 1e-6  # of a cost
+# A cut of what is not convex holds only locally. A bound that is this far above a cost that is had is not reported.
+_SLACK_OF_BOUND = 1e-3
 _FRACTIONAL = 1e-3  # a binary that is further than this from 0 and 1
 _DIAGNOSIS_GAP = 0.05  # the closest commitment only has to show what is short
 
@@ -154,8 +156,8 @@ class Search:
             last = self._closest() or last
 
         if self._best is not None:
-            # A cut of what is not convex holds only locally, and may have lifted the bound above a cost that is had.
-            bound = min(self._bound, self._best.cost) if np.isfinite(self._bound) else None
+            is_refuted = self._bound > self._best.cost + _SLACK_OF_BOUND * abs(self._best.cost)
+            bound = self._bound if np.isfinite(self._bound) and not is_refuted else None
             return SearchOutcome("solved", self._best, bound, self._rounds)
         if status == "infeasible" and self._has_excluded_unproved:
             status = "not_converged"
