@@ -85,8 +85,8 @@ class Result:
 
     @property
     def margins(self) -> pd.DataFrame:
-        """What the errors ask of each generator, battery, line and link, in MW, of each storage, in t/h, and of each
-        pressure, in bar, where line pack is the buffer.
+        """What the errors ask of each limit: in MW of a reserve, a line or a link, in t/h of a gas storage, and in bar
+        of a pressure, where line pack is the buffer.
 
         table, id, period: the element, and when.
         up: more output, more flow along a line or link, more gas into a storage, or a rise.
