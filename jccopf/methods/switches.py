@@ -8,7 +8,8 @@
 
 Each step is skipped once the cost is that of step 1. With no curves and linear costs, the MILP is the problem itself.
 Otherwise this is a local search, as the method is. Flips find most of the gain, and the MILP finds the changes that
-need several switches at once.
+need several switches at once. A start from an earlier optimum brings that search's switches along, so on a gas network
+it needs no MILP while they still give a dispatch.
 """
 
 from __future__ import annotations
@@ -69,7 +70,10 @@ class _Search:
         assert self._relaxed.point is not None
         best = self._dive()
         if start is not None and not self._is_done(best):
-            best = _cheaper(best, self._pinned_at(start.vector(self._program), start))
+            as_before = self._pinned_at(start.vector(self._program), start)
+            best = _cheaper(best, as_before)
+            if as_before.is_solved and self._program.curve_stack.is_pipe.any():
+                return self._flip(best)
         best = self._flip(best)
         near = self._relaxed.point
         for _ in range(self._settings.most_proposals):

@@ -204,7 +204,7 @@ def test_a_loose_slack_tolerance_is_polished_and_says_so():
 
 
 @pytest.mark.parametrize(
-    ("settings", "ending"), [({"max_rounds": 2}, "max_rounds"), ({"rho": 0.001, "rho_max": 0.002}, "stalled")]
+    ("settings", "ending"), [({"max_rounds": 2}, "max_rounds"), ({"rho": 1e-7, "rho_max": 2e-7}, "stalled")]
 )
 def test_rounds_that_end_too_soon_are_not_solved(settings, ending):
     result = by_ccp(SMALL_CASES["must_run_well"](), "clarabel", **settings)
