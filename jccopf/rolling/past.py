@@ -70,13 +70,15 @@ class LearningRecord:
 
 def joined(first: History, second: History) -> History:
     """The rows of one history, and then those of the other."""
-    rows = {
-        part: np.concatenate([getattr(first, part), getattr(second, part)]) for part in ("time", "forecast", "actual")
-    }
+    time, forecast, actual = (
+        np.concatenate([getattr(first, part), getattr(second, part)]) for part in ("time", "forecast", "actual")
+    )
     issued = None if first.issued is None or second.issued is None else np.concatenate([first.issued, second.issued])
     has_capacity = first.capacity is not None or second.capacity is not None
     capacity = np.concatenate([capacities(first), capacities(second)]) if has_capacity else None
-    return replace(first, **rows, issued=issued, capacity=capacity, others=None, rows=None)
+    return replace(
+        first, time=time, forecast=forecast, actual=actual, issued=issued, capacity=capacity, others=None, rows=None
+    )
 
 
 def learnable(history: History, step: int) -> History:

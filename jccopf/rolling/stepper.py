@@ -11,10 +11,8 @@ import numpy as np
 import pandas as pd
 
 from jccopf.case.case import Case
-from jccopf.chance import learning
 from jccopf.chance.extremes import Quantiles, UncertaintySet
-from jccopf.chance.request import Errors, quantiles_of
-from jccopf.chance.rule import ReserveRule
+from jccopf.chance.request import Errors, extremes_of
 from jccopf.dispatch.relaxed import RelaxedPlan
 from jccopf.dispatch.settling import stock_values
 from jccopf.elements.element import Schedule
@@ -87,11 +85,10 @@ class Stepper:
     def decide(self, outlook: Outlook, past: Past) -> Decision:
         """Plan the next window."""
         started = time.perf_counter()
-        conditions, extremes, row = self._errors(outlook, past)
-        mixture = extremes.mixture if isinstance(extremes, Quantiles) else None
-        errors = Errors(extremes, mixture, seconds={"learning": time.perf_counter() - started})
+        conditions, case, errors, row = self._errors(outlook, past)
+        errors = replace(errors, seconds={"learning": time.perf_counter() - started})
 
-        case = self.state.standing.stocks.put_in(self._cases.case(conditions))
+        case = self.state.standing.stocks.put_in(case)
         result, point = self._planner.plan(case, errors, self.state.warm_start, _held_off(case, outlook))
         if self.options.commit:
             case = result.case
@@ -106,7 +103,7 @@ class Stepper:
             row |= {"action": OWN_PLAN, "cause": ""} | dict.fromkeys(GIVEN_UP, 0.0)
         else:
             row["cause"] = "; ".join(" ".join(result.summary["notes"]).split("\n  ")).replace(":;", ":")
-            row["action"], case, relaxed = self._relaxed(case, extremes)
+            row["action"], case, relaxed = self._relaxed(case, errors.extremes)
             if relaxed is None:
                 plan = WindowPlan(case, conditions)
                 relaxations = result.relaxations
@@ -154,29 +151,30 @@ class Stepper:
     def _first_time(self, outlook: Outlook) -> int:
         return int(outlook.time[0]) if self.state.first_time is None else self.state.first_time
 
-    def _errors(self, outlook: Outlook, past: Past) -> tuple[WindowConditions, UncertaintySet, dict[str, Any]]:
-        """What the window is planned for, how far the errors about that are taken to go, and facts for its row."""
-        options, case, window = self.options, self._cases.base, self.state.windows + 1
-        first = self._first_time(outlook)
-        kind = options.uncertainty if self.variables else "chance"
-        from_history = kind != "chance" and self.tracks.learns
-        if from_history or not options.uses_errors:
-            mixture, facts = Mixture.certain(case.periods, self.variables), dict[str, Any]()
+    def _errors(self, outlook: Outlook, past: Past) -> tuple[WindowConditions, Case, Errors, dict[str, Any]]:
+        """The window's conditions and its case, the errors about them, and facts for its row."""
+        options = self.options
+        window = self.state.windows + 1
+        run_start = self._first_time(outlook)
+        is_rival = options.uncertainty != "chance" and bool(self.variables)
+        takes_history = is_rival and self.tracks.learns
+        facts: dict[str, Any] = {}
+        if takes_history or not options.uses_errors:
+            mixture = Mixture.certain(len(outlook.time), self.variables)
         else:
-            mixture, facts = self.tracks.mixture(window, first, outlook, past)
-        conditions, mixture = self._cases.conditions(outlook, mixture, first, self.tracks.follows_errors)
-        if kind in ("chance", "deterministic"):
-            return conditions, quantiles_of(mixture, options), facts
-        if kind == "rule":
-            rule = ReserveRule.of(self._cases.case(conditions), self._planner.dispatcher.exposure, options.reserve_rule)
-            return conditions, rule, facts
-        # A history's errors are about the forecast, which is not always what is planned for.
-        source, shift = (past.history, mixture.means[:, 0]) if from_history else (mixture, np.zeros((1, 1)))
-        if kind == "robust":
-            box = learning.box(case, source, options.seed)
-            return conditions, replace(box, least=box.least + shift.min(0), most=box.most + shift.max(0)), facts
-        drawn = learning.scenarios(case, source, options.scenarios, options.seed + window - 1)
-        return conditions, replace(drawn, samples=drawn.samples + shift), facts
+            mixture, facts = self.tracks.mixture(window, run_start, outlook, past)
+        conditions, mixture = self._cases.conditions(outlook, mixture, run_start, self.tracks.follows_errors)
+        case = self._cases.case(conditions)
+        extremes = extremes_of(
+            case,
+            past.history if takes_history else mixture,
+            options,
+            seed=options.seed + window - 1,
+            # A history's errors are about the forecast, which is not always what is planned for.
+            shift=outlook.forecast - conditions.planned if takes_history else None,
+            exposure=self._planner.dispatcher.exposure,
+        )
+        return conditions, case, Errors(extremes, mixture if isinstance(extremes, Quantiles) else None), facts
 
     def _relaxed(self, case: Case, extremes: UncertaintySet) -> tuple[str, Case, RelaxedPlan | None]:
         """For a window that is not solved: the action, and the case and the relaxed plan that guide its settling."""

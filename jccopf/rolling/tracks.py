@@ -7,7 +7,6 @@ window. It waits for the first N only.
 
 from __future__ import annotations
 
-import copy
 import os
 import warnings
 from collections.abc import Callable
@@ -19,16 +18,15 @@ import numpy as np
 
 from jccopf.case.case import Case
 from jccopf.case.history import History
-from jccopf.case.uncertain import named_as_in
 from jccopf.chance.learning import capacities, injections
-from jccopf.chance.request import as_model
+from jccopf.chance.request import ErrorSource
 from jccopf.errors import InputError, JccopfWarning
-from jccopf.mixture import Mixture, as_mixture
+from jccopf.mixture import Mixture
 from jccopf.options import Options
 from jccopf.processes import end_with_parent
 from jccopf.rolling.past import Past
 from jccopf.rolling.timeline import Outlook, dated, repeated_rows
-from jccopf.uncertainty import DEFAULT_KIND, kind_named
+from jccopf.uncertainty import kind_named
 
 if TYPE_CHECKING:
     from jccopf.uncertainty.model import ErrorModel
@@ -125,7 +123,7 @@ def _stand_back(parent_pid: int) -> None:
 
 
 class Tracks:
-    """The source of a run's errors. At most one of `fixed_mixture` and `model` is set.
+    """A run's `ErrorSource`, and the state of its learning. At most one of `fixed_mixture` and `model` is set.
 
     variables: the uncertain ones, in order; None where only the series can say what they are.
     learns: whether the model is fitted by the run, and goes on learning.
@@ -134,17 +132,11 @@ class Tracks:
     def __init__(self, case: Case, options: Options) -> None:
         self._case = case
         self._options = options
-        self.fixed_mixture = _given_mixture(case, options)
-        self.model: ErrorModel | None = None
-        self.variables = None if self.fixed_mixture is None else self.fixed_mixture.variables
-        self.learns = False
-        if self.fixed_mixture is None and options.uses_errors:
-            self.model = copy.copy(as_model(options.error_model or DEFAULT_KIND, options.seed))
-            self.learns = not self._is_fitted
-            if self._is_fitted:
-                self.variables = named_as_in(case, Mixture.certain(1, self.model.variables_)).variables
-            elif case.history is not None:
-                self.variables = case.history.variables
+        source = ErrorSource.of(case, options)
+        self.fixed_mixture = source.mixture
+        self.model = source.model
+        self.variables = source.variables
+        self.learns = source.learns
         self.offline = InLine() if options.reproducible else Background()
         self._refit_every = options.refit_every or (REFIT_EVERY if options.reproducible else 1)
         self._refit_window = 0  # the window whose history gave the present N
@@ -250,11 +242,3 @@ class Tracks:
 
 def _component_count(mixture: Mixture) -> int:
     return int((mixture.weights > 0).sum(axis=1).max())
-
-
-def _given_mixture(case: Case, options: Options) -> Mixture | None:
-    if options.mixture is not None:
-        return named_as_in(case, as_mixture(options.mixture))
-    if options.error_model is not None or case.history is not None:
-        return None
-    return case.mixture or (None if len(case.wind_farms) else Mixture.certain(case.periods))

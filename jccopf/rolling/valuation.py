@@ -106,4 +106,5 @@ def _clear(prices: np.ndarray, sizes: np.ndarray, demand: float) -> tuple[float,
         return 0.0, supplied
     total = np.cumsum(sizes[order])
     supplied[order] = np.clip(demand - (total - sizes[order]), 0, sizes[order])
-    return float(prices[order[min(np.searchsorted(total, demand), len(order) - 1)]]), supplied
+    last_used = min(int(np.searchsorted(total, demand)), len(order) - 1)
+    return float(prices[order[last_used]]), supplied

@@ -32,9 +32,9 @@ from jccopf.sweep.jobs import Job, WorkerLostError
 _log = logging.getLogger(__name__)
 
 
-class Told(NamedTuple):
+class _EndedRun(NamedTuple):
     outcome: PolicyOutcome
-    warnings: list[str]  # nobody reads a worker's own
+    warnings: list[str]  # for the parent to repeat, since nobody reads a worker's terminal
 
 
 def compare(
@@ -69,46 +69,50 @@ def compare(
         require_writable_folder(out, KIND)
         for run_folder in sorted(as_path(out).glob("*/")):
             require_current_run(run_folder)
-    series = read_series(case := as_case(case), series)
-    common = _span(case, series, runs.values(), windows, start, persistence)
+    case = as_case(case)
+    series = read_series(case, series)
+    common = _common_span(case, series, runs.values(), windows, start, persistence)
     facts = {"case": case.name, "period_hours": case.period_hours, "start": common["start"], "settle": shared["settle"]}
-    outcomes, said = {}, set[str]()
+    outcomes: dict[str, PolicyOutcome] = {}
+    warned: set[str] = set()
     with ExitStack() as stack:
         target = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
         folder = stack.enter_context(growing_folder(target, KIND)).resolve()
-        jobs = {name: Job(_settled, case, series, folder / name, keywords | common) for name, keywords in runs.items()}
+        jobs = {
+            name: Job(_run_policy, case, series, folder / name, keywords | common) for name, keywords in runs.items()
+        }
         _log.info("%d runs. Each one's windows.csv shows how far it is", len(jobs))
         for name, ended in stack.enter_context(executor.running(jobs, shared_folder=folder)):
             if isinstance(ended, WorkerLostError):
                 raise WorkerLostError(f"{name}: {ended}")
-            outcome, told = ended
-            outcomes[name] = outcome
+            outcomes[name] = ended.outcome
             _log.info("%s has ended: %d of %d runs", name, len(outcomes), len(jobs))
-            for message in (message for message in told if message not in said):
-                said.add(message)
-                warnings.warn(f"{name}: {message}", JccopfWarning, stacklevel=2)
+            for message in ended.warnings:
+                if message not in warned:
+                    warned.add(message)
+                    warnings.warn(f"{name}: {message}", JccopfWarning, stacklevel=2)
         comparison = compared({name: outcomes[name] for name in runs}, facts, options.get("seed", Options.seed))
         write_comparison(comparison, folder)
     return comparison
 
 
-def _span(
+def _common_span(
     case: Case, series: History, runs: Iterable[dict[str, Any]], windows: int | None, start: Any, persistence: bool
 ) -> dict[str, Any]:
     """The windows that every run is held to: by itself, one that learns may start later than one that does not."""
     all_options = [options_of(keywords) for keywords in runs]
     options = next((options for options in all_options if options.uses_errors), all_options[0])
-    found = SeriesWindows(case, series, Tracks(case, options), options, start, persistence)
-    return {"start": spelt(found.first), "windows": len(found.windows(windows)), "persistence": persistence}
+    span = SeriesWindows(case, series, Tracks(case, options), options, start, persistence)
+    return {"start": spelt(span.first), "windows": len(span.windows(windows)), "persistence": persistence}
 
 
-def _settled(case: Case, series: History, folder: Path, keywords: dict[str, Any]) -> Told:
+def _run_policy(case: Case, series: History, folder: Path, keywords: dict[str, Any]) -> _EndedRun:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JccopfWarning)
         try:
             run = roll(case, series, out=folder, **keywords)
         except NotSolvedError as error:
-            return Told(PolicyOutcome({"status": "stopped", "message": str(error)}, None), [])
+            return _EndedRun(PolicyOutcome({"status": "stopped", "message": str(error)}, None), [])
     if (held := run.summary["windows"]) > keywords["windows"]:
         raise file_error(str(folder), f"it holds {held:,} windows already. Ask for as many, or use a new folder.")
-    return Told(outcome_of(run), [str(one.message) for one in caught if one.category is JccopfWarning])
+    return _EndedRun(outcome_of(run), [str(warning.message) for warning in caught if warning.category is JccopfWarning])
