@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -104,7 +104,7 @@ def with_later_holdout(case: Case) -> History | None:
 
     later = later.marginal(history.variables)
     names = ("time", "forecast", "actual", *(() if history.issued is None else ("issued",)))
-    joined = {name: np.concatenate([getattr(history, name), getattr(later, name)]) for name in names}
+    joined: dict[str, Any] = {name: np.concatenate([getattr(history, name), getattr(later, name)]) for name in names}
     capacity = np.concatenate([inputs.capacities(history), inputs.capacities(later)])
     return replace(history, **joined, capacity=capacity, others=None, rows=None)
 

@@ -244,7 +244,7 @@ def _fit_levels(
     span = np.where(high > low, high - low, LARGEST_VALUE)
     levels = LevelScales(low, span, largest, np.ones((len(low), _LEVEL_KNOTS)), np.zeros((len(low), 2)))
     differences = np.diff(np.eye(_LEVEL_KNOTS), axis=0)
-    for column in np.flatnonzero(counted.any(0)):
+    for column in np.flatnonzero(counted.any(0)).tolist():
         rows = counted[:, column]
         basis = levels.of_variable(column).basis(expected[rows, column, None])[:, 0]
         normal_matrix = basis.T @ basis + (1 + 0.002 * len(basis)) * differences.T @ differences
