@@ -159,7 +159,7 @@ class Fleet:
         bounds = []
         for members, island in zip(exposure.members(self.units).T > 0, exposure.uncertain_islands, strict=True):
             weight = margins.shares[self.units.table][:, members]
-            other_weight = 1 - weight.sum(axis=1)  # of batteries, which are always on and may hold all the reserve
+            other_weight = 1 - weight.sum(axis=1)  # of other kinds, which are always on and may hold all the reserve
             is_alone = other_weight < 1e-9
             load = self._left_to_generators(int(island)) + is_alone * shortfall[:, members].max(axis=1, initial=0)
             swing = is_alone * (not margins.curtails) * (shortfall + surplus)[:, members].max(axis=1, initial=0)

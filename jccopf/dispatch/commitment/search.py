@@ -186,7 +186,7 @@ class Search:
         extremes = foreseen(self._extremes, self._options)
         margins = Margins(fleet.committed(fleet.available), extremes, self._dispatcher.exposure)
         program = limits.formulate(CommitmentBuilder(fleet, margins, self._options.chooses_shares))
-        return OuterApproximation(fleet, program, accuracy=self._options.gap / 10)
+        return OuterApproximation(fleet, program.without_tie_breaks(), accuracy=self._options.gap / 10)
 
     @property
     def _best(self) -> Trial | None:
