@@ -1,4 +1,4 @@
-"""The search over switches: the direction of a station or of a lossy link, a valve, a battery's charge or discharge.
+"""The search over switches: the 0/1 choices of a program, such as a station's direction or a valve's state.
 
 1. Solve with every switch anywhere from 0 to 1. If each can be rounded with no row violated, that is the answer.
 2. Dive: pin the switches that cannot, each at the value that violates its rows least, and solve again.
@@ -153,25 +153,30 @@ def _gain_by_flipping(program: Program, point: Point, x: np.ndarray) -> np.ndarr
 def rounded_switches(program: Program, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """x with each switch at the value that violates its rows least; and the switches whose rows it still violates."""
     if_off, if_on = _violations(program, x)
-    return np.where(program.layout.is_switch, if_on <= if_off, x), np.minimum(if_off, if_on) > 0
+    rounded = np.where(program.layout.is_switch, if_on <= if_off, x)
+    # A row may hold two switches, such as a station's direction and whether it is shut, so they are judged together.
+    if_off, if_on = _violations(program, rounded)
+    return rounded, np.where(rounded == 1, if_on, if_off) > 0
 
 
 def decided_switches(program: Program, x: np.ndarray) -> np.ndarray:
     """Pins for the switches that could not take their other value at x, such as those of stations that carry gas."""
-    if_off, if_on = _violations(program, x)
-    return np.where(np.maximum(if_off, if_on) > 0, if_on <= if_off, np.nan)
+    rounded, _ = rounded_switches(program, x)
+    return np.where(np.maximum(*_violations(program, rounded)) > 0, rounded, np.nan)
 
 
 def _violations(program: Program, x: np.ndarray) -> list[np.ndarray]:
-    """How far each switch's rows are violated at x if it is 0, and if it is 1. Any other unknown has 0."""
+    """How far each switch's rows are violated if it alone is set to 0, and to 1. Any other unknown has 0."""
     layout = program.layout
-    of_switches = (program.rows.matrix @ diagonal(1.0 * layout.is_switch) != 0).T
-    weight = np.where(layout.rows_with(Role.EXCLUSION), _EXCLUSION_WEIGHT, 1)
+    entries = (program.rows.matrix @ diagonal(1.0 * layout.is_switch)).tocoo()
+    rows, switches = entries.coords
+    weight = np.where(layout.rows_with(Role.EXCLUSION)[rows], _EXCLUSION_WEIGHT, 1)
+    at_x = program.rows(x)[rows]
     violations = []
     for value in (0, 1):
-        rows = program.rows(np.where(layout.is_switch, value, x))
-        excess = np.where(layout.is_equality, abs(rows), rows) - layout.row_tolerance
-        violations.append(of_switches @ (weight * np.maximum(excess, 0)))
+        moved = at_x + entries.data * (value - x[switches])
+        excess = np.where(layout.is_equality[rows], abs(moved), moved) - layout.row_tolerance[rows]
+        violations.append(np.bincount(switches, weight * np.maximum(excess, 0), program.width))
     return violations
 
 
