@@ -93,6 +93,7 @@ def assemble(draft: CaseDraft) -> dict[str, Any]:
 
     farm_ids = tables["wind_farms"].ids
     uncertain_ids = [name for table in uncertain_tables() for name in tables[table].ids]
+    uncertain_ids += dict.fromkeys(filter(None, tables["loads"].texts.get("area", ())))
     histories = {
         name: respelt(history, farm_ids, uncertain_ids)
         for name, history in draft.histories.items()

@@ -185,6 +185,12 @@ def _shared_names(tables: Tables, profiles: PeriodTable | None) -> Iterator[Faul
                 lambda at, ids=rows.ids, owners=owners: f"{ids[at]!r} is also {owners[ids[at]]}. {rule}.",
             )
         owners |= dict.fromkeys(filter(None, rows.ids), f"an id in {rows.source.file}")
+    if areas := tables["loads"].texts.get("area"):
+        yield from tables["loads"].source.faults(
+            [area in owners for area in areas],
+            "area",
+            lambda at: f"{areas[at]!r} is also {owners[areas[at]]}. An area needs a name of its own.",
+        )
 
 
 def _faults_of_kind(rows: ElementRows, settings: Mapping[str, Any]) -> Iterator[Fault]:

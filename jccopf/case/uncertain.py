@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from jccopf.case.history import UNNAMED, History
-from jccopf.elements import elements_of, uncertain_tables
+from jccopf.elements import ELEMENTS, elements_of, uncertain_tables
 from jccopf.elements.grid import grid_of, summed_by
 from jccopf.elements.link_routes import route_errors
-from jccopf.elements.loads import GasLoads
+from jccopf.elements.loads import GasLoads, Loads
 from jccopf.errors import Fault, suggest
 from jccopf.files.names import respell
 from jccopf.mixture import Mixture
@@ -24,8 +24,8 @@ Errors = TypeVar("Errors", History, Mixture)
 
 
 def uncertain_ids(case: Case) -> list[str]:
-    """The ids that may be variables of a mixture."""
-    return [name for table in uncertain_tables() for name in getattr(case, table).index.tolist()]
+    """The ids and the areas that may be variables of a mixture."""
+    return [name for table in uncertain_tables() for name in ELEMENTS[table].of(case).variable_names()]
 
 
 def respelt(errors: Errors, farms: Sequence[str], ids: Collection[str]) -> Errors:
@@ -56,7 +56,8 @@ def variable_faults(
     lacking = [name for name in farms if name not in variable_set]
     for name in variables:
         if name not in id_set:
-            cause = f"{name!r} is no wind farm, load, line or gas load of the case.{suggest(name, lacking or ids)}"
+            hint = suggest(name, lacking or ids)
+            cause = f"{name!r} is no wind farm, load, line or gas load of the case, nor an area.{hint}"
             yield Fault(source, None, None, cause)
     for name in lacking:
         yield Fault(source, None, None, f"it has no errors for the wind farm {name!r}; every farm needs them.")
@@ -71,13 +72,14 @@ def spans(periods: np.ndarray) -> str:
 
 def _uncertain_islands(case: Case, variables: set[str]) -> dict[int, str]:
     """The islands that have errors to answer, each with the name of one of those errors: a farm's, if it has any."""
+    listed = sorted(variables)
     names: list[str] = []
     islands: list[int] = []
     for kind in sorted(elements_of(case), key=lambda kind: -(kind.error_sign or 0)):
         if kind.error_sign:
-            is_uncertain = kind.ids.isin(variables)
-            names += kind.ids[is_uncertain].tolist()
-            islands += kind.islands()[is_uncertain].tolist()
+            elements, places = np.nonzero(kind.parts_of(listed))
+            names += [listed[place] for place in places]
+            islands += kind.islands()[elements].tolist()
     has_error = np.arange(grid_of(case).islands)[:, None] == np.array(islands, int)
     if (routes := route_errors(case, 1.0 * has_error)) is not None:
         has_error = routes.totals.any(axis=0)
@@ -103,12 +105,24 @@ def _islands_without_response(case: Case, variables: set[str], given_shares: boo
             yield Fault("generators.csv", None, "participation" if given_shares else None, cause)
 
 
+def _area_faults(case: Case, variables: Sequence[str], source: str) -> Iterator[Fault]:
+    """Uncertain areas whose errors cannot be shared among their loads."""
+    loads = Loads.of(case)
+    for area in filter(set(loads.area).__contains__, variables):
+        is_member = loads.in_areas([area])[:, 0]
+        if twice := [name for name in loads.ids[is_member] if name in variables]:
+            yield Fault(source, None, None, f"it has both {twice[0]!r} and that load's area {area!r}. Keep one.")
+        if loads.p_mw[is_member].sum() == 0:
+            yield Fault("loads.csv", None, "p_mw", f"the loads of {area!r} add up to 0, and cannot share its errors.")
+
+
 def uncertainty_faults(
     case: Case, variables: Sequence[str], source: str = "the mixture", *, given_shares: bool = True
 ) -> list[Fault]:
     """Why these cannot be the case's uncertain variables. Without `given_shares`, any unit that can respond will do."""
     faults = list(variable_faults(case.wind_farms.index.tolist(), uncertain_ids(case), variables, source))
     uncertain = set(variables)
+    faults += _area_faults(case, variables, source)
     faults += _islands_without_response(case, uncertain, given_shares)
     for name, storage in zip(case.gas_loads.index.tolist(), GasLoads.of(case).storage, strict=True):
         if name in uncertain and not storage:

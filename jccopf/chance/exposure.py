@@ -104,9 +104,9 @@ class Exposure:
         return scale
 
     def own(self, kind: Element) -> np.ndarray:
-        """1 where an element is itself a variable (elements x variables)."""
+        """The part of each variable's error that is an element's own (elements x variables)."""
         if kind.table not in self._own:
-            self._own[kind.table] = 1.0 * (np.arange(len(kind))[:, None] == positions(self.variables, kind.ids))
+            self._own[kind.table] = kind.parts_of(self.variables)
         return self._own[kind.table]
 
     def members(self, kind: Element) -> np.ndarray:

@@ -14,7 +14,7 @@ from jccopf.case.case import Case
 from jccopf.case.history import History
 from jccopf.chance.extremes import Box, Scenarios
 from jccopf.elements import elements_of
-from jccopf.elements.grid import positions
+from jccopf.elements.grid import summed_by
 from jccopf.errors import InputError, JccopfWarning
 from jccopf.files.text import file_error
 from jccopf.mixture import Mixture
@@ -39,14 +39,18 @@ def capacities(case: Case) -> dict[str, float]:
 
 def injections(case: Case, variables: tuple[str, ...]) -> dict[str, float]:
     """Each variable's sign in the total error."""
-    return {name: sum(kind.error_sign or 0.0 for kind in elements_of(case) if name in kind.ids) for name in variables}
+    signs = {name: kind.error_sign for kind in elements_of(case) if kind.error_sign for name in kind.variable_names()}
+    return {name: signs.get(name, 0.0) for name in variables}
 
 
 def forecasts(case: Case, variables: tuple[str, ...]) -> np.ndarray:
     """What the case expects of each variable (periods x variables)."""
-    kinds = [kind for kind in elements_of(case) if kind.error_sign is not None]
-    ids = pd.Index([name for kind in kinds for name in kind.ids])
-    return np.hstack([np.zeros((case.periods, 0)), *(kind.expected() for kind in kinds)])[:, positions(variables, ids)]
+    values = np.zeros((case.periods, len(variables)))
+    for kind in elements_of(case):
+        if kind.error_sign is not None:
+            elements, places = np.nonzero(kind.parts_of(variables))
+            values += summed_by(kind.expected()[:, elements], places, len(variables))
+    return values
 
 
 def period_starts(case: Case) -> np.ndarray:

@@ -5,7 +5,7 @@ Arrays are periods x elements, or over the elements alone.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -16,7 +16,7 @@ from jccopf.elements.availability import availability
 from jccopf.elements.chance import SIGNS, ChanceConstraint
 from jccopf.elements.columns import Column
 from jccopf.elements.compiled import places_of
-from jccopf.elements.grid import grid_of
+from jccopf.elements.grid import grid_of, positions
 from jccopf.elements.interfaces import CaseView, ChanceMargins, ErrorExposure, ModelBuilder
 
 Arrays = dict[str, np.ndarray]
@@ -189,6 +189,14 @@ class Element:
     def expected(self) -> np.ndarray:
         """The forecasts of a kind whose elements may be uncertain."""
         raise NotImplementedError
+
+    def variable_names(self) -> list[str]:
+        """What the variables of a mixture that belong to this kind may be called."""
+        return self.ids.tolist()
+
+    def parts_of(self, variables: Sequence[str]) -> np.ndarray:
+        """The part of each variable's error that falls on each element (elements x variables)."""
+        return 1.0 * (np.arange(len(self))[:, None] == positions(variables, self.ids))
 
     def share_weights(self) -> np.ndarray | None:
         """The elements' weights in answering their island's error. A kind with any has the result participation."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from math import nan
 from typing import ClassVar
 
 import numpy as np
 
-from jccopf.elements.columns import BUS, IN_KG, IN_KW, NODE, STORAGE, Number, profile
+from jccopf.elements.columns import BUS, IN_KG, IN_KW, NODE, STORAGE, Number, Text, profile
 from jccopf.elements.element import Breaches, Element, KindSchedule, Named, filled
 from jccopf.elements.interfaces import ModelBuilder
 from jccopf.elements.linear import Linear
@@ -49,6 +50,8 @@ class Demands(Element):
 class Loads(Demands):
     """Demand for power.
 
+    A history or a mixture may have one variable for an `area`. Its loads share that error in proportion to `p_mw`.
+
     shed_mw: the demand that is not served.
     """
 
@@ -60,10 +63,23 @@ class Loads(Demands):
         Number("p_mw", doubts=((50_000, IN_KW),), about="its demand, which may be negative"),
         profile("profile", "`p_mw`"),
         Number("shed_cost", nan, about="$/MWh", unset="no shedding"),
+        Text("area", required=False, about="a name under which a history gives the total of such loads", unset="none"),
     )
     results = ("shed_mw",)
     cost_parts = ("shed_power",)
     error_sign = -1.0
+
+    def variable_names(self) -> list[str]:
+        return [*self.ids, *dict.fromkeys(filter(None, self.area))]
+
+    def in_areas(self, names: Sequence[str]) -> np.ndarray:
+        """Whether each load lies in each of these areas (loads x names)."""
+        return np.array(self.area, object)[:, None] == np.array(names, object)
+
+    def parts_of(self, variables: Sequence[str]) -> np.ndarray:
+        sizes = self.p_mw[:, None] * self.in_areas(variables)
+        totals = sizes.sum(axis=0)
+        return super().parts_of(variables) + sizes / np.where(totals == 0, 1, totals)
 
     def most_power(self) -> Named:
         yield "bus", self.sheddable - self.demand

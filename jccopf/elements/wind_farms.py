@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jccopf.elements.columns import BUS, IN_KW, Number
+from jccopf.elements.columns import BUS, IN_KW, Number, Text
 from jccopf.elements.element import Breaches, Element, KindSchedule, Named, by_period
 from jccopf.elements.grid import positions
 from jccopf.elements.interfaces import ModelBuilder
@@ -25,6 +25,7 @@ class WindFarms(Element):
         BUS,
         Number("capacity_mw", at_least=0, doubts=((30_000, IN_KW),), about="its size"),
         Number("spill_cost", 0, about="$ per MWh of the forecast that is not used"),
+        Text("carrier", required=False, about="its kind, such as `solar`, by which the report stacks it", unset="wind"),
     )
     results = ("spill_mw",)
     is_always_written = True

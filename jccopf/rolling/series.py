@@ -13,8 +13,7 @@ from jccopf.case.case import Case, evolve
 from jccopf.case.history import History
 from jccopf.case.history_file import HistorySource, as_history
 from jccopf.case.tables import LARGEST, is_note
-from jccopf.case.uncertain import named_as_in, uncertainty_faults
-from jccopf.elements import uncertain_tables
+from jccopf.case.uncertain import named_as_in, uncertain_ids, uncertainty_faults
 from jccopf.errors import Fault, InputError, JccopfWarning, raise_faults, suggest
 from jccopf.files.names import respell
 from jccopf.options import Options
@@ -38,7 +37,7 @@ def read_series(
 
     Its `others` hold only the profiles and the commitment of the case.
     """
-    ids = [name for table in uncertain_tables() for name in getattr(case, table).index]
+    ids = uncertain_ids(case)
     hours = period_seconds(case) / HOUR
     series = as_history(source, "any", label, series_format=series_format, period_hours=hours, actuals_of=ids)
     series = named_as_in(case, series)

@@ -75,6 +75,11 @@ class WindowCases:
                     size = float(loads.loc[name, size_column]) or 1.0
                     loads.loc[name, [size_column, "profile"]] = [size, profile]
                     self._injections[place] = _VariableProfile(profile, size)
+            if (is_in_area := case.loads["area"] == name).any():
+                loads = tables.setdefault("loads", case.loads.copy())
+                profile = _unused_name(f"{name} forecast", taken)
+                loads.loc[is_in_area, "profile"] = profile
+                self._injections[place] = _VariableProfile(profile, float(loads.loc[is_in_area, "p_mw"].sum()))
         self.base = evolve(case, history=None, holdout=None, mixture=None, **tables)
         if as_it_went:
             self.base = events.with_surprises(self.base)
