@@ -37,7 +37,8 @@ class Highs:
 
     def solve(self, problem: StandardForm, stopping: Stopping) -> ScaledSolution:
         model = new_model()
-        width, rows = len(problem.gradient), len(problem.rhs)
+        width = len(problem.gradient)
+        rows = len(problem.rhs)
         add_columns(model, problem.gradient, problem.lower, problem.upper)
         add_rows(model, problem.matrix, problem.rhs, np.arange(rows) < problem.equalities)
         _add_squares(model, problem.hessian.diagonal())
@@ -88,7 +89,8 @@ def new_model() -> highspy.Highs:
 
 
 def add_columns(model: highspy.Highs, cost: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
-    first, count = model.getNumCol(), len(cost)
+    first = model.getNumCol()
+    count = len(cost)
     model.addVars(count, lower, upper)
     model.changeColsCost(count, np.arange(first, first + count, dtype=np.int32), cost)
 

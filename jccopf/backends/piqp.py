@@ -40,7 +40,9 @@ class Piqp:
         if sp.issparse(problem.matrix):
             solver = piqp.SparseSolver()
             # Unless the Hessian is sorted, PIQP silently drops what follows an entry below the diagonal.
-            hessian, equal, at_most = matrices[0].sorted_indices(), matrices[1].tocsc(), matrices[2].tocsc()
+            hessian = matrices[0].sorted_indices()
+            equal = matrices[1].tocsc()
+            at_most = matrices[2].tocsc()
         else:
             solver = piqp.DenseSolver()
             hessian, equal, at_most = map(np.asfortranarray, matrices)
@@ -86,7 +88,8 @@ class WarmStart:
     cost_factor = 1e-2
 
     def __init__(self, problem: StandardForm, guess: ScaledGuess) -> None:
-        matrix, split = problem.matrix, problem.equalities
+        matrix = problem.matrix
+        split = problem.equalities
         self._rows, width = matrix.shape
         # A column's two bounds need weights of their own, so they become rows.
         has_lower = np.flatnonzero(np.isfinite(problem.lower))

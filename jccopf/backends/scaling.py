@@ -67,7 +67,7 @@ class Backend(Protocol):
 
 def solve(problem: ConvexProblem, backend: Backend, stopping: Stopping) -> Solution:
     """Scale a problem, hand it to a back end, and give the answer in the problem's own units."""
-    scaled = Scaling(problem)
+    scaled = ProblemScaling(problem)
     if scaled.worst_empty_row > max(stopping.residual, _LEAST_RESIDUAL):
         return Solution("infeasible")
     if not len(scaled.form.gradient):
@@ -78,7 +78,7 @@ def solve(problem: ConvexProblem, backend: Backend, stopping: Stopping) -> Solut
     return scaled.restored(backend.solve(scaled.form, stopping))
 
 
-class Scaling:
+class ProblemScaling:
     """A problem's standard `form`, and the way back from it."""
 
     def __init__(self, problem: ConvexProblem) -> None:

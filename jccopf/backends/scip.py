@@ -86,8 +86,10 @@ class _ScipModel:
 
     def steps(self) -> Iterator[None]:
         """Add the rows, the cones and the start, pausing after each row so that the clock can be read."""
-        dims, model = self._data[SCIP.DIMS], self.model
-        matrix, offset = -sp.csr_array(self._data[cp.settings.A]), self._data[cp.settings.B]
+        dims = self._data[SCIP.DIMS]
+        model = self.model
+        matrix = -sp.csr_array(self._data[cp.settings.A])
+        offset = self._data[cp.settings.B]
         linear = dims.zero + dims.nonneg
         for number, row in enumerate(self._expressions(Affine(matrix[:linear], offset[:linear]))):
             model.addCons(row == 0 if number < dims.zero else row >= 0)
@@ -108,7 +110,9 @@ class _ScipModel:
             model.addSol(start)
 
     def _expressions(self, rows: Affine) -> Iterator[Any]:
-        factors, columns, ends = rows.matrix.data.tolist(), rows.matrix.indices.tolist(), rows.matrix.indptr.tolist()
+        factors = rows.matrix.data.tolist()
+        columns = rows.matrix.indices.tolist()
+        ends = rows.matrix.indptr.tolist()
         for first, last, offset in zip(ends, ends[1:], rows.offset.tolist(), strict=False):
             yield self._sum(factors[k] * self.unknowns[columns[k]] for k in range(first, last) if factors[k]) + offset
 

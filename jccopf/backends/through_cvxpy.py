@@ -66,7 +66,8 @@ class ContinuousSolver:
 
     def _run(self, problem: StandardForm, stopping: Stopping, options: dict[str, object]) -> ScaledSolution:
         x = cp.Variable(len(problem.gradient), bounds=[problem.lower, problem.upper])
-        rows, cones = _rows(problem, x), _cones_of(problem, x)
+        rows = _rows(problem, x)
+        cones = _cones_of(problem, x)
         cost = problem.gradient @ x
         if problem.hessian.count_nonzero():
             cost = cost + cp.quad_form(x, problem.hessian, assume_PSD=True) / 2
@@ -107,10 +108,12 @@ class MixedIntegerSolver:
     def solve(self, problem: StandardForm, stopping: Stopping) -> ScaledSolution:
         # Each square of the cost gets a cone of its own: tangents fit many small cones far better than one large one.
         roots = _square_roots(sp.csr_array(problem.hessian) / 2)
-        width, count = len(problem.gradient), roots.shape[0]
+        width = len(problem.gradient)
+        count = roots.shape[0]
         bounds = [np.append(problem.lower, np.zeros(count)), np.append(problem.upper, np.full(count, np.inf))]
         unknowns = cp.Variable(width + count, bounds=bounds, integer=(problem.integers,))
-        x, squares = unknowns[:width], unknowns[width:]
+        x = unknowns[:width]
+        squares = unknowns[width:]
         constraints = [*_rows(problem, x), *_cones_of(problem, x)]
         if count:
             constraints.append(_rotated_cone(roots @ x, squares, np.ones(count)))
@@ -182,7 +185,8 @@ def _rotated_cone(root: cp.Expression, left: cp.Expression, right: cp.Expression
 def _square_roots(hessian: sp.csr_array) -> sp.csr_array:
     """R with RᵀR = hessian, block by block over the groups of unknowns that it ties together."""
     _, group = connected_components(hessian != 0, directed=False)
-    sizes, diagonal = np.bincount(group), hessian.diagonal()
+    sizes = np.bincount(group)
+    diagonal = hessian.diagonal()
     unknowns = sp.eye_array(len(diagonal), format="csr")
     alone = np.flatnonzero((sizes[group] == 1) & (diagonal > 0))
     roots = [sp.diags_array(np.sqrt(diagonal[alone])) @ unknowns[alone]]

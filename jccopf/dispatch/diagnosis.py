@@ -91,7 +91,8 @@ def _shortage(rows: pd.DataFrame) -> str:
 
 def _spent_wells(window: Window, point: Point | None) -> Iterator[str]:
     """Where gas is short, the smallest relaxation drains the stocks, which are not the cause."""
-    wells, loads = Wells.of(window.case), GasLoads.of(window.case)
+    wells = Wells.of(window.case)
+    loads = GasLoads.of(window.case)
     if point is None or not len(wells):
         return
     most = wells.flow_range[1]

@@ -86,31 +86,33 @@ class Dispatcher:
         """The dispatch, or the reason why there is none. The last two options may each cost further solves."""
         context = Context(self.options, self.exposure, clock or Clock(self.options.time_limit), seeks_least_epsilon)
         request = Request(case, extremes, start)
-        job = _Job(self, context)
+        solves = _WindowSolves(self, context)
         with _one_blas_thread():
-            dispatch = job.refined(request)
+            dispatch = solves.refined(request)
             if dispatch.is_solved and (self.options.certify or self.options.method == "ccp"):
-                dispatch = job.with_lower_bound(request, dispatch)
+                dispatch = solves.with_lower_bound(request, dispatch)
             if dispatch.is_solved and verifies_prices:
                 with context.clock.stage("check"):
                     dispatch = with_marginal_prices(dispatch, self.exposure, self.backend, context.clock)
-            return Dispatched(job.result(dispatch), dispatch.point if dispatch.is_solved else None)
+            return Dispatched(solves.result(dispatch), dispatch.point if dispatch.is_solved else None)
 
     def solve_relaxed(
         self, case: Case, extremes: UncertaintySet, soft: SoftPrices, start: Point | None = None
     ) -> relaxed.RelaxedPlan | None:
         """For a window that `solve` found no dispatch for: the plan that gives up the least of its margins."""
-        job = _Job(self, Context(self.options, self.exposure, Clock(self.options.time_limit)))
+        solves = _WindowSolves(self, Context(self.options, self.exposure, Clock(self.options.time_limit)))
         with _one_blas_thread():
-            dispatch = job.refined(Request(case, extremes, start, soft=soft))
-            if not dispatch.is_solved and job.last_solved is not None:
+            dispatch = solves.refined(Request(case, extremes, start, soft=soft))
+            if not dispatch.is_solved and solves.last_solved is not None:
                 # A refinement gave up. The plan is measured against the margins that its guarantee usually needs.
-                request = replace(job.last_solved.request, extremes=foreseen(extremes, self.options))
-                dispatch = replace(job.last_solved, request=request)
-            return relaxed.relaxed_plan(dispatch, job.result(dispatch), self.exposure) if dispatch.is_solved else None
+                request = replace(solves.last_solved.request, extremes=foreseen(extremes, self.options))
+                dispatch = replace(solves.last_solved, request=request)
+            return (
+                relaxed.relaxed_plan(dispatch, solves.result(dispatch), self.exposure) if dispatch.is_solved else None
+            )
 
 
-class _Job:
+class _WindowSolves:
     """The solves of one window."""
 
     def __init__(self, dispatcher: Dispatcher, context: Context) -> None:
@@ -158,7 +160,8 @@ class _Job:
             return window, extension.program, extension
 
     def _method_for(self, request: Request) -> Method:
-        options, backend = self._options, self._dispatcher.backend
+        options = self._options
+        backend = self._dispatcher.backend
         if request.soft is not None:
             return functools.partial(_warm_or_cold, SwitchSearch(Sqp(backend)))
         if request.is_probe:
@@ -174,7 +177,9 @@ class _Job:
 
     def _checked(self, dispatch: Dispatch, window: Window, extension: Extension | None) -> Dispatch:
         """Read the schedule, and put it to the exact check. A plan that gives anything up is known not to pass."""
-        program, point, request = dispatch.program, dispatch.point, dispatch.request
+        program = dispatch.program
+        point = dispatch.point
+        request = dispatch.request
         assert program is not None and point is not None
         schedule, margins = schedule_at(window, program, point, keep_spare=extension is not None)
         breaches: dict[str, float] = {}
@@ -222,7 +227,9 @@ class _Job:
 
     def result(self, dispatch: Dispatch) -> Result:
         """The user's result. This is the only place where one is built."""
-        options, clock, case = self._options, self._clock, dispatch.request.case
+        options = self._options
+        clock = self._clock
+        case = dispatch.request.case
         summary: dict[str, Any] = {
             "status": dispatch.status,
             "cost": None,

@@ -35,7 +35,9 @@ _UNSERVED = 200
 
 
 def with_marginal_prices(solved: Dispatch, exposure: Exposure, backend: Backend, clock: Clock) -> Dispatch:
-    program, point, case = solved.program, solved.point, solved.request.case
+    program = solved.program
+    point = solved.point
+    case = solved.request.case
     assert program is not None and point is not None
     x = point.vector(program)
     dearest = float(np.max(abs(program.gradient(x)) * program.scale, initial=0))  # for a typical amount
@@ -70,7 +72,8 @@ def with_marginal_prices(solved: Dispatch, exposure: Exposure, backend: Backend,
 
 def _is_degenerate(program: Program, x: np.ndarray) -> bool:
     """Whether some balances, joined by the flows that are free to move, have no source or sink that is."""
-    layout, matrix = program.layout, program.rows.matrix
+    layout = program.layout
+    matrix = program.rows.matrix
     size = abs(matrix) @ program.scale
     # A ramp, or a row that defines another unknown, may bind while all of its unknowns move together.
     is_bound = (layout.rows_with(Role.LIMIT) & ~layout.lazy_rows) | (np.diff(matrix.indptr) == 1)
@@ -85,7 +88,8 @@ def _is_degenerate(program: Program, x: np.ndarray) -> bool:
 
 def _with_more_demand(program: Program, island_sizes: np.ndarray) -> Program:
     """The lines' rows read the buses' injections, so they see the further demand too."""
-    rows, outputs = program.rows.offset.copy(), program.outputs.offset.copy()
+    rows = program.rows.offset.copy()
+    outputs = program.outputs.offset.copy()
     for rule in program.layout.rules:
         if rule.role.is_balance:
             count = island_sizes if rule.role is Role.POWER_BALANCE else 1

@@ -57,7 +57,8 @@ class RelaxedPlan(NamedTuple):
 def softened(program: Program, window: Window, soft: SoftPrices) -> Program:
     """The program with soft margins. No reserve may fall below 0, and no pressure leave its own bounds."""
     case, margins = window
-    hours, sizes = case.period_hours, program.sizes
+    hours = case.period_hours
+    sizes = program.sizes
     # A margin on gas must give way before power is shed to keep it.
     units = Generators.of(case)
     heat_rate = (units.fuel_1 + 2 * units.fuel_2 * units.output_range[1]).max(initial=0)
@@ -69,7 +70,8 @@ def softened(program: Program, window: Window, soft: SoftPrices) -> Program:
     floors = [(replace(block, name=f"floor_{block.name}", role=Role.PLAIN), -program.outputs[block.span])
               for block in program.layout.outputs if block.role is Role.RESERVE]  # fmt: skip
     if margins.pressures is not None:
-        nodes, pressure = GasNodes.of(case), program.output(GasNodes.table, "pressure_bar")
+        nodes = GasNodes.of(case)
+        pressure = program.output(GasNodes.table, "pressure_bar")
         assert pressure is not None
         block = program.layout.rule((nodes.table, LIMITS["up"]))
         lowest, highest = (np.repeat(bound, case.periods) for bound in (nodes.pressure_min_bar, nodes.pressure_max_bar))
@@ -102,7 +104,9 @@ def uses_slack(soft: Program, point: Point) -> bool:
 def relaxed_plan(dispatch: Dispatch, result: Result, exposure: Exposure) -> RelaxedPlan:
     """What is given up is what each chance constraint asks for, less the room that it has."""
     assert dispatch.point is not None
-    case, extremes, schedule = dispatch.request.case, dispatch.request.extremes, dispatch.schedule
+    case = dispatch.request.case
+    extremes = dispatch.request.extremes
+    schedule = dispatch.schedule
     margins = Margins(case, extremes, exposure)
     reach = partial(extremes.reach, risk=min(np.min(extremes.risk(KIND, side)) for side in SIDES))
     tally = _Tally()
@@ -113,7 +117,8 @@ def relaxed_plan(dispatch: Dispatch, result: Result, exposure: Exposure) -> Rela
             limit.table, limit.kind, limit.side, limit.ids, needed, lacking * (lacking > TOLERANCE), case.period_hours
         )
     if dispatch.request.pressures is not None and dispatch.uses_slack:
-        nodes, pressure = GasNodes.of(case), schedule[GasNodes.table]["pressure_bar"]
+        nodes = GasNodes.of(case)
+        pressure = schedule[GasNodes.table]["pressure_bar"]
         for side, room in zip(
             SIDES, (nodes.pressure_max_bar - pressure, pressure - nodes.pressure_min_bar), strict=True
         ):

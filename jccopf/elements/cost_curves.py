@@ -75,8 +75,8 @@ class CostCurves(Element):
         model.require("segments_mw", scaled_cost[:, curve] >= (slope * p + intercept * on) / steepest[curve])
         model.pay_per_hour(steepest * scaled_cost)
 
-    def costs(self, found: KindSchedule) -> Named:
+    def costs(self, dispatch: KindSchedule) -> Named:
         unit, slope, intercept = self.segments
-        by_segment = slope * found.of(Generators).p_mw[:, unit] + intercept * Generators.of(self.case).on[:, unit]
+        by_segment = slope * dispatch.of(Generators).p_mw[:, unit] + intercept * Generators.of(self.case).on[:, unit]
         first_segments = np.unique(unit, return_index=True)[1]
         yield "generation", np.maximum.reduceat(by_segment, first_segments, axis=1)

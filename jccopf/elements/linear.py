@@ -54,7 +54,9 @@ class Linear:
     __array_ufunc__ = None  # so that NumPy leaves `array + linear` to this class
 
     def __init__(self, unknowns: np.ndarray, factors: np.ndarray, offset: np.ndarray) -> None:
-        self.unknowns, self.factors, self.offset = unknowns, factors, offset
+        self.unknowns = unknowns
+        self.factors = factors
+        self.offset = offset
 
     @classmethod
     def of(cls, value: Linear | Numbers, shape: tuple[int, ...]) -> Linear:
@@ -74,19 +76,20 @@ class Linear:
 
     def __add__(self, other: Linear | Numbers) -> Linear:
         offset = np.asarray(self.offset + (other.offset if isinstance(other, Linear) else other))
-        own = Linear.of(self, offset.shape)
+        spread = Linear.of(self, offset.shape)
         if not isinstance(other, Linear):
-            return Linear(own.unknowns, own.factors, offset)
+            return Linear(spread.unknowns, spread.factors, offset)
         other = Linear.of(other, offset.shape)
-        unknowns = np.concatenate([own.unknowns, other.unknowns])
-        return Linear(unknowns, np.concatenate([own.factors, other.factors]), offset)
+        unknowns = np.concatenate([spread.unknowns, other.unknowns])
+        return Linear(unknowns, np.concatenate([spread.factors, other.factors]), offset)
 
     def __mul__(self, factor: Numbers) -> Linear:
         offset = np.asarray(self.offset * factor)
-        own = Linear.of(self, offset.shape)
-        return Linear(own.unknowns, own.factors * factor, offset)
+        spread = Linear.of(self, offset.shape)
+        return Linear(spread.unknowns, spread.factors * factor, offset)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __neg__(self) -> Linear:
         return Linear(self.unknowns, -self.factors, np.asarray(-self.offset))

@@ -100,28 +100,28 @@ class SecondFuels(Element):
         """The swing in t/h that second fuels take off each storage (periods x storages), on one of its sides."""
         return model.column(SecondFuels, _COVER[side]).summed_by(self.at("storage"), len(self.case.storages))
 
-    def swing_covered(self, found: KindSchedule, side: str) -> np.ndarray:
+    def swing_covered(self, dispatch: KindSchedule, side: str) -> np.ndarray:
         """The same in a result."""
-        return summed_by(getattr(found, _COVER[side]), self.at("storage"), len(self.case.storages))
+        return summed_by(getattr(dispatch, _COVER[side]), self.at("storage"), len(self.case.storages))
 
-    def breaches(self, found: KindSchedule) -> Breaches:
-        burn = found.burn_t_per_h
-        reserve = found.reserve_t_per_h
-        fuel = found.of(Generators).fuel_t_per_h
+    def breaches(self, dispatch: KindSchedule) -> Breaches:
+        burn = dispatch.burn_t_per_h
+        reserve = dispatch.reserve_t_per_h
+        fuel = dispatch.of(Generators).fuel_t_per_h
         unit = self.at("generator")
         stock = self.stock_start_t - self.hours * burn.cumsum(axis=0)
         beyond_fuel = (summed_by(burn, unit, fuel.shape[1]) - fuel)[:, unit]
         yield "second fuel", [-burn, -reserve, burn + reserve - self.derated("burn_max_t_per_h"), beyond_fuel]
-        yield "second fuel", [self.hours * reserve.cumsum(axis=0) - stock, abs(stock - found.stock_t)]
+        yield "second fuel", [self.hours * reserve.cumsum(axis=0) - stock, abs(stock - dispatch.stock_t)]
         yield "second fuel", [reserve * ~self._may_hold_reserve]
 
-    def gas(self, found: KindSchedule) -> Named:
-        yield "gas_node", found.burn_t_per_h
+    def gas(self, dispatch: KindSchedule) -> Named:
+        yield "gas_node", dispatch.burn_t_per_h
 
-    def costs(self, found: KindSchedule) -> Named:
-        yield "second_fuel", self.cost * found.burn_t_per_h
+    def costs(self, dispatch: KindSchedule) -> Named:
+        yield "second_fuel", self.cost * dispatch.burn_t_per_h
 
-    def stock_prices(self, found: KindSchedule, multipliers: Multipliers) -> StockPrices:
+    def stock_prices(self, dispatch: KindSchedule, multipliers: Multipliers) -> StockPrices:
         """What the stock is worth beyond its cost, where the plan would use more than there is."""
-        rent = multipliers[self.table, "stock_start_t"] + np.zeros(found.stock_t.shape)
+        rent = multipliers[self.table, "stock_start_t"] + np.zeros(dispatch.stock_t.shape)
         yield self.table, "stock_t", rent, self.stock_start_t

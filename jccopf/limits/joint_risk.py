@@ -36,7 +36,7 @@ _WASTEFUL = 0.9  # a sampled rate below this part of its estimate has paid for m
 _MOST_LISTED = 8
 
 
-class _Candidate(NamedTuple):
+class _Allocated(NamedTuple):
     dispatch: Dispatch
     extremes: Quantiles
     rate: float  # as the allocation estimates it
@@ -88,18 +88,19 @@ class JointRisk(Refinement):
         return self._next_request()
 
     def _begin_allocating(self) -> None:
-        self._candidates: list[_Candidate] = []
+        self._candidates: list[_Allocated] = []
         self._solves_before = self._solves
 
     def _allocate(self, solved: Dispatch, extremes: Quantiles) -> Verdict:
         """Step 2."""
-        allocation, epsilon = self._allocation, self._asked.epsilon
+        allocation = self._allocation
+        epsilon = self._asked.epsilon
         with self._context.clock.stage("risks"):
             allocation.observe(self._samples.limits(solved), solved.binding(), extremes)
             self._proposed = allocation.next_risks()
         rate = allocation.rate
         _log.info("At $%s, some limit is violated with probability %.3g", f"{solved.cost:,.0f}", rate)
-        self._candidates.append(_Candidate(solved, extremes, rate))
+        self._candidates.append(_Allocated(solved, extremes, rate))
         self._failures = 0
         is_as_safe_as_can_be = self._aim < rate <= _NEAR_AIM * allocation.within_reach and (
             rate <= epsilon or allocation.within_reach > epsilon

@@ -56,7 +56,8 @@ class LeastEpsilon(Refinement):
         return self._next_probe(failed)
 
     def _next_probe(self, failure: Dispatch) -> Verdict:
-        low, high = self._highest_infeasible, self._least_feasible
+        low = self._highest_infeasible
+        high = self._least_feasible
         self._probed = _MOST_EPSILON if high == math.inf else _rounded_up(math.sqrt(low * high))
         if low < self._probed < high and high > _CLOSE_ENOUGH * low:
             assert isinstance(self._request.extremes, Quantiles)

@@ -58,7 +58,8 @@ class LineLimits:
     def softened(self, price_of: Callable[[Block], Price]) -> Iterator[LineLimits]:
         """Where a margin has a price of its own, the limit without its margin is a second set of rows."""
         block = self._block(LIMIT_KEYS[0])
-        of_limit, of_margin = price_of(block), price_of(replace(block, role=Role.MARGIN_UP))
+        of_limit = price_of(block)
+        of_margin = price_of(replace(block, role=Role.MARGIN_UP))
         price = np.inf if of_limit is None else float(np.min(of_limit))
         if of_margin is None:
             yield replace(self, price=price)
@@ -277,7 +278,8 @@ class LineRows:
         """By how much each limit is exceeded (2 x periods x columns). Far within its limit, this is only a bound."""
         if np.array_equal(x, self._excess_at):
             return self._excess
-        errors, flow = self._errors_at(x), self.flows(x)
+        errors = self._errors_at(x)
+        flow = self.flows(x)
         if self._outages is not None and not np.array_equal(x, self._screened_at):
             self._add_worst_pairs(flow[:, : len(self._lines)], errors)
             self._screened_at = x.copy()

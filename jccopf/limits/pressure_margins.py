@@ -59,7 +59,8 @@ class PressureRefinement(Refinement):
 
     @classmethod
     def of(cls, request: Request, context: Context) -> PressureRefinement | None:
-        case, extremes = request.case, request.extremes
+        case = request.case
+        extremes = request.extremes
         if not (case.linepack_buffer and context.options.gas_network and len(piped_units(case))):
             return None
         if isinstance(extremes, Quantiles) and not request.has_random_errors:
@@ -135,7 +136,9 @@ class PressureRefinement(Refinement):
         _log.info("At $%s, a pressure lacks %.3g bar", f"{solved.cost:,.0f}", self._iteration.lacking)
 
     def _next_request(self) -> Request:
-        iteration, request, solved = self._iteration, self._request, self._last_solved
+        iteration = self._iteration
+        request = self._request
+        solved = self._last_solved
         assert solved is not None
         with self._context.clock.stage("pressures"):
             margins = iteration.next_margins(request.chooses_shares)
@@ -193,7 +196,8 @@ class MarginIteration:
         return is_thrifty and self._lacks_at_most(self._near if isinstance(self._extremes, Quantiles) else 0)
 
     def next_margins(self, chooses_shares: bool) -> PressureMargins:
-        held, room = self._held.bar, self.needed.room
+        held = self._held.bar
+        room = self.needed.room
         leeway, full_leeway = self._pressures.leeway(self._extremes, self._schedule)
         parts, needed = self._best_leeway(leeway, full_leeway)
         least_cushion = _NEAR * max(1, self.count - _THRIFTY_STEPS)

@@ -52,7 +52,8 @@ class FreshSamples:
 
     def rates(self, solved: Dispatch, solves: int) -> list[SampledRate]:
         """The rates that the guarantee is about: one for a joint guarantee, or else one for each sampled kind."""
-        options, limits = self._context.options, self.limits(solved)
+        options = self._context.options
+        limits = self.limits(solved)
         kinds = [limit.kind for limit in limits.sampled] if options.guarantee == "each" else ["all"]
         epsilons = {kind: self._asked.by_kind.get(kind, self._asked.epsilon) for kind in kinds}
         samples = int(np.clip(_VIOLATING_SAMPLES / min(epsilons.values()), _FEWEST_SAMPLES, _MOST_SAMPLES))

@@ -79,21 +79,26 @@ def _with_envelopes(program: Program, ranges: Ranges, near: np.ndarray) -> Progr
 
 
 def _add_hulls(model: ConeModel, directions: np.ndarray) -> None:
-    known, pipes = np.flatnonzero(~np.isnan(directions)), np.flatnonzero(np.isnan(directions))
+    known = np.flatnonzero(~np.isnan(directions))
+    pipes = np.flatnonzero(np.isnan(directions))
     _add_direction(model, model.directed(known, directions[known]), directions[known])
 
     # The flow and the pressures are each split in two: a share that runs forward, and the rest.
-    zeros, ones = np.zeros(len(pipes)), np.ones(len(pipes))
+    zeros = np.zeros(len(pipes))
+    ones = np.ones(len(pipes))
     share = model.unknowns(zeros, zeros, ones, "")
     rest = -share + 1
-    forward, backward = [], []
+    forward = []
+    backward = []
     for pressure, ranges in ((model.start, model.start_range), (model.end, model.end_range)):
-        least, most = ranges.lower[pipes], ranges.upper[pipes]
+        least = ranges.lower[pipes]
+        most = ranges.upper[pipes]
         forward.append(model.unknowns(zeros, zeros, most, "bar"))
         backward.append(pressure[pipes] - forward[-1])
         for part, weight in ((forward[-1], share), (backward[-1], rest)):
             model.at_most_zero(weight * least - part, part - weight * most)
-    least, most = model.flow_range.lower[pipes], model.flow_range.upper[pipes]
+    least = model.flow_range.lower[pipes]
+    most = model.flow_range.upper[pipes]
     along = model.unknowns(zeros, zeros, most, "t/h")
     against = along - model.flow[pipes]
     model.at_most_zero(along - share * most, against + rest * least)

@@ -26,7 +26,7 @@ import numpy as np
 
 from jccopf.backends import DEFAULT_BACKEND, gurobi
 from jccopf.backends.problem import ConvexProblem, Solution, Stopping
-from jccopf.backends.scaling import Scaling, solve
+from jccopf.backends.scaling import ProblemScaling, solve
 from jccopf.backends.through_cvxpy import ContinuousSolver, MixedIntegerSolver, gurobi_size
 from jccopf.clock import Clock
 from jccopf.methods.cones import ConeModel, DirectedPipes, proved_directions
@@ -109,8 +109,10 @@ class CcpModel:
 
     def round(self, local: LocalModel, directions: np.ndarray, rho: float) -> RoundProblem:
         """A pipe whose direction is given is a plain cone. One that is open gets a binary."""
-        iterate, curves = self._iterate, self._curves
-        known, open_pipes = np.flatnonzero(~np.isnan(directions)), np.flatnonzero(np.isnan(directions))
+        iterate = self._iterate
+        curves = self._curves
+        known = np.flatnonzero(~np.isnan(directions))
+        open_pipes = np.flatnonzero(np.isnan(directions))
         model = ConeModel(iterate, iterate.subproblem(local), curves, self._ranges, spare=2 * len(open_pipes))
         directed = model.directed(known, directions[known])
         model.add_cones(directed)
@@ -123,11 +125,13 @@ class CcpModel:
         order = np.argsort(np.concatenate([known, open_pipes]))
         high = Affine.stacked([directed.high, undirected.high], model.width)[order]
         low = Affine.stacked([directed.low, undirected.low], model.width)[order]
-        last_flow, last_output = model.flow.offset, model.output.offset
+        last_flow = model.flow.offset
+        last_output = model.output.offset
         last_low = np.minimum(model.start.offset, model.end.offset)
         tangents = (model.flow * 2 - last_flow) * (last_flow / curves.weymouth) + (low * 2 - last_low) * last_low
         fuel_slacks = model.burnt - (model.output * 2 - last_output) * (curves.fuel * last_output)
-        sizes, cost_unit = iterate.program.sizes, iterate.cost_unit
+        sizes = iterate.program.sizes
+        cost_unit = iterate.cost_unit
         pipe_price = rho * cost_unit / sizes["bar"] ** 2
         fuel_price = rho * cost_unit / sizes["t/h"]
 
@@ -148,7 +152,9 @@ class CcpModel:
 
     def _add_big_m(self, model: ConeModel, pipes: np.ndarray) -> tuple[Affine, DirectedPipes]:
         """(21), where the low pressure is the sum less the high one. The flow's sign is tied to the binary too."""
-        flow, start, end = model.flow[pipes], model.start[pipes], model.end[pipes]
+        flow = model.flow[pipes]
+        start = model.start[pipes]
+        end = model.end[pipes]
         flow_range, start_range, end_range = (
             Ranges(ranges.lower[pipes], ranges.upper[pipes])
             for ranges in (model.flow_range, model.start_range, model.end_range)
@@ -172,7 +178,9 @@ class CcpModel:
 
     def start(self, local: LocalModel, is_first: bool) -> ConvexProblem:
         """A Newton step on the friction's cost. The first has the curvature at a typical flow."""
-        iterate, curves, sizes = self._iterate, self._curves, self._iterate.program.sizes
+        iterate = self._iterate
+        curves = self._curves
+        sizes = self._iterate.program.sizes
         price = _FRICTION_COST * iterate.cost_unit / (sizes["t/h"] * sizes["bar"] ** 2 * curves.weymouth)
         flow = curves.flow(iterate.x)
         size = np.maximum(abs(flow), sizes["t/h"] * (1 if is_first else _IN_DOUBT))
@@ -190,7 +198,8 @@ class CcpModel:
         curves = self._curves
         low, high = np.sort([curves.start(x), curves.end(x)], axis=0)
         last_low = np.minimum(curves.start(last), curves.end(last))
-        last_flow, last_output = curves.flow(last), curves.output(last)
+        last_flow = curves.flow(last)
+        last_output = curves.output(last)
         of_pipes = last_flow * (2 * curves.flow(x) - last_flow) / curves.weymouth + last_low * (2 * low - last_low)
         of_fuel = curves.fuel * last_output * (2 * curves.output(x) - last_output)
         return max(
@@ -247,14 +256,17 @@ class _CcpRun:
 
     def _descend(self) -> str:
         """The rounds. Gives the reason why they ended."""
-        iterate, settings = self._iterate, self._settings
+        iterate = self._iterate
+        settings = self._settings
         is_cone = iterate.curves.is_equality
         is_margin = np.ones(iterate.program.width, bool)
         for term in (self._curves.flow, self._curves.start, self._curves.end, self._curves.burnt, self._curves.output):
             is_margin[term.matrix.indices] = False
         directions = np.where(np.isnan(self._proved), self._curves.flow(iterate.x) >= 0, self._proved)
         cost_tolerance = settings.cost_tolerance or _COST_TOLERANCE * max(abs(iterate.cost), iterate.cost_unit)
-        rho, cost_before, least_penalty = settings.rho, iterate.cost, iterate.penalty
+        rho = settings.rho
+        cost_before = iterate.cost
+        least_penalty = iterate.penalty
         for number in range(1, settings.max_rounds + 1):
             if self._clock.has_run_out():
                 return "time_limit"
@@ -266,7 +278,8 @@ class _CcpRun:
                     break
             if best.solution.step is None:
                 return "time_limit" if self._clock.has_run_out() else best.solution.status
-            last, directions = iterate.x, best.directions
+            last = iterate.x
+            directions = best.directions
             has_grown = iterate.take(best.solution)
             slack = self._model.slack(last, iterate.x)
             self._record(number, rho=rho, slack=slack, penalised_cost=best.penalised_cost, binaries=binaries)
@@ -300,7 +313,7 @@ class _CcpRun:
         """Gurobi if its licence takes the MISOCP; else SCIP on a small network, and Clarabel on a large one."""
         if self._solver in ("scip", _CLARABEL.name):
             return self._solver
-        size = gurobi_size(Scaling(self._model.round(local, self._proved, 1.0).problem).form)
+        size = gurobi_size(ProblemScaling(self._model.round(local, self._proved, 1.0).problem).form)
         if self._solver == "gurobi":
             gurobi.require_licence(*size)
         if (refusal := gurobi.refusal(*size)) is None:
@@ -333,7 +346,8 @@ class _CcpRun:
         """By Gurobi or SCIP, from the last directions. A search that stops at its gap may do worse than those."""
         assert self._solver is not None
         best = self._held(local, last, rho)
-        problem, is_open = misocp.problem, np.isnan(directions)
+        problem = misocp.problem
+        is_open = np.isnan(directions)
         if best.solution.step is not None:
             step = np.pad(best.solution.step, (0, problem.width - len(best.solution.step)))
             x = self._iterate.x + step[: self._iterate.program.width]

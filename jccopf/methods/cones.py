@@ -64,9 +64,11 @@ class ConeModel:
 
     def _add_fuel(self, fuel: np.ndarray) -> None:
         """The fuel of a unit that cannot move is fixed, as a cone with no inside would trouble the solver."""
-        lower, upper = self._problem.lower, self._problem.upper
+        lower = self._problem.lower
+        upper = self._problem.upper
         is_fixed = (lower == upper)[self.output.matrix.indices]
-        fixed, moving = np.flatnonzero(is_fixed), np.flatnonzero(~is_fixed)
+        fixed = np.flatnonzero(is_fixed)
+        moving = np.flatnonzero(~is_fixed)
         burnt = self.burnt[fixed]
         step = (fuel[fixed] * self.output.offset[fixed] ** 2 - burnt.offset) / burnt.matrix.data
         lower[burnt.matrix.indices] = upper[burnt.matrix.indices] = step
@@ -89,13 +91,15 @@ class ConeModel:
         self._rows += rows
 
     def directed(self, pipes: np.ndarray, directions: np.ndarray) -> DirectedPipes:
-        start, end = self.start[pipes], self.end[pipes]
+        start = self.start[pipes]
+        end = self.end[pipes]
         high = start * directions + end * (1 - directions)
         return DirectedPipes(pipes, self.flow[pipes] * (2 * directions - 1), high, start + end - high)
 
     def add_cones(self, directed: DirectedPipes) -> None:
         """The right side is a product, so that no digits of a small drop cancel."""
-        drop, total = _TYPICAL_DROP * self._sizes["bar"], _TYPICAL_SUM * self._sizes["bar"]
+        drop = _TYPICAL_DROP * self._sizes["bar"]
+        total = _TYPICAL_SUM * self._sizes["bar"]
         root = directed.flow * (1 / np.sqrt(self._weymouth[directed.pipes] * drop * total))
         self._cones.append(
             Cones(root, (directed.high - directed.low) * (1 / drop), (directed.high + directed.low) * (1 / total))
@@ -103,7 +107,8 @@ class ConeModel:
 
     def add_chords(self, directed: DirectedPipes, directions: np.ndarray, steepness: float = 1.0) -> None:
         """The drop is flow²/(weymouth·(high + low)), so it is at most a multiple of the flow."""
-        pipes, is_forward = directed.pipes, directions == 1
+        pipes = directed.pipes
+        is_forward = directions == 1
         most_flow = np.maximum(np.where(is_forward, self.flow_range.upper[pipes], -self.flow_range.lower[pipes]), 0)
         lowest = np.where(is_forward, self.end_range.lower[pipes], self.start_range.lower[pipes])
         # That multiple grows with the flow, and as the pressures fall.

@@ -37,9 +37,11 @@ def dense_newton(program: Program, start: Point | None, clock: Clock) -> Outcome
     offset = np.concatenate([program.rows.offset, *(offset for _, _, offset in lazy)])
     is_live = np.isfinite(offset)
     is_equality = np.pad(program.layout.is_equality, (0, len(offset) - len(program.rows)))[is_live]
-    matrix, offset = matrix[is_live], offset[is_live]
+    matrix = matrix[is_live]
+    offset = offset[is_live]
 
-    curves, scale = program.curve_stack, program.scale
+    curves = program.curve_stack
+    scale = program.scale
     quadratic_cost = program.quadratic_cost.toarray()
     cost_unit = program.typical_cost()
     unbounded = np.full(program.width, np.inf)

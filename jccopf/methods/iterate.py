@@ -111,7 +111,9 @@ class Iterate:
         return LocalModel(groups, hessian + self.curves.hessian(self.x, multipliers), np.flatnonzero(self.working.rows))
 
     def _groups_at(self, x: np.ndarray, typical_flow: float | None = None) -> list[Rows]:
-        program, curves, sizes = self.program, self.curves, self.program.sizes
+        program = self.program
+        curves = self.curves
+        sizes = self.program.sizes
         rows = np.flatnonzero(self.working.rows)
         linear = Rows.hard(program.rows[rows].around(x), program.layout.is_equality[rows])
         other_price = self.penalty / sizes["t/h"] if self._are_all_curves_soft else np.inf
@@ -128,7 +130,8 @@ class Iterate:
 
     def subproblem(self, local: LocalModel, complementarity: float | None = None) -> ConvexProblem:
         """With a `complementarity`, the solver starts from the last multipliers; see `MultiplierGuess`."""
-        program, left_out = self.program, self.working.left_out
+        program = self.program
+        left_out = self.working.left_out
         problem = ConvexProblem(
             hessian=local.hessian,
             gradient=program.gradient(self.x),
@@ -149,7 +152,8 @@ class Iterate:
 
     def _period_separators(self, local: LocalModel) -> list[np.ndarray]:
         """Where the lazy rows make most of the QP: each period's columns that tie them to the rest of it."""
-        width, lazy = self.program.width, local.groups[FIRST_LAZY:]
+        width = self.program.width
+        lazy = local.groups[FIRST_LAZY:]
         if sum(group.slopes.nnz for group in lazy) < _DENSE * width:
             return []
 
@@ -170,7 +174,8 @@ class Iterate:
     def take(self, solution: Solution) -> bool:
         """Move by a subproblem's solution. Did the new point call for rows or columns that the subproblem lacked?"""
         assert solution.step is not None
-        width, working = self.program.width, self.working
+        width = self.program.width
+        working = self.working
         self.x = x = np.where(working.left_out, self.x, np.clip(self.x + solution.step[:width], *self.bounds))
         working.update_levels(x)
         self._row_multipliers[working.rows] = solution.multipliers[LINEAR]
@@ -190,7 +195,8 @@ class Iterate:
         is_wrong |= {group: True for group, rows in enumerate(self.generators, FIRST_LAZY) if _is_hard(rows)}
         total = 0.0
         for group, counts in is_wrong.items():
-            price, violation = local.groups[group].price, solution.violations[group]
+            price = local.groups[group].price
+            violation = solution.violations[group]
             has_paid = (abs(solution.multipliers[group]) > 0.9 * price) & (violation > 1e-7) & counts
             total += violation[has_paid] @ price[has_paid]
         return total / self.penalty
@@ -210,7 +216,8 @@ class Iterate:
     @property
     def cost_size(self) -> float:
         """What the cost would be if no part cancelled another."""
-        program, x = self.program, self.x
+        program = self.program
+        x = self.x
         return float(abs(program.linear_cost) @ abs(x) + x @ (program.quadratic_cost @ x) / 2 + self.cost_unit)
 
     @property
@@ -279,7 +286,8 @@ def _is_hard(generator: RowGenerator) -> bool:
 def _with_pieces(problem: ConvexProblem, group: int, pieces: Pieces) -> ConvexProblem:
     """Add piecewise-linear terms to a group's rows. Each piece is a column, and a further row sums them."""
     rows, _, per_side = pieces.slopes.shape
-    first, count = problem.width, pieces.slopes.size
+    first = problem.width
+    count = pieces.slopes.size
     problem = problem.with_columns(np.zeros(count), np.tile(pieces.lengths, 2 * rows), np.ones(count))
 
     def by_pieces(factors: np.ndarray) -> sp.csr_array:

@@ -54,7 +54,9 @@ def project(
             further = np.clip(x - move(values), *bounds)
             further_error, further_values = error_at(further)
             if further_error < error:
-                x, error, values = further, further_error, further_values
+                x = further
+                error = further_error
+                values = further_values
     return x if error <= 1 else None
 
 

@@ -71,7 +71,9 @@ def proved_ranges(program: Program, presolve: Presolve, curves: QuadraticEqualit
 
 def _tighten_by_rows(ranges: Ranges, entries: sp.coo_array, offset: np.ndarray, rounding: np.ndarray) -> None:
     """In a row that is at most 0, no term can exceed what the least of all the others leaves. In place."""
-    row, column, factor = entries.row, entries.col, entries.data
+    row = entries.row
+    column = entries.col
+    factor = entries.data
     least = factor * np.where(factor > 0, ranges.lower[column], ranges.upper[column])
     is_unbounded = np.isinf(least)
     least[is_unbounded] = 0

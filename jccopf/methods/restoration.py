@@ -106,7 +106,8 @@ def _relaxation(program: Program, is_soft: Callable[[Block], bool], backend: Bac
     for lazy in program.lazy:
         amounts += lazy.generator(program).violations(x[: program.width])
     shortages = [(limit, amount) for limit, amount in amounts if (abs(amount) > WORTH_REPORTING).any()]
-    point, level = outcome.point.without_slacks(), _price_level(program)
+    point = outcome.point.without_slacks()
+    level = _price_level(program)
     multipliers = {key: level * prices for key, prices in point.multipliers.items()}
     of_curves = {key: level * prices for key, prices in point.curve_multipliers.items()}
     return Outcome("infeasible", Point(point.values, multipliers, of_curves), shortages=shortages)
@@ -122,7 +123,8 @@ def _lack(limit: Block, point: Point, program: Program) -> np.ndarray:
 
     def slack(sign: int) -> np.ndarray:
         # An interior-point solver leaves a little in every slack. A true one outweighs its bound's multiplier.
-        value, multiplier = point.values[slack_key(limit, sign)], point.multipliers[slack_key(limit, sign)]
+        value = point.values[slack_key(limit, sign)]
+        multiplier = point.multipliers[slack_key(limit, sign)]
         return np.where(value > multiplier * program.sizes[limit.unit] ** 2, value, 0)
 
     return slack(-1) - slack(1) if limit.is_equality else slack(1)

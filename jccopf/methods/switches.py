@@ -53,10 +53,10 @@ class SwitchSearch:
         relaxed = self.method(program, start, clock)
         if relaxed.point is None or not program.layout.is_switch.any():
             return relaxed
-        return _Search(self, program, relaxed, clock).run(start)
+        return _SwitchSearchRun(self, program, relaxed, clock).run(start)
 
 
-class _Search:
+class _SwitchSearchRun:
     def __init__(self, settings: SwitchSearch, program: Program, relaxed: Outcome, clock: Clock) -> None:
         self._settings = settings
         self._program = program
@@ -94,7 +94,8 @@ class _Search:
         return best.cost <= least + _AS_CHEAP * max(abs(least), 1) or self._clock.has_run_out()
 
     def _dive(self) -> Outcome:
-        program, outcome = self._program, self._relaxed
+        program = self._program
+        outcome = self._relaxed
         pinned = np.full(program.width, np.nan)
         for number in range(_PARTIAL_DIVES + 2):
             if outcome.point is None:
@@ -118,7 +119,8 @@ class _Search:
 
     def _flip(self, best: Outcome) -> Outcome:
         """An element is turned in all the periods in which that promises a gain."""
-        program, layout = self._program, self._program.layout
+        program = self._program
+        layout = self._program.layout
         elements = np.hstack([block.places for block in layout.variables if block.role is Role.SWITCH]).T
         is_untried = np.ones(len(elements), bool)
         while best.point is not None and self._work_left > 0 and not self._is_done(best):

@@ -93,7 +93,8 @@ class WorkingSet:
         return self._restore_levels(x, 0) | is_violated
 
     def _restore_levels(self, x: np.ndarray, least_room: float) -> bool:
-        columns, rows = self._eliminated_columns, self._eliminated_rows
+        columns = self._eliminated_columns
+        rows = self._eliminated_rows
         room = np.minimum(x[columns] - self._presolve.lower[columns], self._presolve.upper[columns] - x[columns])
         is_restored = (room < least_room * self._program.scale[columns] - _TOLERANCE).any(axis=0)
         self.rows[rows[:, is_restored]] = True
@@ -103,7 +104,8 @@ class WorkingSet:
 
     def price_columns(self, x: np.ndarray, reduced_cost: np.ndarray) -> bool:
         """Release the held columns that would lower the cost, and hold idle ones again. Was any released?"""
-        lower, scale = self._presolve.lower, self._program.scale
+        lower = self._presolve.lower
+        scale = self._program.scale
         worth = reduced_cost * scale / self._cost_unit
         is_released = self.held & (worth < -_WORTH_MOVING)
         self._was_released |= is_released

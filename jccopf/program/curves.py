@@ -208,7 +208,8 @@ class ProductsCurve(Curve):
         """Each product is at least McCormick's plane through its lower corner, and that through its upper one."""
         row, factor, weight = self._products
         linear_part, left, right = self.terms
-        left, right = left[factor], right[factor]
+        left = left[factor]
+        right = right[factor]
         corners = np.array([left.ranges(ranges), right.ranges(ranges)])  # factor x corner x product
         is_finite = np.isfinite(corners).all(axis=0)
         corners = np.where(is_finite, corners, 0)

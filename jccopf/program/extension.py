@@ -45,12 +45,14 @@ class Model:
 
         Prices are not offered. The flow of a two-way station is `two_way_inflow_t_per_h`.
         """
-        periods, (known, values) = self.case.periods, self._values(table, name)
+        periods = self.case.periods
+        (known, values) = self._values(table, name)
         wanted = known.tolist() if ids is None else [ids] if isinstance(ids, str) else list(ids)
         for place, element in zip(places := positions(wanted, known), wanted, strict=True):
             if place < 0:
                 raise InputError(f"{element!r} is not an id in {table}.{suggest(element, known)}")
-        weights, constant = sp.kron(selection(places, len(known)), sp.eye_array(periods)), np.zeros(len(places))
+        weights = sp.kron(selection(places, len(known)), sp.eye_array(periods))
+        constant = np.zeros(len(places))
         if (table, name) == ("lines", "flow_mw"):
             topology = Lines.of(self.case).topology
             weights = sum(
@@ -75,7 +77,8 @@ class Model:
 
     def _values(self, table: str, name: str) -> tuple[pd.Index, Affine]:
         """The ids and the values of a column. For the lines' flows, the values are the buses' injections."""
-        case, program = self.case, self._program
+        case = self.case
+        program = self._program
         if (table, name) == ("lines", "flow_mw") and (injection := program.output("buses", "injection_mw")):
             return case.lines.index, injection
         for kind in elements_of(case):
@@ -109,13 +112,18 @@ class Extension:
             self.program = replace(program, fixed_cost=program.fixed_cost + float(model._cost.value))
 
     def _joined(self, program: Program, data: dict) -> Program:
-        names, columns = cp.settings, data[cp.settings.PARAM_PROB].var_id_to_col
-        size, first = len(data[names.Q]), program.width
-        is_own, matrix, offset = np.ones(size, bool), sp.csr_array((size, first)), np.zeros(size)
+        names = cp.settings
+        columns = data[cp.settings.PARAM_PROB].var_id_to_col
+        size = len(data[names.Q])
+        first = program.width
+        is_own = np.ones(size, bool)
+        matrix = sp.csr_array((size, first))
+        offset = np.zeros(size)
         for stand_in, values in self._model._stand_ins:
             if stand_in.id in columns:
                 span = slice(columns[stand_in.id], columns[stand_in.id] + stand_in.size)
-                is_own[span], offset[span] = False, values.offset
+                is_own[span] = False
+                offset[span] = values.offset
                 matrix = matrix + sp.eye_array(size, stand_in.size, k=-span.start, format="csr") @ values.matrix
         program = program.with_unknowns([flat_block((_TABLE, "own_mw"), int(is_own.sum()))])
         matrix = sp.hstack([matrix, sp.eye_array(size, format="csc")[:, is_own]], format="csr")
@@ -124,7 +132,8 @@ class Extension:
             if len(data[right]):
                 rows = Affine(sp.csr_array(data[left] @ matrix), data[left] @ offset - data[right])
                 program = program.with_rows([flat_block((_TABLE, name), len(rows), name == "equal_mw")], [rows])
-        hessian, slope = sp.csr_array(data[names.P]), data[names.Q]
+        hessian = sp.csr_array(data[names.P])
+        slope = data[names.Q]
         constant = float(self._inverse[-1][names.OFFSET]) + offset @ (slope + hessian @ offset / 2)
         return replace(
             program,
