@@ -7,7 +7,7 @@ starts from `checked(case)`, which compiles the case again only if it was edited
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from datetime import datetime
@@ -25,6 +25,7 @@ from jccopf.case.write import write_case
 from jccopf.elements import ELEMENTS
 from jccopf.elements.columns import Text
 from jccopf.elements.compiled import CompiledCase, References
+from jccopf.elements.element import Element
 from jccopf.elements.gas_nodes import GasBranches
 from jccopf.elements.lines import Lines
 from jccopf.errors import InputError
@@ -134,6 +135,24 @@ def with_columns(case: Case, columns: Mapping[str, Mapping[str, np.ndarray]], **
     """A quick `evolve` for elements to read: their arrays get these numbers, while the frames stay as they were."""
     case = evolve(case, **changes)
     return dataclasses.replace(case, compiled=case.compiled.with_numbers(columns))
+
+
+def corrected(case: Case, corrections: Mapping[str, Callable[[CompiledCase], Element]]) -> Case:
+    """The case in which, for each of these tables, a subclass of its kind stands in for that kind.
+
+    This is how a refinement corrects the model. The stand-in holds the refinement's numbers, and overrides what they
+    change: `build` for the program, `breaches` for the exact check, or an array that both read.
+    """
+    return _with_corrections(case, {**case.compiled.corrections, **corrections})
+
+
+def uncorrected(case: Case) -> Case:
+    """The case as the user stated it."""
+    return _with_corrections(case, {}) if case.compiled.corrections else case
+
+
+def _with_corrections(case: Case, corrections: Mapping[str, Callable[[CompiledCase], Element]]) -> Case:
+    return dataclasses.replace(case, compiled=dataclasses.replace(case.compiled, corrections=corrections))
 
 
 def without_gas_network(case: Case) -> Case:

@@ -122,6 +122,8 @@ class CompiledCase:
     profiles: CompiledPeriods
     commitment: CompiledPeriods
     structure: CaseStructure
+    # By table, what makes its elements in place of their own kind. See `jccopf.case.case.corrected`.
+    corrections: Mapping[str, Callable[[CompiledCase], Any]] = field(default_factory=dict)
     _kinds: dict[Callable[..., Any], Any] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -164,7 +166,7 @@ class CompiledCase:
     def elements(self, kind: Callable[[CompiledCase], Kind]) -> Kind:
         """The elements of a kind. They are made once, so that what follows from their columns is worked out once."""
         if kind not in self._kinds:
-            self._kinds[kind] = kind(self)
+            self._kinds[kind] = self.corrections.get(kind.table, kind)(self)  # type: ignore[attr-defined]
         return self._kinds[kind]
 
     def evolved(self, settings: Mapping[str, Any], frames: Mapping[str, pd.DataFrame]) -> CompiledCase:

@@ -16,7 +16,7 @@ from markupsafe import Markup, escape
 
 from jccopf import __version__
 from jccopf.case.uncertain import spans
-from jccopf.errors import counted
+from jccopf.errors import InputError, NotSolvedError, counted
 from jccopf.files.atomic import require_writable_file, write_bytes
 from jccopf.files.documents import FORMAT
 from jccopf.files.folders import REPORT, REPORT_OPENING, folder_kind, is_report
@@ -35,7 +35,8 @@ from jccopf.report.operation import Subject
 from jccopf.report.plots import charts
 from jccopf.result.comparison import KIND as COMPARISON
 from jccopf.result.comparison import MEASURES, Comparison, against_cheapest, read_comparison
-from jccopf.result.result import Result
+from jccopf.result.finer import JUDGES, Judgement, chosen_judges, judgement
+from jccopf.result.result import Result, schedule_of
 from jccopf.result.run import Run
 from jccopf.result.summary import outages_held, proved_gap, sampled_rate
 
@@ -46,10 +47,11 @@ _TIP = re.compile(r'<a xlink:href="tip:(\d+)"[^>]*>')
 _NEEDLESS_IN_PATHS = re.compile(r"(?<=\.\d\d)\d+|\s+(?=[A-Za-z]|$)")
 
 
-def write_report(result: Result | Run | Comparison | StrPath, path: StrPath | None = None) -> Path:
+def write_report(result: Result | Run | Comparison | StrPath, path: StrPath | None = None, **finer: bool) -> Path:
     """Write one HTML page about a result, a rolling run or a comparison, or its folder, and return its path.
 
     path: by default report.html, in the given folder or else in the current one. Only a report is ever replaced.
+    finer: as for `evaluate`. What was solved in finer physics is judged in it anyway; a run is judged as it went.
     """
     folder = Path() if isinstance(result, Result | Run | Comparison) else as_path(result)
     if isinstance(result, str | os.PathLike) and folder_kind(folder) == COMPARISON:
@@ -57,18 +59,35 @@ def write_report(result: Result | Run | Comparison | StrPath, path: StrPath | No
     subject = result if isinstance(result, Comparison) else Subject(result)
     target = as_path(path or folder / REPORT)
     require_writable_file(target, "report", is_report)
-    html = _page(subject) if isinstance(subject, Subject) else _comparison_page(subject)
+    html = _page(subject, chosen_judges(finer)) if isinstance(subject, Subject) else _comparison_page(subject)
     write_bytes(target, html.encode())
     return target
 
 
-def _page(subject: Subject) -> str:
+def _judgements(source: Result | Run, asked: list[str]) -> list[Judgement]:
+    """A judge that was not asked for must not stop the page, as when its library is not installed here."""
+    settings = source.summary if isinstance(source, Result) else source.summary["settings"]
+    judgements = []
+    for name in (name for name in JUDGES if name in asked or settings.get(name)):
+        try:
+            result = source if isinstance(source, Result) else source.realised
+            if result.status == "solved" or result is not source:
+                judgements.append(judgement(name, result.case, schedule_of(result)))
+        except (InputError, NotSolvedError) as error:
+            if name in asked:
+                raise
+            judgements.append(Judgement(name, {}, [("not judged", str(error))], pd.DataFrame()))
+    return judgements
+
+
+def _page(subject: Subject, judges: list[str]) -> str:
     source = subject.source
     case = subject.source.case
     with own_look():
         figures = [drawn(name, chart, entry.section, entry.title) for name, entry, chart in charts(subject)]
     counts = {element: len(getattr(case, table)) for table, element in kinds.element_names().items()}
     context = {"source": source, "case": case, "summary": source.summary, "figures": figures, "counts": counts}
+    context["judgements"] = _judgements(source, judges)
     return render("result.html" if isinstance(source, Result) else "run.html", **context)
 
 

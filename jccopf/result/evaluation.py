@@ -24,6 +24,7 @@ from jccopf.elements import chance_kinds
 from jccopf.errors import Fault, InputError, raise_faults
 from jccopf.files.text import StrPath, file_error
 from jccopf.mixture import Mixture, as_mixture
+from jccopf.result.finer import Judgement, SampledErrors, chosen_judges, judgement
 from jccopf.result.result import Result, asked_of, read_result, schedule_of
 from jccopf.result.schedule import long_table
 
@@ -46,14 +47,20 @@ class Evaluation:
     constraints: each one's kind, side, period, id, rate, and whether it binds. Of the limits after an outage,
         it lists those that the errors could break.
     periods: the chance that any limit breaks, with a row for each period and a column for each kind.
+    finer: the `Judgement` of each finer simulation that was asked for, by its keyword, such as `finer["ac"]`.
     """
 
     samples: int
     rates: pd.DataFrame
     constraints: pd.DataFrame
     periods: pd.DataFrame = field(default_factory=pd.DataFrame)
+    finer: dict[str, Judgement] = field(default_factory=dict)
 
     def __repr__(self) -> str:
+        rates = [self._rates_as_text()] if self.samples else []
+        return "\n".join([*rates, *map(repr, self.finer.values())])
+
+    def _rates_as_text(self) -> str:
         def percent(rate: float) -> str:
             return "-" if np.isnan(rate) else f"{rate:.2%}"
 
@@ -80,6 +87,7 @@ def evaluate(
     mixture: Mixture | StrPath | None = None,
     samples: int = 10_000,
     seed: int = 0,
+    **finer: bool,
 ) -> Evaluation:
     """Replay errors through a dispatch. By default they are drawn from the mixture that it was solved for.
 
@@ -89,6 +97,8 @@ def evaluate(
         Their errors are cut to what each farm could do, and strung into paths by the mixture's autocorrelation.
         If it is False, every run of `periods` rows is one sample, whatever its forecasts were.
     mixture: draw the errors from this one.
+    finer: `ac=True` or `fine_gas=True` also judges the dispatch in that finer physics, whatever it was solved with.
+        A dispatch with no errors to replay is then judged at its forecasts alone.
     """
     case = as_case(case)
     result = result if isinstance(result, Result) else read_result(result)
@@ -98,6 +108,11 @@ def evaluate(
     _require_whole_number("seed", seed, 0, 2**63 - 1)
     if errors is not None and mixture is not None:
         raise InputError("Give errors or a mixture to draw them from, not both.")
+
+    judges = chosen_judges(finer)
+    if judges and errors is None and mixture is None and not _has_own_mixture(result):
+        nothing = pd.DataFrame()
+        return Evaluation(0, nothing, nothing, nothing, {name: judgement(name, case, schedule) for name in judges})
 
     source: Mixture | _GivenErrors
     if errors is None:
@@ -135,7 +150,15 @@ def evaluate(
     period_index = pd.RangeIndex(1, case.periods + 1, name="period")
     periods = pd.DataFrame(dict.fromkeys(_KINDS_ALWAYS_LISTED, 0.0) | rates.period, period_index)
     horizon = rates.horizon if are_tied or case.periods == 1 else None
-    return Evaluation(rates.samples, _rates_by_kind(constraints, periods, horizon), constraints, periods)
+    judgements = {}
+    for name in judges:
+        by_period = independent_errors(source, samples, rng) if isinstance(source, Mixture) else source.errors
+        judgements[name] = judgement(name, case, schedule, SampledErrors(exposure, by_period))
+    return Evaluation(rates.samples, _rates_by_kind(constraints, periods, horizon), constraints, periods, judgements)
+
+
+def _has_own_mixture(result: Result) -> bool:
+    return result.summary.get("uncertainty", "chance") == "chance" and result.mixture is not None
 
 
 def _require_whole_number(name: str, value: Any, least: int, most: int) -> None:
@@ -184,11 +207,12 @@ def _mismatches(case: Case, solved: Case) -> list[Fault]:
 
 def _mixture_to_draw_from(case: Case, result: Result, mixture: Mixture | StrPath | None) -> Mixture:
     if mixture is None:
-        kind = result.summary.get("uncertainty", "chance")
-        if kind != "chance" or result.mixture is None:
+        if not _has_own_mixture(result):
+            kind = result.summary.get("uncertainty", "chance")
             cause = f"A {kind} dispatch has no mixture of its own. Give errors, or a mixture to draw them from."
             raise InputError(cause)
         mixture = result.mixture
+    assert mixture is not None
     mixture = named_as_in(case, as_mixture(mixture))
     if mixture.periods != case.periods:
         raise InputError(f"The mixture has {mixture.periods} periods, and the case has {case.periods}.")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jccopf.case.case import Case
+from jccopf.case.case import Case, uncorrected
 from jccopf.case.read import read_case
 from jccopf.case.records import RECORD_FORMAT
 from jccopf.case.write import write_case_files
@@ -52,7 +52,7 @@ class Result:
         mixture: Mixture | None = None,
     ) -> None:
         summary.setdefault("format", RECORD_FORMAT)
-        self.case = case
+        self.case = uncorrected(case)
         self.summary = summary
         self.mixture = mixture
         self._schedule = schedule
