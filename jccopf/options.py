@@ -20,6 +20,7 @@ LEAST_JOINT_EPSILON = 1e-3  # a smaller one would need too many samples to check
 LEAST_HISTORY = 10  # periods
 MOST_SCENARIOS = 100_000
 MOST_WINDOWS = 10_000_000
+MOST_GATE_HOURS = 168
 UNCERTAINTIES = ("chance", "robust", "scenario", "deterministic", "rule")
 LOST_LOAD_COST = 10_000.0  # $/MWh
 LOST_GAS_COST = 40_000.0  # $/t
@@ -235,6 +236,18 @@ class Options(JobOptions):
     step: int = option(
         1, "the periods that each window carries out", whole(1, MOST_WINDOWS), ROLL, flag={"metavar": "PERIODS"}
     )
+    gate_hours: float = option(
+        0.0,
+        "how long before its first period a plan is made. It sees no error, and no forecast, from after that",
+        between(0, MOST_GATE_HOURS),
+        ROLL,
+        flag={"metavar": "H"},
+    )
+    correct_forecasts: bool = option(
+        False,
+        "let a deterministic plan, or a rule, add the expected error to its forecasts, as chance constraints do",
+        jobs=ROLL,
+    )
     history_periods: int | None = option(
         None, "learn from only so many of the last periods", whole(LEAST_HISTORY, MOST_WINDOWS), ROLL
     )
@@ -292,7 +305,7 @@ class Options(JobOptions):
     @property
     def uses_errors(self) -> bool:
         """Whether a plan needs past errors, or a mixture. A deterministic one and a rule need only the forecasts."""
-        return self.uncertainty not in ("deterministic", "rule")
+        return self.correct_forecasts or self.uncertainty not in ("deterministic", "rule")
 
     @property
     def chooses_shares(self) -> bool:
@@ -309,8 +322,10 @@ class Options(JobOptions):
     def _conflicts(self) -> Iterator[str]:
         if self.mixture is not None and self.error_model is not None:
             yield "Give a mixture or an error model, not both."
-        if self.error_model is not None and self.uncertainty != "chance":
+        if self.error_model is not None and self.uncertainty != "chance" and not self.correct_forecasts:
             yield f"An error model is of no use to a {self.uncertainty} dispatch."
+        if self.correct_forecasts and self.uncertainty not in ("deterministic", "rule"):
+            yield f"correct_forecasts is for a deterministic dispatch or a rule, and not a {self.uncertainty} one."
         if self.epsilon_for and self.uncertainty != "chance":
             yield f"An ε by kind of limit is of no use to a {self.uncertainty} dispatch."
         if self.reserve_rule != Options.reserve_rule and self.uncertainty != "rule":

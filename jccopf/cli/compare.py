@@ -17,14 +17,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     roll.add_inputs(parser, "for the tables, the report and each policy's run; runs that are there go on")
     add = parser.add_argument
     add_list = functools.partial(add, nargs="+", action="extend", default=argparse.SUPPRESS)
-    add_list("--policies", type=_parts, metavar="NAME,...", help=f"of {_POLICIES} (default: all)")
+    add_list("--policies", type=_parts, metavar="NAME,...", help=f"of {_POLICIES} (the default), and corrected")
     for name, parts in (("epsilon", _numbers), ("reserve_rule", _parts)):
         declared = Options.declarations()[name]
         text = f"{declared.help}; a run for each (default: {declared.default})".replace("%", "%%")
         add_list(f"--{name.replace('_', '-')}", type=parts, metavar="X,...", help=text)
     add("--workers", type=int, metavar="N", help="local processes (default: one for each core); 0 uses this one")
     add("--scheduler", metavar="ADDRESS", help="your own Dask scheduler; its workers must see DIR")
-    add_flags(parser, "roll", without=("epsilon", "reserve_rule", "uncertainty"))
+    add_flags(parser, "roll", without=("epsilon", "reserve_rule", "uncertainty", "correct_forecasts"))
     add_series_flags(parser, "--series")
 
 

@@ -122,6 +122,15 @@ class Generators(Element):
         ),
         Number("must_take", 0, is_flag=True, about="whether it gives all that is available, and takes no share"),
         profile("maximum_profile", "`p_max_mw` and its weight. It is no outage; below its minimum, the unit is off"),
+        Number(
+            "start_time_h",
+            nan,
+            at_least=0,
+            about="the notice that it needs to start. With at most 1, a run that commits may start it in settling",
+            unset="only a plan starts it",
+        ),
+        Text("carrier", required=False, about="its fuel or kind, by which the report stacks it", unset="none"),
+        Number("co2_t_per_mwh", 0, at_least=0, about="the CO2 that it emits"),
     )
     ordered = (("p_min_mw", "p_max_mw"),)
     capacities = ("p_max_mw",)

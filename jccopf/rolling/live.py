@@ -22,7 +22,7 @@ from jccopf.rolling.ledger import run_of, tables_of
 from jccopf.rolling.past import JoinedHistory, LearningRecord, learnable
 from jccopf.rolling.series import matched_to_errors, read_series
 from jccopf.rolling.stepper import Decision, Stepper, WindowRecord
-from jccopf.rolling.timeline import Outlook, SeriesTimeline, dated, moment, period_seconds, seconds, spelt
+from jccopf.rolling.timeline import Outlook, SeriesTimeline, dated, gate_periods, moment, period_seconds, seconds, spelt
 from jccopf.rolling.tracks import Tracks
 
 if TYPE_CHECKING:
@@ -91,12 +91,13 @@ class Roller:
         if outlook.held:
             message = "Some periods of a window have no forecast of their own, and keep the one before."
             warnings.warn(message, JccopfWarning, stacklevel=2)
+        gate = time - gate_periods(self._case, self._options.gate_hours) * self._step
         if self._stepper is None or self._record is None:
-            self._record = self._first_record(series, time)
+            self._record = self._first_record(series, time, gate)
             self._stepper = Stepper(self._case, series.variables, self._tracks, self._options)
         if self._record.has_leads and outlook.issued is None:
-            outlook = outlook._replace(issued=np.full_like(outlook.time, time))
-        self._decision = self._stepper.decide(outlook, self._record.before(time))
+            outlook = outlook._replace(issued=np.full_like(outlook.time, gate))
+        self._decision = self._stepper.decide(outlook, self._record.before(gate))
         return self._decision.result
 
     def carry_out(self, actuals: HistorySource | None) -> dict[str, pd.DataFrame]:
@@ -144,7 +145,8 @@ class Roller:
                 return read
         variables = self._tracks.variables if self._stepper is None else self._stepper.variables
         series = matched_to_errors(self._case, read_series(self._case, source, label), variables, self._options)
-        self._recently_read.append(_ReadSeries(content, series, SeriesTimeline(self._case, series)))
+        timeline = SeriesTimeline(self._case, series, self._options.gate_hours)
+        self._recently_read.append(_ReadSeries(content, series, timeline))
         return self._recently_read[-1]
 
     def _next_start(self, series: History, timeline: SeriesTimeline) -> int:
@@ -154,14 +156,14 @@ class Roller:
             raise file_error(series.source, f"no period{after} has a whole forecast that was issued by its start.")
         return int(starts[0])
 
-    def _first_record(self, series: History, start: int) -> LearningRecord:
+    def _first_record(self, series: History, start: int, gate: int) -> LearningRecord:
         """What the first window learns from: the case's history, and the rows of the series before the start."""
         history = self._case.history if self._tracks.learns else None
         is_past = seconds(series.time) < start
         series = replace(series, actual=np.where(is_past[:, None], series.actual, np.nan))
         if history is not None and history.issued is not None and series.issued is None and not is_past.any():
-            series = replace(series, issued=dated(np.full(len(series), start)))
-        joined = JoinedHistory(history, series, start, self._step, self._options.later_history)
+            series = replace(series, issued=dated(np.full(len(series), gate)))
+        joined = JoinedHistory(history, series, gate, self._step, self._options.later_history)
         if self._tracks.learns:
             joined.require_past()
         for note in joined.notes:

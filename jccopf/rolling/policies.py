@@ -11,7 +11,7 @@ from jccopf.options import Options
 
 class Policy(NamedTuple):
     keywords: Mapping[str, Any]  # of `roll`, which the policy sets itself
-    exclusive_options: tuple[str, ...] = ()  # the user's options that no other policy is given
+    exclusive_options: tuple[str, ...] = ()  # the user's options that only the policies which list them are given
     varied_option: str | None = None  # the one of those that may have several values, for a run each
 
 
@@ -22,7 +22,10 @@ POLICIES = {
     "perfect": Policy({"uncertainty": "deterministic", "foresight": True}),
     "robust": Policy({"uncertainty": "robust"}),
     "scenario": Policy({"uncertainty": "scenario"}, ("scenarios",)),
+    "corrected": Policy({"uncertainty": "deterministic", "correct_forecasts": True}, ("error_model",)),
 }
+# The last is no rival: it only tells how much of what chance constraints gain is due to their better forecast.
+DEFAULT_POLICIES = tuple(name for name in POLICIES if name != "corrected")
 
 
 def policy_runs(policies: str | Iterable[str], options: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
@@ -30,19 +33,21 @@ def policy_runs(policies: str | Iterable[str], options: Mapping[str, Any]) -> di
     chosen = list(dict.fromkeys(str(name).lower() for name in _as_list("policies", policies)))
     for name in chosen:
         require_choice("A policy", name, POLICIES)
-    policy_of_option = {option: name for name, policy in POLICIES.items() for option in policy.exclusive_options}
     for option, value in options.items():
         if any(option in policy.keywords for policy in POLICIES.values()):
             raise InputError(f"Each policy sets {option} itself. Choose among the policies: {', '.join(POLICIES)}.")
-        if value is not None and (owner := policy_of_option.get(option)) and owner not in chosen:
-            raise InputError(f"{option} is for the policy {owner}, which is not among those compared.")
+        owners = _policies_given(option)
+        if value is not None and not set(owners) & set(chosen):
+            raise InputError(f"{option} is for the policy {owners[0]}, which is not among those compared.")
 
     runs: dict[str, dict[str, Any]] = {}
     for name in chosen:
-        runs |= _runs_of(
-            name, {key: value for key, value in options.items() if policy_of_option.get(key, name) == name}
-        )
+        runs |= _runs_of(name, {key: value for key, value in options.items() if name in _policies_given(key)})
     return runs
+
+
+def _policies_given(option: str) -> list[str]:
+    return [name for name, policy in POLICIES.items() if option in policy.exclusive_options] or list(POLICIES)
 
 
 def options_of(keywords: Mapping[str, Any]) -> Options:

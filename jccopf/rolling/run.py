@@ -177,7 +177,7 @@ class _RollingJob:
     def _carry_out(self, start: int, count: int) -> WindowRecord:
         """Plan the window that starts then, and settle its first `count` periods."""
         series_windows = self._series_windows
-        decision = self._stepper.decide(series_windows.outlook(start), series_windows.record.before(start))
+        decision = self._stepper.decide(series_windows.outlook(start), series_windows.past(start))
         window = self._stepper.carry_out(decision, series_windows.timeline.actuals(start, count))
         self._end = start + count * period_seconds(self._case)
         if window.row["status"] != "solved":

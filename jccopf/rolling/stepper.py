@@ -157,13 +157,15 @@ class Stepper:
         window = self.state.windows + 1
         run_start = self._first_time(outlook)
         is_rival = options.uncertainty != "chance" and bool(self.variables)
-        takes_history = is_rival and self.tracks.learns
+        takes_history = is_rival and self.tracks.learns and not options.correct_forecasts
         facts: dict[str, Any] = {}
         if takes_history or not options.uses_errors:
             mixture = Mixture.certain(len(outlook.time), self.variables)
         else:
             mixture, facts = self.tracks.mixture(window, run_start, outlook, past)
         conditions, mixture = self._cases.conditions(outlook, mixture, run_start, self.tracks.follows_errors)
+        if options.correct_forecasts:
+            mixture = Mixture.certain(len(outlook.time), self.variables)
         case = self._cases.case(conditions)
         extremes = extremes_of(
             case,

@@ -41,6 +41,11 @@ def moment(name: str, value: Any) -> int:
         raise InputError(f"{name} is {value!r}; it must be a time such as 2020-07-15T06:00.") from None
 
 
+def gate_periods(case: Case, gate_hours: float) -> int:
+    """The periods before a window whose actuals come too late for its plan. One that is under way counts too."""
+    return -(-round(3600 * gate_hours) // period_seconds(case))
+
+
 def repeated_rows(case: Case, length: int, run_start: int, window_start: int) -> np.ndarray:
     """The rows that a window takes from a table of `length` periods, which repeats.
 
@@ -69,12 +74,13 @@ class Outlook(NamedTuple):
 class SeriesTimeline:
     """The forecasts and actuals of a series, as `read_series` gives it, looked up by time.
 
-    starts: the times at which a window can start, because a whole forecast was issued by then.
+    starts: the times at which a window can start, because a whole forecast was issued by its gate.
     measured: the times that have all their actuals.
     """
 
-    def __init__(self, case: Case, series: History) -> None:
+    def __init__(self, case: Case, series: History, gate_hours: float = 0.0) -> None:
         self._step = period_seconds(case)
+        self._gate = round(3600 * gate_hours)
         self._periods = case.periods
         self._source = series.source
 
@@ -84,7 +90,8 @@ class SeriesTimeline:
         self._issued = None if forecasts.issued is None else seconds(forecasts.issued)
         others = pd.DataFrame() if forecasts.others is None else forecasts.others
         self._columns = {str(name): column.to_numpy(float) for name, column in others.items()}
-        self.starts = np.unique(self._time if self._issued is None else self._time[self._issued <= self._time])
+        is_in_time = slice(None) if self._issued is None else self._issued <= self._time - self._gate
+        self.starts = np.unique(self._time[is_in_time])
 
         has_actual = np.isfinite(series.actual)
         self.measured = seconds(series.time)[has_actual.all(axis=1)]
@@ -107,13 +114,14 @@ class SeriesTimeline:
             place += count
 
     def outlook(self, start: int) -> Outlook:
-        """For each period of a window, the latest forecast that was issued by its start."""
+        """For each period of a window, the latest forecast that was issued by its gate."""
         time = start + self._step * np.arange(self._periods)
         rows = np.arange(*np.searchsorted(self._time, [start, time[-1] + 1]))
         if self._issued is not None:
-            rows = rows[self._issued[rows] <= start]
+            rows = rows[self._issued[rows] <= start - self._gate]
         if not len(rows) or self._time[rows[0]] != start:
-            raise file_error(self._source, f"it has no forecast for {spelt(start)} that was issued by then.")
+            gate = f"its gate, {spelt(start - self._gate)}" if self._gate else "then"
+            raise file_error(self._source, f"it has no forecast for {spelt(start)} that was issued by {gate}.")
         rows = rows[np.searchsorted(self._time[rows], time, side="right") - 1]
 
         columns = {}
@@ -133,7 +141,7 @@ class SeriesTimeline:
         first = start + self._step * self._periods
         rows = np.arange(*np.searchsorted(self._time, [first, first + self._step * self._periods]))
         if self._issued is not None:
-            rows = rows[self._issued[rows] <= start]
+            rows = rows[self._issued[rows] <= start - self._gate]
         values = np.full((len(self._columns), self._periods), np.nan)
         values[:, (self._time[rows] - first) // self._step] = [column[rows] for column in self._columns.values()]
         return dict(zip(self._columns, values, strict=True))

@@ -25,7 +25,7 @@ from jccopf.mixture import Mixture
 from jccopf.options import Options
 from jccopf.processes import end_with_parent
 from jccopf.rolling.past import Past
-from jccopf.rolling.timeline import Outlook, dated, repeated_rows
+from jccopf.rolling.timeline import Outlook, dated, gate_periods, repeated_rows
 from jccopf.uncertainty import kind_named
 
 if TYPE_CHECKING:
@@ -205,7 +205,7 @@ class Tracks:
         note = ""
         if not self._is_fitted:
             if model.horizon is None and kind_named(model.kind).takes_horizon:
-                model.horizon = self._case.periods
+                model.horizon = self._case.periods + gate_periods(self._case, self._options.gate_hours)
             signs = injections(self._case, history.variables)
             model.fit(history, sample_weight=weights, capacity=capacities(self._case), injection=signs)
             model.warn_if_short(self._options.epsilon)

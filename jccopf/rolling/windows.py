@@ -17,9 +17,9 @@ from jccopf.declarations import Option, whole
 from jccopf.errors import InputError, counted
 from jccopf.files.text import file_error
 from jccopf.options import LEAST_HISTORY, MOST_WINDOWS, Options
-from jccopf.rolling.past import ENOUGH_PERIODS, JoinedHistory, LearningRecord
+from jccopf.rolling.past import ENOUGH_PERIODS, JoinedHistory, LearningRecord, Past
 from jccopf.rolling.series import matched_to_errors, read_series
-from jccopf.rolling.timeline import Outlook, SeriesTimeline, moment, period_seconds, seconds, spelt
+from jccopf.rolling.timeline import Outlook, SeriesTimeline, gate_periods, moment, period_seconds, seconds, spelt
 from jccopf.rolling.tracks import Tracks
 from jccopf.uncertainty.persistence import persistence_forecasts
 
@@ -48,6 +48,7 @@ class SeriesWindows:
         self._case = case
         self._options = options
         self._step = period_seconds(case)
+        self._gate_periods = gate_periods(case, options.gate_hours)
         self.foresight = bool(foresight)
         self.series = series = matched_to_errors(case, read_series(case, source), tracks.variables, options)
         if series.variables and np.isnan(series.actual).all():
@@ -57,13 +58,14 @@ class SeriesWindows:
         self.persistence = bool(series.variables) and bool(persistence or np.isnan(series.forecast).all())
         if self.persistence:
             _log.info("The forecasts are by persistence: each window expects the last actual to last")
-            series = persistence_forecasts(series, case.periods)
-            history = None if history is None else persistence_forecasts(history, case.periods)
-        self.timeline = SeriesTimeline(case, series)
+            series = persistence_forecasts(series, case.periods + self._gate_periods)
+            history = None if history is None else persistence_forecasts(history, case.periods + self._gate_periods)
+        self.timeline = SeriesTimeline(case, series, options.gate_hours)
         # Persistence also forecasts the period after the last row.
         self.timeline.starts = np.intersect1d(self.timeline.starts, seconds(self.series.time))
         if not len(self.timeline.starts):
-            raise file_error(series.source, "no period has a whole forecast that was issued by its start.")
+            gate = f"its gate, {options.gate_hours:g} h before it" if options.gate_hours else "its start"
+            raise file_error(series.source, f"no period has a whole forecast that was issued by {gate}.")
 
         self.first, joined = self._beginning(history, series, start, tracks.learns)
         if tracks.learns:
@@ -91,6 +93,10 @@ class SeriesWindows:
             return outlook
         actuals = self.timeline.actuals(start, self._case.periods)
         return outlook._replace(forecast=np.where(np.isnan(actuals), outlook.forecast, actuals))
+
+    def past(self, start: int) -> Past:
+        """What the window that starts then may learn from."""
+        return self.record.before(start - self._gate_periods * self._step)
 
     def notes_on(self, windows: np.ndarray) -> Iterator[str]:
         """Sentences on all that the user might not expect of these windows."""
@@ -122,7 +128,8 @@ class SeriesWindows:
         starts = self.timeline.starts
 
         def joined_at(first: int) -> JoinedHistory:
-            return JoinedHistory(history, series, first, self._step, self._options.later_history)
+            gate = first - self._gate_periods * self._step
+            return JoinedHistory(history, series, gate, self._step, self._options.later_history)
 
         if start is not None:
             first = self._first_start_from(moment("start", start))

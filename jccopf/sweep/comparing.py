@@ -20,7 +20,7 @@ from jccopf.files.text import StrPath, as_path, file_error
 from jccopf.options import Options
 from jccopf.result.comparison import KIND, Comparison, PolicyOutcome, compared, outcome_of, write_comparison
 from jccopf.rolling.folder import require_current_run
-from jccopf.rolling.policies import POLICIES, options_of, policy_runs
+from jccopf.rolling.policies import DEFAULT_POLICIES, options_of, policy_runs
 from jccopf.rolling.run import roll
 from jccopf.rolling.series import read_series
 from jccopf.rolling.timeline import spelt
@@ -43,7 +43,7 @@ def compare(
     windows: int | None = None,
     out: StrPath | None = None,
     *,
-    policies: str | Iterable[str] = tuple(POLICIES),
+    policies: str | Iterable[str] = DEFAULT_POLICIES,
     workers: int | None = None,
     scheduler: str | None = None,
     start: Any = None,
@@ -54,7 +54,8 @@ def compare(
 
     series, windows, start, persistence: as for `roll`.
     out: a folder for the tables, with each policy's run in it. Runs that are there go on where they stopped.
-    policies: some of chance, rule, deterministic, perfect, robust and scenario.
+    policies: some of chance, rule, deterministic, perfect, robust and scenario; and corrected, which is
+        deterministic on the forecasts as the error model corrects them.
     workers: processes on this machine; by default one for each core. With 0, the runs are done in this one.
     scheduler: the address of a Dask scheduler to use instead. Its workers must see `out` under the same path.
     options: the keywords of `Roller`. Runs are `reproducible`. `epsilon` and `reserve_rule` may be lists, for a run
