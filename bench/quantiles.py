@@ -10,8 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jccopf_kernels import linear_quantile, mixture_quantile
+from scipy.optimize import brentq
 from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr, ndtri
+from scipy.stats import norm
 from timing import against, best_of, machine, print_table, race, timed
 
 ROWS = 100_000
@@ -65,6 +67,35 @@ def with_scipy(level: np.ndarray, weights: np.ndarray, means: np.ndarray, stds: 
         args=(np.arange(len(level)),),
         tolerances=tolerances,
     ).x
+
+
+def with_brentq(normal_cdf: Any, *rows: np.ndarray) -> list[float]:
+    def excess(x: float, level: float, weights: np.ndarray, means: np.ndarray, stds: np.ndarray) -> float:
+        return weights @ normal_cdf((x - means) / stds) - level
+
+    roots = []
+    for row in zip(*rows, strict=True):
+        component_quantiles = row[2] + row[3] * ndtri(row[0])
+        roots.append(brentq(excess, component_quantiles.min(), component_quantiles.max(), row, xtol=ACCURACY))
+    return roots
+
+
+def small_call() -> None:
+    """Ten quantiles, where the time goes into the call and not into the search."""
+    rows = mixtures(10)
+    works = {
+        "mixture_quantile": lambda: mixture_quantile(*rows),
+        "10 calls of brentq, on scipy.special.ndtr": lambda: with_brentq(ndtr, *rows),
+        "10 calls of brentq, on scipy.stats.norm.cdf": lambda: with_brentq(norm.cdf, *rows),
+    }
+    times = race(works, rounds=1)
+    for _ in range(10):
+        times = {name: min(times[name], best_of(work, 20)) for name, work in works.items()}
+    print_table(
+        ["method", "µs", "times the time of mixture_quantile"],
+        [[name, 1e6 * seconds, seconds / times["mixture_quantile"]] for name, seconds in times.items()],
+        "10 quantiles, NumPy arrays in and out",
+    )
 
 
 def cdf(x: jax.Array, weights: jax.Array, means: jax.Array, stds: jax.Array) -> jax.Array:
@@ -126,7 +157,7 @@ def main() -> None:
             ["times faster than SciPy find_root", *against(times["SciPy find_root"] / ours, at_least=15)],
             ["times faster than JAX bisection", *against(times["JAX bisection"] / ours, at_least=25)],
             ["  the same, with our wide vectors", *against(times["JAX bisection, wide vectors"] / ours)],
-            ["times the time of one CDF", *against(ours / times["one CDF"], at_most=3)],
+            ["times the time of one CDF", *against(ours / times["one CDF"], at_most=2.5)],
             ["  the same, with our wide vectors", *against(ours / times["one CDF, wide vectors"])],
         ],
     )
@@ -152,3 +183,4 @@ def main() -> None:
 
 if __name__ == "__main__":
     main()
+    small_call()

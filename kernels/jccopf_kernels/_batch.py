@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -40,33 +41,39 @@ def fast_rows(
     return lax.fori_loop(0, (count + size - 1) // size, chunk, (jnp.zeros_like(level), jnp.zeros_like(level, bool)))
 
 
-def bracketed_rows(
+def bracketed_chunks(
     count: Array | int,
-    level: Rows,
-    guess: Rows,
-    weights: ByRow,
-    means: ByRow,
-    stds: ByRow,
+    chunk_at: Callable[[Array, int], Sequence[Array]],
+    x: Rows,
+    components: int,
     upper: Array | bool,
     halley: bool,
 ) -> Rows:
-    """The quantiles of the first `count` rows; NaN for an invalid one. A hard row holds up its own chunk alone."""
-    size = min(len(level), _hard_chunk(weights.shape[1]))
+    """Fill `x` with the quantiles of `count` rows; NaN for an invalid one. A hard row holds up its own chunk alone.
+
+    `chunk_at(first, size)` gives the guesses, levels, weights, means and stds of some rows.
+    """
+    size = min(len(x), _hard_chunk(components))
 
     def chunk(i: Array, x: Rows) -> Rows:
-        start, *rows = (lax.dynamic_slice_in_dim(a, i * size, size) for a in (guess, level, weights, means, stds))
+        guess, *rows = chunk_at(i * size, size)
         problem = _problem(upper, *rows)
-        y = search(problem, problem.sign * start, halley=halley)
+        y = search(problem, problem.sign * guess, halley=halley)
         return lax.dynamic_update_slice_in_dim(x, _signed(y, problem.sign), i * size, 0)
 
-    return lax.fori_loop(0, (count + size - 1) // size, chunk, jnp.zeros_like(level))
+    return lax.fori_loop(0, (count + size - 1) // size, chunk, x)
 
 
 def all_rows(level: Rows, weights: ByRow, means: ByRow, stds: ByRow, upper: bool, halley: bool) -> Rows:
     """Both searches, with no return to the host between them."""
     rows, components = weights.shape
     if not (halley and rows * components > SMALL_BATCH):
-        return bracketed_rows(rows, level, jnp.full_like(level, jnp.nan), weights, means, stds, upper, halley)
+        no_guess = jnp.full_like(level, jnp.nan)
+
+        def chunk_at(first: Array, size: int) -> list[Array]:
+            return [lax.dynamic_slice_in_dim(a, first, size) for a in (no_guess, level, weights, means, stds)]
+
+        return bracketed_chunks(rows, chunk_at, jnp.zeros_like(level), components, upper, halley)
     x, proved = fast_rows(rows, level, weights, means, stds, upper, axis=0)
     ranks = jnp.cumsum(~proved, dtype=jnp.int32)
     size = min(rows, _hard_chunk(components))

@@ -41,12 +41,13 @@ def search(problem: TailProblem, guess: Rows, *, halley: bool) -> Rows:
     has_weight = weights > 0
     is_atom = stds == 0
     is_valid_component = (weights >= 0) & (stds >= 0) & (stds < jnp.inf) & (jnp.abs(means) < jnp.inf)
-    component_quantiles = means + stds * rough_score(tail)
+    score = rough_score(tail)
+    component_quantiles = means + stds * score
     slack = (
         ROUGH_SCORE_ERROR * stds + 4 * info.eps * jnp.maximum(jnp.abs(means), jnp.abs(component_quantiles)) + info.tiny
     )
-    total, low, support_end, high = reduce(
-        sums=[jnp.where(is_valid_component, weights, jnp.nan)],
+    total, mean, square, low, support_end, high = reduce(
+        sums=[jnp.where(is_valid_component, weights, jnp.nan), weights * means, weights * (means**2 + stds**2)],
         least=[
             jnp.where(has_weight, component_quantiles - slack, jnp.inf),
             jnp.where(has_weight, jnp.where(is_atom, means, -jnp.inf), jnp.inf),
@@ -96,6 +97,8 @@ def search(problem: TailProblem, guess: Rows, *, halley: bool) -> Rows:
 
     low = jnp.maximum(low, -info.max)
     high = jnp.minimum(high, info.max)
+    # With no guess, that is the quantile of one normal with the same moments. Any point would do, if more slowly.
+    guess = jnp.where(jnp.isnan(guess), (mean + score * jnp.sqrt(square * total - mean * mean)) / total, guess)
     start = jnp.where((guess > low) & (guess < high), guess, 0.5 * low + 0.5 * high)
     state = _SearchState(jnp.int32(0), start, low, high, high - low, ~valid | (tail == 0))
     state = lax.while_loop(lambda state: (state.step < _MAX_STEPS) & ~state.done.all(), advance, state)

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 # A covariance may be this far from positive semi-definite, relative to its trace: files round their numbers.
 COVARIANCE_TOLERANCE = 1e-6
+# NumPy makes an array of each shape, which is a tenth of the time of a small call.
+_broadcast_shapes = lru_cache(maxsize=256)(np.broadcast_shapes)
 
 
 def require(name: str, array: np.ndarray, good: Any, rule: str) -> None:
     """Raise "`name` must be `rule`" for the first entry of `array` that is not `good`."""
-    if not np.all(good):
+    if not np.asarray(good).all():
         index = tuple(int(i) for i in np.unravel_index(np.argmin(good), np.shape(good)))
         where = f"{name}[{', '.join(map(str, index))}]" if index else name
         actual = f"is {array[index]}" if np.ndim(array[index]) == 0 else "is not"
@@ -77,7 +80,7 @@ def check_joint(weights: np.ndarray, means: np.ndarray, covariances: np.ndarray)
 def mixture_shape(name: str, first: Any, weights: Any, means: Any, stds: Any) -> tuple[int, ...]:
     """The broadcast shape (..., K) of a call on mixtures on the line."""
     try:
-        shape = np.broadcast_shapes((*first.shape, 1), weights.shape, means.shape, stds.shape)
+        shape = _broadcast_shapes((*first.shape, 1), weights.shape, means.shape, stds.shape)
     except ValueError:
         raise ValueError(
             f"the shapes do not broadcast: {name} {first.shape} must fit (...), and weights {weights.shape}, "
@@ -97,7 +100,7 @@ def joint_shape(weights: Any, means: Any, covariances: Any) -> tuple[tuple[int, 
     if weights.ndim < 1 or means.ndim < 2 or covariances.ndim < 3 or covariances.shape[-2:] != means.shape[-1:] * 2:
         raise ValueError(message)
     try:
-        *batch, components = np.broadcast_shapes(weights.shape, means.shape[:-1], covariances.shape[:-2])
+        *batch, components = _broadcast_shapes(weights.shape, means.shape[:-1], covariances.shape[:-2])
     except ValueError:
         raise ValueError(message) from None
     if components == 0:
@@ -113,6 +116,6 @@ def rows_shape(name: str, rows: Any, batch: tuple[int, ...], components: int, di
     if rows.ndim < 2 or rows.shape[-1] != dimensions:
         raise ValueError(message)
     try:
-        np.broadcast_shapes(rows.shape[:-2], batch)
+        _broadcast_shapes(rows.shape[:-2], batch)
     except ValueError:
         raise ValueError(message) from None

@@ -13,7 +13,8 @@ import numpy as np
 
 def any_jax(*arguments: Any) -> bool:
     """Whether a JAX array is among the arguments, or in a list that is one."""
-    return any(isinstance(a, jax.Array) or (isinstance(a, list | tuple) and any_jax(*a)) for a in arguments)
+    others = (a for a in arguments if type(a) is not np.ndarray)  # the test for a JAX array is slow
+    return any(isinstance(a, jax.Array) or (isinstance(a, list | tuple) and any_jax(*a)) for a in others)
 
 
 def in_jax(function: Callable[..., Any], *arguments: Any) -> Any:

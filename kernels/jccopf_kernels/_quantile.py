@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any, Literal
 
@@ -10,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._batch import SMALL_BATCH, bracketed_rows, fast_rows
+from ._batch import SMALL_BATCH, fast_rows
 from ._checks import check_components, check_level, mixture_shape
 from ._device import MeshSplit, find_split, on_each_device, outermost_jit
 from ._edge import any_jax, as_numpy, in_jax
 from ._implicit import quantile
 from ._objects import line_parameters
-from ._stream import BroadcastRows, stream
+from ._packed import search_block
+from ._stream import BroadcastRows, block_rows, padded_components, stream
 
 Method = Literal["halley", "bisection"]
 _CORE_AXES = (0, 1, 1, 1)
@@ -53,23 +55,39 @@ def invert(
     if any_jax(level, weights, means, stds):
         return in_jax(partial(_with_jax, upper, halley), level, weights, means, stds)
     level, *parts = as_numpy(level=level, weights=weights, means=means, stds=stds)
-    *shape, components = mixture_shape("level", level, *parts)
-    batch = tuple(shape)
-    levels = np.broadcast_to(level, batch).reshape(-1)
-    tables = [BroadcastRows(part, batch) for part in parts]
-    x = np.full(levels.size, np.nan)
-    unproved = None
-    if halley and levels.size * components > small_batch:
-        proved = np.empty(levels.size, bool)
-        stream(lambda *rows: outermost_jit(fast_rows)(*rows, upper), [levels], tables, [x, proved], by_component=True)
-        unproved = np.flatnonzero(~proved)
-    bracketed = outermost_jit(bracketed_rows, 7, quick_compile=True)
-    stream(lambda *rows: [bracketed(*rows, upper, halley)], [levels, x], tables, [x], unproved)
+    shape = mixture_shape("level", level, *parts)
+    rows = math.prod(shape[:-1])
+    tries_fast = halley and rows * shape[-1] > small_batch
+    if tries_fast or rows > block_rows(padded_components(shape[-1]), rows):
+        x = _in_blocks(shape[:-1], level, parts, upper, halley, tries_fast)
+    else:
+        x = search_block(shape, level, np.nan, parts, upper, halley)
     # The searches check every row as they go, so the host looks for the cause only when there is one.
     if x.size == 0 or np.isnan(x).any():
         check_level(level)
         check_components(*parts)
-    return x.reshape(batch)[()]
+    return x[()]
+
+
+def _in_blocks(
+    batch: tuple[int, ...], level: np.ndarray, mixture: list[np.ndarray], upper: bool, halley: bool, tries_fast: bool
+) -> np.ndarray:
+    """The quantiles of a large batch: by the fast search, and then by the bracketed one where that proves none."""
+    levels = np.broadcast_to(level, batch).reshape(-1)
+    tables = [BroadcastRows(part, batch) for part in mixture]
+    x = np.full(levels.size, np.nan)
+    unproved = None
+    if tries_fast:
+        proved = np.empty(levels.size, bool)
+        stream(lambda *rows: outermost_jit(fast_rows)(*rows, upper), [levels], tables, [x, proved], by_component=True)
+        unproved = np.flatnonzero(~proved)
+
+    def bracketed(count: int, *buffers: np.ndarray) -> list[np.ndarray]:
+        level, guess, *parts = (buffer[:count] for buffer in buffers)
+        return [search_block(parts[0].shape, level, guess, parts, upper, halley)]
+
+    stream(bracketed, [levels, x], tables, [x], unproved)
+    return x.reshape(batch)
 
 
 def _with_jax(upper: bool, halley: bool, *arrays: Array) -> Array:

@@ -38,6 +38,12 @@ def padded_components(components: int) -> int:
     return 4 if components <= 4 else -(-bucket(components, 8) // 8) * 8
 
 
+def block_rows(width: int, rows: int) -> int:
+    """The rows of a block of so many components. On a CPU, it does not depend on the `rows` of the batch."""
+    size = rows_within(1 << 16, 1 << 24, width, 32)
+    return size if on_cpu() else min(size, 4 ** math.ceil(math.log(max(rows, 1024), 4)))
+
+
 def stream(
     kernel: Callable[..., Sequence[Any]],
     vectors: Sequence[np.ndarray],
@@ -55,17 +61,15 @@ def stream(
     rows = len(vectors[0] if subset is None else subset)
     components = max(table.rows.shape[1] for table in tables)
     width = padded_components(components)
-    size = rows_within(1 << 16, 1 << 24, width, 32)
-    if not on_cpu():
-        size = min(size, 4 ** math.ceil(math.log(max(rows, 1024), 4)))
-    elif by_component:
+    size = block_rows(width, rows)
+    if by_component and on_cpu():
         # With a power of two, all the components of a row would compete for one set of the cache.
         size += 128
     starts = iter(range(0, rows, size))
 
     def work() -> None:
-        vector_buffers = _aligned(len(vectors), size)
-        table_buffers = _aligned(len(tables), width, size) if by_component else _aligned(len(tables), size, width)
+        vector_buffers = aligned(len(vectors), size)
+        table_buffers = aligned(len(tables), width, size) if by_component else aligned(len(tables), size, width)
         by_row = table_buffers.mT if by_component else table_buffers
         with for_numpy():
             for start in starts:
@@ -94,7 +98,7 @@ def stream(
     return None
 
 
-def _aligned(*shape: int) -> np.ndarray:
+def aligned(*shape: int) -> np.ndarray:
     """An uninitialised float64 array that starts on a boundary of the cache."""
     raw = np.empty(math.prod(shape) + _ALIGNMENT // 8)
     skip = -raw.ctypes.data % _ALIGNMENT // 8
