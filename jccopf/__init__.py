@@ -32,6 +32,8 @@ _HOMES = {
     "Result": "result.result",
     "read_result": "result.result",
     "solve": "pipeline",
+    "solve_many": "sweep.batch",
+    "scale_case": "case.scaling",
     "CcpSettings": "options",
     "Commitment": "committing",
     "commit": "committing",

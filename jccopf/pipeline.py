@@ -1,6 +1,7 @@
 """The one way from a case to a result: prepare the case, take its errors, dispatch it, and fill in the summary.
 
-`solve` and each run of a sweep go through it once. A rolling run keeps one `Planner`, and calls it for each window.
+`solve`, and each case of a batch or a sweep, go through it once. A rolling run keeps one `Planner`,
+and calls it for each window.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ from jccopf.errors import InputError
 from jccopf.files.text import StrPath
 from jccopf.options import Options
 from jccopf.program.program import Point
+from jccopf.program.structure import Structure
 from jccopf.result.result import Result
 
 _log = logging.getLogger(__name__)
@@ -54,13 +56,15 @@ def case_for(case: Case | StrPath, options: Options) -> Case:
 class Planner:
     """Plans horizons with the first case's elements and periods. With the option `commit`, it chooses the units."""
 
-    def __init__(self, case: Case, variables: Sequence[str], options: Options) -> None:
+    def __init__(
+        self, case: Case, variables: Sequence[str], options: Options, structure: Structure | None = None
+    ) -> None:
         if options.commit:
             require_committable(case, options.keep)
         elif tuple(options.keep):
             raise InputError("keep names the units that commit leaves alone, so it is of no use without commit.")
         self._options = options
-        self.dispatcher = Dispatcher(case, variables, options, may_commit=not options.commit)
+        self.dispatcher = Dispatcher(case, variables, options, may_commit=not options.commit, structure=structure)
 
     def plan(
         self,
@@ -69,6 +73,7 @@ class Planner:
         start: Point | None = None,
         held: np.ndarray | None = None,
         seeks_epsilon: bool = False,
+        neighbour: Point | None = None,
     ) -> Dispatched:
         """The result, and the point for a later plan to `start` from. `held` is as `committed_window` takes it."""
         if self._options.commit:
@@ -77,7 +82,12 @@ class Planner:
             dispatched = committed_window(case, errors.extremes, self._options, start, held)
         else:
             dispatched = self.dispatcher.solve(
-                case, errors.extremes, start, seeks_least_epsilon=seeks_epsilon, verifies_prices=True
+                case,
+                errors.extremes,
+                start,
+                neighbour=neighbour,
+                seeks_least_epsilon=seeks_epsilon,
+                verifies_prices=True,
             )
         result = dispatched.result
         result.mixture = errors.mixture

@@ -9,6 +9,7 @@ from __future__ import annotations
 import copy
 import logging
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -130,7 +131,9 @@ class Errors:
     seconds: dict[str, float] = field(default_factory=dict)  # of each stage of a fit
 
 
-def errors_of(case: Case, options: Options) -> Errors:
+def errors_of(
+    case: Case, options: Options, fit: Callable[[ErrorModel, Case, History], ErrorModel] = learning.fitted
+) -> Errors:
     """The errors of the case's horizon, once it is clear that the case can carry them."""
     farms = tuple(case.wind_farms.index)
     if options.uncertainty == "deterministic":
@@ -161,7 +164,7 @@ def errors_of(case: Case, options: Options) -> Errors:
         model = source.model
         if isinstance(errors, History):
             _log.info("Learning the errors from %s rows of %s", f"{len(errors):,}", errors.source)
-            model = learning.fitted(model, case, errors)
+            model = fit(model, case, errors)
             seconds = dict(model.seconds_)
         model.warn_if_short(options.epsilon)
         errors = learning.predicted(model, case, errors.variables)

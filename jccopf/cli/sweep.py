@@ -15,7 +15,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "plan",
         type=Path,
         metavar="PLAN.toml",
-        help=f"lists to cross: cases, days, error_models, samples, {', '.join(Options.declarations('sweep'))}",
+        help="lists to cross: cases, days, error_models, samples, load_scale, gas_load_scale, wind_scale, "
+        f"gas_price_scale, generator_cost_scale, {', '.join(Options.declarations('sweep'))}",
     )
     add("--out", type=Path, metavar="DIR", required=True, help="for runs.csv; runs that are there are not redone")
     add("--workers", type=int, metavar="N", help="local processes (default: one for each core); 0 uses this one")

@@ -14,6 +14,7 @@ from jccopf.backends import qp_backend
 from jccopf.case.case import Case
 from jccopf.case.demo import demo_case
 from jccopf.case.read import read_case
+from jccopf.case.scaling import SCALED_COLUMNS, checked_factor
 from jccopf.errors import Fault, InputError, raise_faults, require_choice, suggest
 from jccopf.files.documents import FORMAT, read_toml, require_format
 from jccopf.files.text import StrPath, as_path, file_error
@@ -29,7 +30,8 @@ FORMAT_1_AXES = (
     *("case", "error_model", "samples", "seed", "day"),
     *("epsilon", "participation", "method", "solver", "time_limit"),
 )
-AXES = tuple(dict.fromkeys([*FORMAT_1_AXES, *OPTIONS]))  # the last varies fastest
+SCALES = tuple(f"{name}_scale" for name in SCALED_COLUMNS)
+AXES = tuple(dict.fromkeys([*FORMAT_1_AXES, *OPTIONS, *SCALES]))  # the last varies fastest
 _SPELLINGS = {name + ending: name for name in AXES for ending in ("", "s")} | {"sample_sizes": "samples"}
 _TYPES: dict[Any, tuple[Any, str]] = {
     bool: (bool, "true or false"),
@@ -47,6 +49,7 @@ class RunRequest(NamedTuple):
     samples: int | None
     day: str | None
     options: dict[str, Any]  # unchecked together: a pair that does not go together fails its run, and not the plan
+    factors: dict[str, float]  # as `scale_case` takes them
 
     @property
     def seed(self) -> int:
@@ -55,7 +58,8 @@ class RunRequest(NamedTuple):
     def columns(self) -> dict[str, Any]:
         """The run's value on each axis."""
         settings = {"case": self.case, "error_model": self.error_model, "samples": self.samples, "day": self.day}
-        return dict.fromkeys(AXES) | settings | self.options
+        scales = {f"{name}_scale": factor for name, factor in self.factors.items()}
+        return dict.fromkeys(AXES) | settings | self.options | scales
 
 
 class SweepPlan(NamedTuple):
@@ -115,6 +119,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "samples": _read_samples,
     "day": _read_day,
     **{name: functools.partial(_read_option, name) for name in OPTIONS},
+    **{f"{name}_scale": functools.partial(checked_factor, name) for name in SCALED_COLUMNS},
 }
 
 
@@ -133,11 +138,13 @@ def read_plan(path: StrPath) -> SweepPlan:
     raise_faults(faults, path.name)
     if (count := math.prod(map(len, axes.values()))) > MOST_RUNS:
         raise file_error(path.name, f"it makes {count:,} runs, and the most is {MOST_RUNS:,}. Split it.")
-    defaults = {name: [declared.default] for name, declared in OPTIONS.items()}
+    defaults = {name: [declared.default] for name, declared in OPTIONS.items()} | {name: [1.0] for name in SCALES}
     requests = []
     for values in itertools.product(*((defaults | axes).get(name, [None]) for name in AXES)):
         run = dict(zip(AXES, values, strict=True))
-        requests.append(RunRequest(run.pop("case"), run.pop("error_model"), run.pop("samples"), run.pop("day"), run))
+        factors = {name: run.pop(f"{name}_scale") for name in SCALED_COLUMNS}
+        settings = [run.pop(name) for name in ("case", "error_model", "samples", "day")]
+        requests.append(RunRequest._make([*settings, run, factors]))
     return SweepPlan(cases, requests)
 
 

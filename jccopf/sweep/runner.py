@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from jccopf.pipeline import muted_progress
 from jccopf.sweep import tasks
 from jccopf.sweep.executor import Executor
 from jccopf.sweep.jobs import Job, WorkerLostError
-from jccopf.sweep.plan import AXES, FORMAT_1_AXES, OPTIONS, RunRequest, SweepPlan, read_plan
+from jccopf.sweep.plan import AXES, FORMAT_1_AXES, OPTIONS, SCALES, RunRequest, SweepPlan, read_plan
 from jccopf.uncertainty import KINDS
 
 _log = logging.getLogger(__name__)
@@ -34,6 +35,9 @@ _COUNTS = ("samples", "iterations", "dirichlet_components", "components")
 # While a sweep runs, its table is written no more often than this, and takes no more than this share of the time.
 _TABLE_EVERY_SECONDS = 2.0
 _TABLE_TIME_SHARE = 0.02
+# The runs of one job start from one another's optima. Smaller jobs keep more workers busy, and lose less if stopped.
+_FEWEST_JOBS = 16
+_MOST_RUNS_PER_JOB = 16
 
 
 def sweep(path: StrPath, out: StrPath, scheduler: str | None = None, workers: int | None = None) -> dict[str, Any]:
@@ -51,9 +55,7 @@ def sweep(path: StrPath, out: StrPath, scheduler: str | None = None, workers: in
         table_due = 0.0
         try:
             with muted_progress("pipeline", "uncertainty", "dispatch"), executor.running(_jobs(plan, to_do)) as ended:
-                for number, (key, outcomes) in enumerate(ended, start=1):
-                    if isinstance(outcomes, WorkerLostError):
-                        outcomes = {"status": "error", "message": str(outcomes)}
+                for number, (key, outcomes) in enumerate(_each_run(ended), start=1):
                     journal.add(key, to_do[key], outcomes)
                     if outcomes["status"] == "error":
                         _log.warning("Run %s of %s failed: %s", key, to_do[key].case, outcomes["message"])
@@ -74,19 +76,34 @@ def sweep(path: StrPath, out: StrPath, scheduler: str | None = None, workers: in
     return summary
 
 
-def _jobs(plan: SweepPlan, requests: dict[str, RunRequest]) -> dict[str, Job]:
-    """A job for each run. Runs that learn from the same rows share the job of their fit."""
+def _jobs(plan: SweepPlan, requests: dict[str, RunRequest]) -> dict[tuple[str, ...], Job]:
+    """A job for each batch of runs, by their keys. Runs that learn from the same rows share the job of their fit."""
     case_jobs = {name: Job.of_value(plan.cases[name]) for name in {request.case for request in requests.values()}}
     fit_jobs: dict[tasks.FitKey, Job] = {}
-    jobs = {}
+    families: dict[tuple[Job, Job | None, str], list[str]] = {}
     for key, request in requests.items():
         case, case_job = plan.cases[request.case], case_jobs[request.case]
         fit_job = None
         if tasks.error_model_of(case, request)[0] in KINDS:
             fit_key = tasks.fit_key_of(case, request)
             fit_job = fit_jobs.setdefault(fit_key, Job(tasks.fit, case_job, fit_key))
-        jobs[key] = Job(tasks.run, case_job, request, fit_job)
+        settings = [value for name, value in request.columns().items() if name not in (*SCALES, "epsilon")]
+        families.setdefault((case_job, fit_job, repr(settings)), []).append(key)
+    size = int(np.clip(len(requests) // _FEWEST_JOBS, 1, _MOST_RUNS_PER_JOB))
+    jobs = {}
+    for (case_job, fit_job, _), keys in families.items():
+        for first in range(0, len(keys), size):
+            batch = tuple(keys[first : first + size])
+            jobs[batch] = Job(tasks.run_in_turn, case_job, [requests[key] for key in batch], fit_job)
     return jobs
+
+
+def _each_run(ended: Iterator[tuple[tuple[str, ...], Any]]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The key and the outcomes of each run of the jobs that end."""
+    for keys, rows in ended:
+        if isinstance(rows, WorkerLostError):
+            rows = [{"status": "error", "message": str(rows)}] * len(keys)
+        yield from zip(keys, rows, strict=True)
 
 
 def _run_key(case_digest: str, request: RunRequest) -> str:
@@ -100,7 +117,8 @@ def _run_key(case_digest: str, request: RunRequest) -> str:
         for name in sorted(OPTIONS.keys() - FORMAT_1_AXES)
         if settings[name] != OPTIONS[name].default
     ]
-    return digest(case_digest, [*(settings[name] for name in FORMAT_1_AXES[1:]), *later_options])
+    scales = [(name, settings[name]) for name in SCALES if settings[name] != 1]
+    return digest(case_digest, [*(settings[name] for name in FORMAT_1_AXES[1:]), *later_options, *scales])
 
 
 class Journal:

@@ -15,19 +15,22 @@ import numpy as np
 
 from jccopf.case.case import Case, evolve
 from jccopf.case.history import History
+from jccopf.case.scaling import error_factors, scale_case
 from jccopf.chance import learning
+from jccopf.chance.request import errors_of
 from jccopf.elements import chance_kinds, outages
 from jccopf.elements.chance import SIDES
 from jccopf.errors import InputError, JccopfError, JccopfWarning
 from jccopf.mixture import Mixture
 from jccopf.options import UNCERTAINTIES, Options
-from jccopf.pipeline import solve_with
+from jccopf.pipeline import case_for
 from jccopf.result.evaluation import evaluate
 from jccopf.result.result import Result
 from jccopf.rolling.series import read_series
 from jccopf.rolling.timeline import SeriesTimeline, dated, moment, period_seconds, seconds, spelt
 from jccopf.rolling.window_case import WindowCases
 from jccopf.sweep.plan import RunRequest, model_parts
+from jccopf.sweep.variations import Variation, VariationSolver
 from jccopf.uncertainty import DEFAULT_KIND, KINDS, kind_named
 
 if TYPE_CHECKING:
@@ -57,6 +60,7 @@ class FitKey(NamedTuple):
     seed: int
     day: str | None
     borrows_later: bool
+    factors: tuple[tuple[str, float], ...] = ()  # those that scale the history
 
 
 class SharedFit(NamedTuple):
@@ -83,7 +87,15 @@ def fit_key_of(case: Case, request: RunRequest) -> FitKey:
     else:
         is_cut = bool((seconds(case.history.time) >= moment("day", day)).any())
     error_model = request.error_model or kind
-    return FitKey(request.case, error_model, request.samples, request.seed, day if is_cut else None, borrows_later)
+    variables = set() if case.history is None else set(case.history.variables)
+    factors = tuple(
+        (name, factor)
+        for name, factor in request.factors.items()
+        if variables & error_factors(case, {name: factor}).keys()
+    )
+    return FitKey(
+        request.case, error_model, request.samples, request.seed, day if is_cut else None, borrows_later, factors
+    )
 
 
 def fit(case: Case, fit_key: FitKey) -> SharedFit:
@@ -95,17 +107,29 @@ def fit(case: Case, fit_key: FitKey) -> SharedFit:
     model = None
     facts: dict[str, Any] = {}
     with _messages_recorded_in(facts):
+        case = _scaled(case, dict(fit_key.factors))
         history = training_history(case, fit_key, kind_named(kind).learns_horizons)
         model = learning.fitted(ErrorModel(kind, components, random_state=fit_key.seed), case, history)
         facts |= {"dirichlet_components": model.dirichlet_components_, "components": model.n_components_}
     return SharedFit(model, facts | {"fit_seconds": time.perf_counter() - started})
 
 
-def run(case: Case, request: RunRequest, fitted: SharedFit | None) -> dict[str, Any]:
+def _scaled(case: Case, factors: dict[str, float]) -> Case:
+    return scale_case(case, **factors) if any(factor != 1 for factor in factors.values()) else case
+
+
+def run_in_turn(case: Case, requests: list[RunRequest], fitted: SharedFit | None) -> list[dict[str, Any]]:
+    """The outcomes of runs that differ in numbers only. They are solved as those of `solve_many` are."""
+    solver = VariationSolver(seeks_epsilon=False)
+    return [run(case, request, fitted, solver) for request in requests]
+
+
+def run(case: Case, request: RunRequest, fitted: SharedFit | None, solver: VariationSolver) -> dict[str, Any]:
     """A run's outcomes. Whatever goes wrong is one of them.
 
     run: a digest of what it depends on.
     case, error_model, samples, day: as in the plan; blank for the default.
+    load_scale, gas_load_scale, wind_scale, gas_price_scale, generator_cost_scale: the factors of `scale_case`.
     status: as in a result, or `error`.
     dirichlet_components, components: the number that the Dirichlet process evaluation, and that in the mixture.
     evaluated_on: `day`, `holdout` or `mixture`: where the errors for the rates came from. Of a holdout, each period
@@ -119,8 +143,9 @@ def run(case: Case, request: RunRequest, fitted: SharedFit | None) -> dict[str, 
     row = {} if fitted is None else dict(fitted.facts)
     if row.get("status") != "error":
         with _messages_recorded_in(row):
+            case = _scaled(case, request.factors)
             today, errors = case_on(case, request.day)
-            result = _solve(today, request, fitted)
+            result = solver.solve(_variation(today, request, fitted))
             row |= {name: result.summary.get(name) for name in _FROM_SUMMARY}
             _add_to_message(row, *result.summary["notes"])
             if result.status == "solved" and (errors is not None or case.holdout or case.mixture):
@@ -131,7 +156,7 @@ def run(case: Case, request: RunRequest, fitted: SharedFit | None) -> dict[str, 
     return row | {"seconds": time.perf_counter() - started, "worker": f"{socket.gethostname()}:{os.getpid()}"}
 
 
-def _solve(case: Case, request: RunRequest, fitted: SharedFit | None) -> Result:
+def _variation(case: Case, request: RunRequest, fitted: SharedFit | None) -> Variation:
     kind, count = error_model_of(case, request)
     options = dict(request.options)
     history = None
@@ -143,7 +168,9 @@ def _solve(case: Case, request: RunRequest, fitted: SharedFit | None) -> Result:
             history = training_history(case, fit_key_of(case, request))
     elif case.mixture is None and len(case.wind_farms):
         raise InputError("The case has no mixture.json.")
-    return solve_with(evolve(case, history=history, holdout=None), Options(**options), seeks_epsilon=False)
+    settings = Options(**options)
+    case = case_for(evolve(case, history=history, holdout=None), settings)
+    return Variation(case, errors_of(case, settings), settings)
 
 
 def _rates(result: Result, errors_of_day: History | None, case: Case, seed: int) -> dict[str, Any]:

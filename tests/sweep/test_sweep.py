@@ -154,3 +154,13 @@ def test_a_worker_that_is_killed_midway_loses_and_doubles_nothing(sweep, tmp_pat
     assert sorted(entry["run"] for entry in logged(tmp_path)) == sorted(table["run"]) and table["run"].nunique() == 24
     assert table["worker"].nunique() > 1
     assert table.groupby("epsilon")["cost"].agg(np.ptp).max() < 1e-6
+
+
+def test_a_plan_scales_load_wind_and_prices(sweep, case):
+    scales = "load_scale = [0.94, 0.96, 0.98, 1]\nwind_scale = [0.8, 1]\ngas_price_scales = [1, 1.5]"
+    status, table = sweep(f'error_model = "mixture"\nepsilon = [0.1, 0.05]\n{scales}')
+    assert status == 0 and len(table) == 32 and table["run"].is_unique
+    for row in table[1::6].itertuples():
+        scaled = jccopf.scale_case(case, load=row.load_scale, wind=row.wind_scale, gas_price=row.gas_price_scale)
+        assert row.cost == pytest.approx(jccopf.solve(scaled, row.epsilon, scaled.mixture).cost, rel=1e-4)
+    assert table["iterations"][1::2].sum() < table["iterations"][::2].sum()

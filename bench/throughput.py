@@ -1,0 +1,99 @@
+"""Warm windows and batches against an earlier checkout: python bench/throughput.py TREE [PART...] [CASE...]
+
+The parts are windows, batches and cold. Each side runs in a process of its own, in turns, on one core, and is timed by
+its CPU time. Both keep the whole error of a spilled farm, and settle within the ramps.
+"""
+
+from __future__ import annotations
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+from release import ROOT, started  # first, since it limits the threads
+
+# isort: split
+import cases
+import numpy as np
+from timing import against, machine, print_table
+
+# For each case: the targets of a window and of a batch, the windows, the batches, and the cases in a batch.
+SIZES = {"pjm5-gas7": (3, 4, 72, 4, 24), "rts73-gaslib40": (1.5, 2, 12, 1, 10), "ieee118-gas48": (1.5, 2, 12, 1, 10)}
+WARM_UP = 3  # turns that compile, and are left out
+
+_SIDE = """
+import json, sys, time, numpy as np, jccopf
+case, part, size = jccopf.read_case(sys.argv[1]).replace(curtailment="fixed"), sys.argv[2], int(sys.argv[3])
+roller = jccopf.Roller(case, reproducible=True, settle="ramps", later_history="borrow")
+rng = np.random.default_rng(0)
+
+def varied():
+    load, wind, price = rng.uniform([0.95, 0.9, 0.9], [1.02, 1.0, 1.1])
+    return case.replace(
+        loads=case.loads.assign(p_mw=load * case.loads["p_mw"]),
+        profiles=case.profiles.assign(**wind * case.profiles[case.wind_farms.index]),
+        wells=case.wells.assign(cost=price * case.wells["cost"]),
+        history=None,
+        holdout=None,
+    )
+
+for line in sys.stdin:
+    count = 0 if part == "windows" else size if line.strip() == "timed" else 1
+    variations, epsilons = [varied() for _ in range(count)], rng.uniform(0.04, 0.1, count).tolist()
+    started = time.process_time()
+    if part == "windows":
+        results = [roller.plan(case.holdout)]
+        roller.carry_out(case.holdout)
+    elif part == "batches" and hasattr(jccopf, "solve_many"):
+        results = jccopf.solve_many(variations, epsilons)
+    else:
+        results = list(map(jccopf.solve, variations, epsilons))
+    seconds = time.process_time() - started
+    print(json.dumps([seconds, [result.cost or float("nan") for result in results]]), flush=True)
+"""
+
+
+def in_turns(tree: Path, folder: Path, part: str, size: int, turns: int) -> tuple[np.ndarray, np.ndarray]:
+    """The seconds (2 x turns) and the costs (2 x solves) of the earlier tree and of this one."""
+    seconds: list[list[float]] = [[], []]
+    costs: list[list[float]] = [[], []]
+    arguments = ("-c", _SIDE, folder, part, size)
+    with started(tree, *arguments) as then, started(ROOT, *arguments) as now:
+        for turn in range(-WARM_UP if part == "windows" else -1, turns):
+            for side, process in enumerate((then, now)):
+                print("timed" if turn >= 0 else "", file=process.stdin, flush=True)
+                taken, of_results = json.loads(process.stdout.readline())
+                if turn >= 0:
+                    seconds[side].append(taken)
+                    costs[side] += of_results
+    return np.array(seconds), np.array(costs)
+
+
+def compare(tree: Path, work: Path, part: str, names: list[str]) -> None:
+    rows = []
+    for name in names:
+        of_window, of_batch, windows, batches, size = SIZES[name]
+        target, size, turns = {
+            "windows": (of_window, 1, windows),
+            "batches": (of_batch, size, batches),
+            "cold": (1, 1, windows // 3),
+        }[part]
+        cases.load(name).write(work / name)
+        seconds, costs = in_turns(tree, work / name, part, size, turns)
+        theirs, ours = 1000 * seconds.mean(axis=1) / size
+        solved = " and ".join(map(str, np.isfinite(costs).sum(axis=1)))
+        difference = f"{np.nanmax(abs(costs[1] / costs[0] - 1)):.4%}"
+        rows.append([name, theirs, ours, *against(theirs / ours, at_least=target), solved, difference])
+    print_table(["case", "then, ms", "now, ms", "ratio", "target", "", "solved", "costs differ by"], rows, part)
+
+
+if __name__ == "__main__":
+    parts = ("windows", "batches", "cold")
+    if len(sys.argv) < 2 or set(sys.argv[2:]) - {*parts, *SIZES}:
+        sys.exit(__doc__)
+    with tempfile.TemporaryDirectory() as folder:
+        for part in [part for part in parts if part in sys.argv] or parts:
+            names = [name for name in SIZES if name in sys.argv] or list(SIZES)
+            compare(Path(sys.argv[1]).resolve(), Path(folder), part, names)
+    print(f"\nOn {machine()}")
