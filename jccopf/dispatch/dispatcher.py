@@ -27,6 +27,7 @@ from jccopf.elements import elements_of
 from jccopf.errors import InputError
 from jccopf.limits.joint_risk import foreseen
 from jccopf.limits.refinement import Context, Dispatch, Request, SoftPrices
+from jccopf.methods.neighbour import FromNeighbour
 from jccopf.methods.outcome import Method, Outcome, Round, joined_rounds
 from jccopf.methods.restarts import Restarts
 from jccopf.methods.restoration import Restoration
@@ -60,14 +61,21 @@ class Dispatcher:
     `may_commit` says whether a diagnosis should advise a commitment, where too many units are on.
     """
 
-    def __init__(self, case: Case, variables: Sequence[str], options: Options, may_commit: bool = True) -> None:
+    def __init__(
+        self,
+        case: Case,
+        variables: Sequence[str],
+        options: Options,
+        may_commit: bool = True,
+        structure: Structure | None = None,
+    ) -> None:
         _require_size(case, len(variables))
         self._case = case
         self._variables = variables
         self.options = options
         self.may_commit = may_commit
         self.backend = qp_backend(None if options.method == "ccp" else options.solver)
-        self.structure = Structure()
+        self.structure = structure or Structure()
 
     @functools.cached_property
     def exposure(self) -> Exposure:
@@ -80,13 +88,17 @@ class Dispatcher:
         start: Point | None = None,
         *,
         clock: Clock | None = None,
+        neighbour: Point | None = None,
         seeks_least_epsilon: bool = False,
         verifies_prices: bool = False,
     ) -> Dispatched:
-        """The dispatch, or the reason why there is none. The last two options may each cost further solves."""
+        """The dispatch, or the reason why there is none. The last two options may each cost further solves.
+
+        `neighbour` is the optimum of a similar case. Unlike a `start`, it is used only where it changes no answer.
+        """
         context = Context(self.options, self.exposure, clock or Clock(self.options.time_limit), seeks_least_epsilon)
         request = Request(case, extremes, start)
-        solves = _WindowSolves(self, context)
+        solves = _WindowSolves(self, context, neighbour)
         with _one_blas_thread():
             dispatch = solves.refined(request)
             if dispatch.is_solved and (self.options.certify or self.options.method == "ccp"):
@@ -115,8 +127,9 @@ class Dispatcher:
 class _WindowSolves:
     """The solves of one window."""
 
-    def __init__(self, dispatcher: Dispatcher, context: Context) -> None:
+    def __init__(self, dispatcher: Dispatcher, context: Context, neighbour: Point | None = None) -> None:
         self._dispatcher = dispatcher
+        self._neighbour = neighbour
         self._context = context
         self._options = context.options
         self._clock = context.clock
@@ -166,6 +179,7 @@ class _WindowSolves:
             return functools.partial(_warm_or_cold, SwitchSearch(Sqp(backend)))
         if request.is_probe:
             return SwitchSearch(Sqp(backend), most_proposals=1, flipping_work=0)
+        method: Method
         if options.method == "ccp":
             from jccopf.methods.ccp import Ccp
 
@@ -173,6 +187,8 @@ class _WindowSolves:
             method = SwitchSearch(Ccp(options.ccp or CcpSettings(), options.solver), flipping_work=2e5)
         else:
             method = SwitchSearch(Restarts(Sqp(backend)))
+            if self._neighbour is not None and request.start is None and not request.chooses_shares:
+                method = FromNeighbour(self._neighbour, Sqp(backend), method)
         return method if request.has_fallback else Restoration(method, backend, restarts=options.method != "ccp")
 
     def _checked(self, dispatch: Dispatch, window: Window, extension: Extension | None) -> Dispatch:

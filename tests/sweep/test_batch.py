@@ -38,7 +38,7 @@ def test_other_networks_and_local_optima_get_the_answers_of_single_solves(case):
 
 def test_a_failure_stops_no_other_case(case, tmp_path):
     firm = jccopf.scale_case(case.replace(loads=case.loads.assign(shed_cost=np.nan)), load=5)
-    with pytest.warns(jccopf.JccopfWarning, match="1 of 4 cases ended in an error. Case 3"):
+    with pytest.warns(jccopf.JccopfWarning, match=r"1 of 4 cases ended in an error\. Case 3"):
         results = jccopf.solve_many([case, firm, tmp_path / "none", case])
     assert [result.status for result in results] == ["solved", "infeasible", "error", "solved"]
     assert "none" in str(results[2])
