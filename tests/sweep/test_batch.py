@@ -51,7 +51,7 @@ def test_bad_lists_are_refused_before_any_work(case):
     assert jccopf.solve_many([]) == []
     with pytest.raises(jccopf.InputError, match="cases has 2, epsilon has 3"):
         jccopf.solve_many([case, case], [0.1, 0.2, 0.3])
-    with pytest.raises(jccopf.InputError, match="Case 2: .*epsilon"):
+    with pytest.raises(jccopf.InputError, match=r"Case 2: .*epsilon"):
         jccopf.solve_many(case, [0.1, 5])
     with pytest.raises(jccopf.InputError, match="factor for wind is -1"):
         jccopf.scale_case(case, wind=-1)
