@@ -20,6 +20,7 @@ from jccopf.chance.margins import Margins
 from jccopf.clock import Clock
 from jccopf.dispatch import relaxed
 from jccopf.dispatch.diagnosis import explain, relaxation_table
+from jccopf.dispatch.gradient import Envelope
 from jccopf.dispatch.loop import refine
 from jccopf.dispatch.prices import with_marginal_prices
 from jccopf.dispatch.readout import binding_limits, binding_outages, schedule_at
@@ -273,7 +274,9 @@ class _WindowSolves:
             assert binding is not None
             summary["outages"]["binding"] = binding_outages(case, outages, dispatch.point, binding)
         self._give_extension_its_values(dispatch.point)
-        return Result(case, summary, dispatch.schedule, dispatch.margins, dispatch.rounds, binding)
+        result = Result(case, summary, dispatch.schedule, dispatch.margins, dispatch.rounds, binding)
+        result._gradient_of = Envelope.of(dispatch, options)
+        return result
 
     def _give_extension_its_values(self, point: Point) -> None:
         """A user's own cvxpy variables may hold the values of a later solve than the one that was chosen."""
