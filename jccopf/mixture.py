@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jccopf.display import html_summary
 from jccopf.errors import Fault, InputError, raise_faults, suggest
 from jccopf.files.atomic import require_writable_file
 from jccopf.files.documents import read_json, write_json
@@ -48,6 +49,14 @@ class Mixture:
 
     def __repr__(self) -> str:
         return f"<Mixture of {', '.join(map(str, self.variables)) or 'nothing'} over {self.periods} periods>"
+
+    def _repr_html_(self) -> str:
+        weights, means, covariances = (np.asarray(getattr(self, part)) for part in _PARTS)
+        mean = np.einsum("tk,tkd->d", weights, means) / self.periods
+        variance = np.einsum("tk,tkd->d", weights, (means - mean) ** 2 + np.einsum("tkdd->tkd", covariances))
+        moments = zip(self.variables, mean, np.sqrt(abs(variance) / self.periods), strict=True)
+        rows = [(str(name), f"mean {centre:.4g}, standard deviation {spread:.4g}") for name, centre, spread in moments]
+        return html_summary(f"Mixture of {weights.shape[1]} components over {self.periods} periods", rows)
 
     @property
     def periods(self) -> int:

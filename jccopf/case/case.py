@@ -22,13 +22,14 @@ from jccopf.case.history_file import HistorySource
 from jccopf.case.plausibility import warn_of_unlikely_values
 from jccopf.case.settings import CURTAILMENTS, RENOMINATION_H, SETTINGS
 from jccopf.case.write import write_case
+from jccopf.display import html_summary
 from jccopf.elements import ELEMENTS
 from jccopf.elements.columns import Text
 from jccopf.elements.compiled import CompiledCase, References
 from jccopf.elements.element import Element
 from jccopf.elements.gas_nodes import GasBranches
 from jccopf.elements.lines import Lines
-from jccopf.errors import InputError
+from jccopf.errors import InputError, listed
 from jccopf.files.text import StrPath
 from jccopf.mixture import Mixture
 
@@ -70,6 +71,14 @@ class Case:
     def __repr__(self) -> str:
         sizes = (f"{len(getattr(self, name))} {name}" for name in ELEMENTS if len(getattr(self, name)))
         return f"<Case {self.name!r}: {self.periods} periods of {self.period_hours:g} h, {', '.join(sizes)}>"
+
+    def _repr_html_(self) -> str:
+        rows = [(name.replace("_", " "), f"{count:,}") for name in ELEMENTS if (count := len(getattr(self, name)))]
+        histories = {"history": self.history, "holdout": self.holdout}
+        rows += [(name, f"{len(history):,} rows") for name, history in histories.items() if history is not None]
+        if self.mixture is not None:
+            rows.append(("mixture", f"of {listed(self.mixture.variables) or 'nothing'}"))
+        return html_summary(f"Case {self.name}: {self.periods} periods of {self.period_hours:g} h", rows)
 
     def replace(self, **changes: Any) -> Case:
         """A checked copy with other settings, tables, histories or mixture, given as to `make_case`."""

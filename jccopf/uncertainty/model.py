@@ -13,7 +13,8 @@ import pandas as pd
 from jccopf_kernels import joint_logpdf, joint_sample
 
 from jccopf.case.history import History
-from jccopf.errors import InputError, JccopfWarning, require_choice
+from jccopf.display import html_summary
+from jccopf.errors import InputError, JccopfWarning, listed, require_choice
 from jccopf.files.documents import read_json, write_json
 from jccopf.files.text import file_error
 from jccopf.mixture import Mixture, checked_mixture
@@ -214,6 +215,12 @@ class ErrorModel:
 
     def __repr__(self) -> str:
         return f"ErrorModel({', '.join(f'{name}={value!r}' for name, value in self.get_params().items())})"
+
+    def _repr_html_(self) -> str:
+        if not hasattr(self, "variables_"):
+            return html_summary("Error model, not fitted", self.get_params().items())
+        rows = {"variables": listed(self.variables_), "rows": f"{self.n_samples_:,}", "components": self.n_components_}
+        return html_summary(f"Error model, {self.kind}", rows.items())
 
     def __sklearn_tags__(self) -> Any:
         """Only scikit-learn calls this, from its cross-validation."""

@@ -14,6 +14,7 @@ import numpy as np
 from ._checks import check_joint, check_weights, joint_shape, non_negative_number, require, whole_number
 from ._chunks import ChunkedSamples, as_counts
 from ._device import MeshSplit, find_split, on_cpu, on_each_device, outermost_jit
+from ._display import fit_html, fit_text
 from ._edge import any_jax, as_numpy, as_samples, bucket, for_numpy, in_jax
 from ._em import Dataset, EmControls, EmResult, fit_all, fit_in_chunks, parameters_per_component
 from ._gaussian import GaussianStack
@@ -33,7 +34,7 @@ _LEAST_ROWS_IN_BATCH = 128
 
 
 class MixtureFit(NamedTuple):
-    """EmResult mixtures. The batch `...` is the datasets' shape, then an axis of candidates if several were asked for.
+    """Fitted mixtures. The batch `...` is the datasets' shape, then an axis of candidates if several were asked for.
 
     K is the largest candidate. A smaller one has weights of 0 in its last places.
     """
@@ -47,6 +48,12 @@ class MixtureFit(NamedTuple):
     bic: Any
     iterations: Any
     converged: Any
+
+    def __repr__(self) -> str:
+        return fit_text(self)
+
+    def _repr_html_(self) -> str:
+        return fit_html(self)
 
     def best(self, criterion: Literal["aic", "bic"] = "aic") -> MixtureFit:
         """The candidate with the lowest criterion, for each dataset. It keeps its padding."""
