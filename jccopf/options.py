@@ -204,6 +204,9 @@ class Options(JobOptions):
     gas_network: bool = option(
         True, "keep the gas nodes apart, with their pipes and pressures", jobs=DISPATCHES, in_summary=True
     )
+    ac: bool = option(
+        False, "supply the losses of the AC power flow, and keep ratings in MVA", jobs=EVERY_JOB, in_summary=True
+    )
     extend: Callable[..., object] | None = option(
         None,
         "a function that adds cvxpy constraints and costs to the `Model` that it is handed",

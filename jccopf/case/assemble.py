@@ -18,6 +18,7 @@ from jccopf.case.settings import SETTINGS, read_settings
 from jccopf.case.tables import ElementRows, read_rows, unknown_rows
 from jccopf.case.uncertain import respelt, variable_faults
 from jccopf.elements import ELEMENTS, uncertain_tables
+from jccopf.elements.columns import Number
 from jccopf.errors import Fault, InputError, suggest
 from jccopf.files.table import Table
 from jccopf.files.text import file_error
@@ -112,7 +113,8 @@ def assemble(draft: CaseDraft) -> dict[str, Any]:
 
     warn_of_stray_buses(tables, buses)
     frames = {name: rows.to_frame() if len(rows) else _empty_frame(name).copy() for name, rows in tables.items()}
-    frames["buses"] = pd.DataFrame({}, pd.Index(buses, dtype=object, name="id"))
+    blanks = {column.name: column.blank for column in ELEMENTS["buses"].columns if isinstance(column, Number)}
+    frames["buses"] = frames["buses"].reindex(pd.Index(buses, dtype=object, name="id")).fillna(blanks)
     frames |= {"profiles": profiles.to_frame(periods), "commitment": commitment.to_frame(periods)}
     return draft.settings | frames | histories | {"mixture": mixture}
 

@@ -86,8 +86,11 @@ def write_case_files(case: CaseView, folder: Path) -> None:
     write_bytes(folder / "case.toml", _toml(case).encode())
     for name, kind in ELEMENTS.items():
         frame = getattr(case, name)
-        if len(frame) and not (name == "buses" and _buses_follow_from_lines(case)):
-            write_table(_needed_columns(frame, kind), folder / f"{name}.csv")
+        if not len(frame):
+            continue
+        columns = _needed_columns(frame, kind)
+        if not (name == "buses" and columns.shape[1] == 1 and _buses_follow_from_lines(case)):
+            write_table(columns, folder / f"{name}.csv")
     for name in PERIOD_TABLES:
         frame = getattr(case, name)
         if frame.shape[1]:

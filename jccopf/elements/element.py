@@ -76,6 +76,7 @@ class Element:
     is_gas: ClassVar[bool] = False
     results: ClassVar[tuple[str, ...]] = ()
     newer_results: ClassVar[tuple[str, ...]] = ()  # those that a result of format 1 lacks; they are read as 0
+    optional_results: ClassVar[tuple[str, ...]] = ()  # those that a result leaves out where they are all 0
     is_always_written: ClassVar[bool] = False  # its result table, even where the case has no such elements
     running_sums: ClassVar[tuple[tuple[str, str, str], ...]] = ()  # a result column, its start, and its hourly rate
     cost_parts: ClassVar[tuple[str, ...]] = ()
@@ -149,6 +150,9 @@ class Element:
 
     def build(self, model: ModelBuilder) -> None:
         """Add the kind's variables, rows, costs and injections."""
+
+    def build_last(self, model: ModelBuilder) -> None:
+        """Add what depends on the injections of every kind."""
 
     def completed(self, dispatch: KindSchedule) -> Arrays:
         """Result columns that follow exactly from the others."""

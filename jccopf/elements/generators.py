@@ -131,6 +131,9 @@ class Generators(Element):
         ),
         Text("carrier", required=False, about="its fuel or kind, by which the report stacks it", unset="none"),
         Number("co2_t_per_mwh", 0, at_least=0, about="the CO2 that it emits"),
+        Number("q_mvar", 0, about="AC only: its reactive output while it is on, where its bus holds no voltage"),
+        Number("q_min_mvar", nan, about="AC only: a lower reactive output is reported", unset="no limit"),
+        Number("q_max_mvar", nan, about="AC only: a higher reactive output is reported", unset="no limit"),
     )
     ordered = (("p_min_mw", "p_max_mw"),)
     capacities = ("p_max_mw",)

@@ -12,7 +12,7 @@ import numpy as np
 from jccopf.elements.availability import spans
 from jccopf.elements.chance import SIDES, SIGNS, ChanceConstraint
 from jccopf.elements.columns import BUS_ENDS, Number, profile
-from jccopf.elements.element import Arrays, Element, KindSchedule, Wrongs, arrays_of, filled
+from jccopf.elements.element import Arrays, Element, KindSchedule, Multipliers, Wrongs, arrays_of, filled
 from jccopf.elements.grid import Topology, grid_of, positions
 from jccopf.elements.interfaces import ChanceMargins, ErrorExposure
 from jccopf.elements.wind_farms import WindFarms
@@ -25,21 +25,43 @@ class Buses(Element):
     Where the table lists most buses, a line that ends at an unlisted bus with nothing else on it gets a warning.
 
     price: in $/MWh: what one more MWh of firm demand would cost there.
+    loss_mw: with `--ac`, the losses that are drawn there: half of each line's, and what a shunt draws beyond its load.
     """
 
     table = "buses"
     element = "bus"
-    results = ("price",)
+    columns = (
+        Number(
+            "voltage_pu",
+            nan,
+            above=0,
+            doubts=((2, "kV rather than per unit"),),
+            about="AC only: the voltage that is held there, unless all of its generators are off",
+            unset="it is not held",
+        ),
+        Number(
+            "is_reference", 0, is_flag=True, about="AC only: whether it takes up the changes in its island's losses"
+        ),
+        Number("shunt_mvar", 0, about="AC only: the reactive power that its shunts inject at 1 per unit"),
+        Number("voltage_min_pu", 0, at_least=0, about="AC only: a lower voltage is reported"),
+        Number("voltage_max_pu", inf, at_least=0, about="AC only: a higher voltage is reported"),
+    )
+    results = ("price", "loss_mw")
+    optional_results = ("loss_mw",)
     is_always_written = True
 
     def at(self, column: str) -> np.ndarray:
         return np.arange(len(self))
 
+    def marginal_losses(self, multipliers: Multipliers) -> np.ndarray | float:
+        """What the losses add to the multiplier of an injection at each bus. The DC power flow has none."""
+        return 0.0
+
 
 class Lines(Element):
-    """Lines and transformers, under the DC power flow.
+    """Lines and transformers. Their flows are those of the DC power flow, unless `--ac` is given.
 
-    flow_mw: positive from `from_bus`.
+    flow_mw: positive from `from_bus`. With `--ac`, it is the mean of the active power at the two ends.
     """
 
     table = "lines"
@@ -76,6 +98,18 @@ class Lines(Element):
             may_be_unlimited=True,
             about="the most flow against the line after another line's loss",
             unset="`limit_emergency_mw`",
+        ),
+        Number("resistance", nan, about="AC only: per unit on 100 MVA, without the tap ratio", unset="no AC flow"),
+        Number("charging", 0, about="AC only: its whole shunt susceptance, per unit on 100 MVA"),
+        Number("conductance", 0, about="AC only: its whole shunt conductance, per unit on 100 MVA"),
+        Number("tap_ratio", 1, above=0, about="AC only: the off-nominal ratio, at `from_bus`"),
+        Number(
+            "rating_mva",
+            nan,
+            at_least=0,
+            may_be_unlimited=True,
+            about="AC only: the most apparent power at either end. The limits in MW hold beside it",
+            unset="the larger of its limits in MW",
         ),
     )
     results = ("flow_mw",)

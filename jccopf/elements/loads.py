@@ -63,6 +63,8 @@ class Loads(Demands):
         Number("p_mw", doubts=((50_000, IN_KW),), about="its demand, which may be negative"),
         profile("profile", "`p_mw`"),
         Number("shed_cost", nan, about="$/MWh", unset="no shedding"),
+        Number("q_mvar", 0, about="AC only: its reactive demand, which follows its profile and is shed with it"),
+        Number("is_shunt", 0, is_flag=True, about="AC only: whether `p_mw` grows with the square of the voltage"),
         Text("area", required=False, about="a name under which a history gives the total of such loads", unset="none"),
     )
     results = ("shed_mw",)

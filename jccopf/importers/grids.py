@@ -61,6 +61,18 @@ def limit_columns(rating: float, angle_limits: tuple[float, float]) -> dict[str,
     return {"limit_mw": along} if along == against else {"limit_mw": along, "limit_reverse_mw": against}
 
 
+def rating_columns(rating: float, limits: dict[str, float]) -> dict[str, float]:
+    """A line's rating in MVA, where limits on its angle keep its `limit_columns` from showing that."""
+    return {} if limits == {"limit_mw": rating} else {"rating_mva": rating}
+
+
+def add_shunt(draft: Draft, bus: str, mvar: float) -> None:
+    """Add to the reactive power that a bus's shunts inject."""
+    if mvar:
+        row = draft.tables["buses"][bus]
+        row["shunt_mvar"] = row.get("shunt_mvar", 0.0) + mvar
+
+
 def set_cost_curve(draft: Draft, name: str, generator: DraftRow, points: Sequence[CostPoint]) -> None:
     """Add a piecewise-linear cost to a generator's `cost_0`. A straight one becomes `cost_0` and `cost_1`."""
     fixed_cost = generator.get("cost_0", 0.0)

@@ -1,4 +1,7 @@
-"""A MATPOWER case, as its DC optimal power flow sees it, with PowerModels' switches and storages."""
+"""A MATPOWER case, as its DC optimal power flow sees it, with the data of its AC power flow.
+
+PowerModels' switches and storages are read too.
+"""
 
 from __future__ import annotations
 
@@ -10,15 +13,18 @@ import numpy as np
 from jccopf.elements.grid import BASE_MVA
 from jccopf.errors import InputError
 from jccopf.importers.draft import Draft, DraftRow, refuse
-from jccopf.importers.grids import angle_limits_mw, islands, limit_columns, set_cost_curve
+from jccopf.importers.grids import add_shunt, angle_limits_mw, islands, limit_columns, rating_columns, set_cost_curve
 from jccopf.importers.records import MatlabFile, MatrixRow
 
+_PV_BUS = 2
 _REFERENCE_BUS = 3
 _ISOLATED_BUS = 4
 _PIECEWISE = 1
 _POLYNOMIAL = 2
 _READ = "version baseMVA bus gen branch gencost dcline dclinecost gen_name switch storage time_elapsed"
 _HARMLESS = "name bus_name branch_name gentype genfuel areas ne_branch f et success iterations z0"
+_BUS_DEFAULTS = {"Qd": 0, "Gs": 0, "Bs": 0, "area": 1, "Vmax": 0, "Vmin": 0}
+_GEN_DEFAULTS = {"Qg": 0, "Qmax": math.inf, "Qmin": -math.inf, "Vg": 1}
 # Widths that only format 2 gives a table.
 _GEN_COLUMNS_OF_FORMAT_2 = 21
 _BRANCH_COLUMNS_OF_FORMAT_2 = (13, 21)
@@ -30,15 +36,15 @@ def add_matpower(draft: Draft, source: MatlabFile) -> None:
         is_gas = source.values.keys() & {"junction", "node.info"}
         hint = "It is a gas network: give it as the gas file." if is_gas else "A MATPOWER case sets mpc.bus."
         refuse(source.file, f"there is no table of buses. {hint}")
-    buses = source.rows("bus", "bus_i type Pd - Gs - area", {"Gs": 0, "area": 1})
+    buses = source.rows("bus", "bus_i type Pd Qd Gs Bs area - - - - Vmax Vmin", _BUS_DEFAULTS)
     isolated = _add_buses(draft, buses)
     _add_branches(draft, source, isolated)
     _add_switches(draft, source, isolated)
     _review_references(draft, [row.name("bus_i") for row in buses if row["type"] == _REFERENCE_BUS])
     _add_storages(draft, source, isolated)
-    _add_generators(draft, source, isolated)
+    regulated = {row.name("bus_i") for row in buses if row["type"] in (_PV_BUS, _REFERENCE_BUS)}
+    _add_generators(draft, source, isolated, regulated)
     _add_dc_lines(draft, source, isolated)
-    draft.notes.left_out("Resistances, reactive power and voltages, since the power flow is DC")
     source.note_unread(_READ.split(), _HARMLESS, draft.notes)
 
 
@@ -51,12 +57,23 @@ def _add_buses(draft: Draft, rows: list[MatrixRow]) -> set[str]:
             isolated.add(bus)
             draft.notes.left_out("Isolated buses (type 4), with their loads", bus)
             continue
-        draft.add("buses", row.origin, bus)
+        draft.add(
+            "buses",
+            row.origin,
+            bus,
+            is_reference=1.0 if row["type"] == _REFERENCE_BUS else None,
+            voltage_min_pu=row["Vmin"] if row["Vmin"] > 0 else None,
+            voltage_max_pu=row["Vmax"] if row["Vmax"] > 0 else None,
+        )
+        add_shunt(draft, bus, row["Bs"])
         draft.area_of_bus[bus] = row.name("area")
         if row["Pd"]:
-            draft.add("loads", row.origin, f"load{bus}", bus=bus, p_mw=row["Pd"])
+            draft.add("loads", row.origin, f"load{bus}", bus=bus, p_mw=row["Pd"], q_mvar=row["Qd"])
+        elif row["Qd"]:
+            draft.add("loads", row.origin, f"reactive{bus}", bus=bus, p_mw=0.0, q_mvar=row["Qd"])
+            draft.steady_loads.add(f"reactive{bus}")
         if row["Gs"]:
-            draft.add("loads", row.origin, f"shunt{bus}", bus=bus, p_mw=row["Gs"])
+            draft.add("loads", row.origin, f"shunt{bus}", bus=bus, p_mw=row["Gs"], is_shunt=1.0)
             draft.steady_loads.add(f"shunt{bus}")
             draft.notes.assumed("Shunt conductances are loads, at a voltage of 1 per unit", f"shunt{bus}")
     return isolated
@@ -98,10 +115,10 @@ def _angle_range_deg(row: MatrixRow) -> tuple[float, float]:
 
 def _add_branches(draft: Draft, source: MatlabFile, isolated: set[str]) -> None:
     rebase = BASE_MVA / source.positive("baseMVA")
-    columns = "f_bus t_bus - x - rateA - rateC ratio angle status"
+    columns = "f_bus t_bus r x b rateA - rateC ratio angle status"
     if not _is_format_1(source):
         columns += " angmin angmax"
-    for row in source.rows("branch", columns, {"angmin": 0, "angmax": 0}):
+    for row in source.rows("branch", columns, dict.fromkeys(("r", "b", "angmin", "angmax"), 0)):
         name = f"line{row.number}"
         ends = _ends(draft, row, name, isolated, "Branches")
         if not ends:
@@ -110,6 +127,8 @@ def _add_branches(draft: Draft, source: MatlabFile, isolated: set[str]) -> None:
         angle_limits = angle_limits_mw(reactance, row["angle"], *_angle_range_deg(row))
         limits = limit_columns(row["rateA"] or math.inf, angle_limits)
         line = draft.add("lines", row.origin, name, **ends, reactance=reactance, shift_deg=row["angle"], **limits)
+        line.update(resistance=row["r"] * rebase, charging=row["b"] / rebase, tap_ratio=abs(row["ratio"]) or 1.0)
+        line.update(rating_columns(row["rateA"] or math.inf, limits))
         # After an outage the angles keep their limits, and the rating is rateC. A rateC of 0 is not given.
         emergency = limit_columns(row["rateC"], angle_limits)
         if row["rateC"] > 0 and emergency != limits:
@@ -124,7 +143,8 @@ def _add_switches(draft: Draft, source: MatlabFile, isolated: set[str]) -> None:
         if not row["state"]:
             draft.notes.left_out("Open switches", name)
         elif ends := _ends(draft, row, name, isolated, "Switches"):
-            draft.add("lines", row.origin, name, **ends, reactance=0.0, limit_mw=row["thermal_rating"] or math.inf)
+            limit = row["thermal_rating"] or math.inf
+            draft.add("lines", row.origin, name, **ends, reactance=0.0, resistance=0.0, limit_mw=limit)
             draft.notes.assumed("Closed switches stay closed, as lines with no reactance", name)
 
 
@@ -188,9 +208,10 @@ def _ramp_mw_per_h(row: MatrixRow) -> float | None:
     return per_minute * 60 if per_minute > 0 else None
 
 
-def _add_generators(draft: Draft, source: MatlabFile, isolated: set[str]) -> None:
-    columns = "bus - - - - - - status Pmax Pmin - - - - - - ramp_agc ramp_10 ramp_30 - apf"
-    rows = source.rows("gen", columns, dict.fromkeys(("ramp_agc", "ramp_10", "ramp_30", "apf"), 0))
+def _add_generators(draft: Draft, source: MatlabFile, isolated: set[str], regulated: set[str]) -> None:
+    """Of several generators at one of the `regulated` buses, the last in service sets the voltage, as in MATPOWER."""
+    columns = "bus - Qg Qmax Qmin Vg - status Pmax Pmin - - - - - - ramp_agc ramp_10 ramp_30 - apf"
+    rows = source.rows("gen", columns, _GEN_DEFAULTS | dict.fromkeys(("ramp_agc", "ramp_10", "ramp_30", "apf"), 0))
     costs = _cost_rows(source, "gencost", len(rows))
     if len(costs) > len(rows):
         draft.notes.left_out("The costs of reactive power, in the second half of gencost")
@@ -200,6 +221,10 @@ def _add_generators(draft: Draft, source: MatlabFile, isolated: set[str]) -> Non
         is_in_service = row["status"] > 0 and row.name("bus") not in isolated
         if not is_in_service:
             draft.take_out_of_service(name)
+        if row.name("bus") not in regulated:
+            generator["q_mvar"] = row["Qg"]
+        elif is_in_service and row["Vg"] > 0:
+            draft.tables["buses"][row.name("bus")]["voltage_pu"] = row["Vg"]
         if not costs:
             draft.unpriced_generators.add(name)
             continue
@@ -229,6 +254,8 @@ def _add_generator(draft: Draft, name: str, row: MatrixRow) -> DraftRow:
         ramp_up_mw_per_h=ramp,
         ramp_down_mw_per_h=ramp,
         must_run=1.0 if is_load else None,
+        q_min_mvar=row["Qmin"] if math.isfinite(row["Qmin"]) else None,
+        q_max_mvar=row["Qmax"] if math.isfinite(row["Qmax"]) else None,
     )
 
 

@@ -229,9 +229,10 @@ def _set_demands(draft: Draft, source: MatlabFile) -> bool:
     for bus, row in zip(list(draft.tables["buses"]), demands, strict=True):
         name = f"load{bus}"
         demand = np.repeat(list(row.values()), hours.astype(int))
-        draft.tables["loads"].pop(name, None)
+        stated = draft.tables["loads"].pop(name, None)
+        mvar_per_mw = stated["q_mvar"] / stated["p_mw"] if stated else 0.0
         if peak := abs(demand).max():
             profile = draft.add_profile(f"{name}_profile", demand / peak)
-            draft.add("loads", row.origin, name, bus=bus, p_mw=peak, profile=profile)
+            draft.add("loads", row.origin, name, bus=bus, p_mw=peak, q_mvar=mvar_per_mw * peak, profile=profile)
     draft.notes.assumed(f"The loads are those of {source.file}, hour by hour, and the gas balances in each hour")
     return True

@@ -1,7 +1,8 @@
-"""The DC model of pandapower's lines and transformers, from their nameplate data.
+"""The π circuits of pandapower's lines and transformers, from their nameplate data.
 
 A transformer is a T circuit, with halves z₁ + z₂ = z of its short-circuit impedance around its magnetising admittance
-y. Between its ends that is z + z₁·z₂·y. A three-winding transformer is three such legs to a star point.
+y. Between its ends that is z′ = z + z₁·z₂·y, and to the ground y·z/z′ in all. A three-winding transformer is three
+such legs to a star point.
 """
 
 from __future__ import annotations
@@ -18,17 +19,44 @@ WINDINGS = ("hv", "mv", "lv")
 
 
 class Circuit(NamedTuple):
-    """One circuit of a branch, as the columns of a case's line."""
+    """One circuit of a branch, per unit on the case's base. The tap is at its start."""
 
-    reactance: float
+    impedance: complex
     limit_mw: float = math.inf
     shift_deg: float = 0.0
+    admittance: complex = 0j  # to the ground, of both ends together
+    tap_ratio: float = 1.0
+
+    def columns(self, size: float) -> dict[str, float]:
+        """Those of a case's line that is so many such circuits."""
+        return {
+            "reactance": self.impedance.imag * self.tap_ratio / size,
+            "limit_mw": self.limit_mw * size,
+            "shift_deg": self.shift_deg,
+            "resistance": self.impedance.real / size,
+            "charging": self.admittance.imag * size,
+            "conductance": self.admittance.real * size,
+            "tap_ratio": self.tap_ratio,
+        }
+
+    def between(self, start_ratio: float, end_ratio: float) -> Circuit:
+        """The circuit between two ideal transformers."""
+        return self._replace(
+            impedance=self.impedance * end_ratio**2,
+            admittance=self.admittance / end_ratio**2,
+            tap_ratio=start_ratio / end_ratio,
+        )
 
 
-def line_circuit(line: NetElement, kv: float) -> Circuit:
+def line_circuit(line: NetElement, kv: float, frequency_hz: float) -> Circuit:
     """Each of a line's parallel circuits."""
-    ohms = line.number("x_ohm_per_km") * line.number("length_km")
-    return Circuit(ohms * BASE_MVA / kv**2, _limit_mw(line, math.sqrt(3) * kv * line.number("max_i_ka", 0)))
+    length = line.number("length_km")
+    base_ohms = kv**2 / BASE_MVA
+    ohms = np.complex128(line.number("r_ohm_per_km", 0), line.number("x_ohm_per_km")) * length
+    susceptance = 2 * math.pi * frequency_hz * line.number("c_nf_per_km", 0) * 1e-9
+    siemens = np.complex128(line.number("g_us_per_km", 0) * 1e-6, susceptance) * length
+    limit = _limit_mw(line, math.sqrt(3) * kv * line.number("max_i_ka", 0))
+    return Circuit(ohms / base_ohms, limit, admittance=siemens * base_ohms)
 
 
 def transformer_circuit(trafo: NetElement, hv_kv: float, lv_kv: float) -> Circuit:
@@ -42,8 +70,8 @@ def transformer_circuit(trafo: NetElement, hv_kv: float, lv_kv: float) -> Circui
             factor, angle = _tap_effect(trafo, tap)
             ratio[side] *= factor
             shift += angle if side == "hv" else -angle
-    reactance = _t_circuit_reactance(trafo, _impedance(trafo, "", rated_mva), rated_mva)
-    return Circuit(reactance * ratio["hv"] * ratio["lv"], _limit_mw(trafo, rated_mva), shift)
+    circuit = _t_circuit(trafo, _impedance(trafo, "", rated_mva), rated_mva).between(ratio["hv"], ratio["lv"])
+    return circuit._replace(limit_mw=_limit_mw(trafo, rated_mva), shift_deg=shift)
 
 
 def star_circuits(trafo: NetElement, kv: dict[str, float]) -> dict[str, Circuit]:
@@ -59,13 +87,14 @@ def star_circuits(trafo: NetElement, kv: dict[str, float]) -> dict[str, Circuit]
     circuits = {}
     for side, impedance in legs.items():
         factor, angle = _tap_effect(trafo, "tap") if trafo.text("tap_side") == side else (1, 0)
-        if trafo.flag("tap_at_star_point"):
-            factor = 1 / factor
+        at_bus = trafo.number(f"vn_{side}_kv") / kv[side]
+        ratios = (
+            (at_bus, ratio_at_star / factor) if trafo.flag("tap_at_star_point") else (at_bus * factor, ratio_at_star)
+        )
         has_core = side == (trafo.text("loss_side") or "hv")
-        reactance = _t_circuit_reactance(trafo, impedance, rated_mva[side]) if has_core else BASE_MVA * impedance.imag
-        ratio = factor * trafo.number(f"vn_{side}_kv") / kv[side] * ratio_at_star
+        circuit = _t_circuit(trafo, impedance, rated_mva[side]) if has_core else Circuit(BASE_MVA * impedance)
         shift = angle - (0 if side == "hv" else trafo.number(f"shift_{side}_degree", 0))
-        circuits[side] = Circuit(reactance * ratio, _limit_mw(trafo, rated_mva[side]), shift)
+        circuits[side] = circuit.between(*ratios)._replace(limit_mw=_limit_mw(trafo, rated_mva[side]), shift_deg=shift)
     return circuits
 
 
@@ -105,8 +134,8 @@ def _impedance(trafo: NetElement, suffix: str, rated_mva: float) -> complex:
     return np.complex128(real, np.sign(magnitude) * np.sqrt(magnitude**2 - real**2)) / 100 / rated_mva
 
 
-def _t_circuit_reactance(trafo: NetElement, impedance: complex, rated_mva: float) -> float:
-    """Per unit on the case's base."""
+def _t_circuit(trafo: NetElement, impedance: complex, rated_mva: float) -> Circuit:
+    """The π circuit of a short-circuit impedance on 1 MVA, with the transformer's core."""
     core_loss_mw = trafo.number("pfe_kw", 0) / 1000
     no_load_mva = trafo.number("i0_percent", 0) / 100 * rated_mva
     admittance = np.complex128(core_loss_mw, -np.sqrt(max(no_load_mva**2 - core_loss_mw**2, 0)))
@@ -114,4 +143,5 @@ def _t_circuit_reactance(trafo: NetElement, impedance: complex, rated_mva: float
         impedance.real * trafo.number("leakage_resistance_ratio_hv", 0.5),
         impedance.imag * trafo.number("leakage_reactance_ratio_hv", 0.5),
     )
-    return BASE_MVA * (impedance + high_side * (impedance - high_side) * admittance).imag
+    series = impedance + high_side * (impedance - high_side) * admittance
+    return Circuit(BASE_MVA * series, admittance=admittance * (impedance / series if series else 1) / BASE_MVA)

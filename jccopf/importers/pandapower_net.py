@@ -1,4 +1,4 @@
-"""A pandapower net, as its DC optimal power flow (`rundcopp`) sees it."""
+"""A pandapower net, as its DC optimal power flow (`rundcopp`) sees it, with the data of its AC power flow."""
 
 from __future__ import annotations
 
@@ -11,13 +11,13 @@ import numpy as np
 from jccopf.elements.grid import BASE_MVA
 from jccopf.errors import InputError
 from jccopf.importers.draft import UNREAD, Draft, DraftRow, refuse
-from jccopf.importers.grids import circuit_shares, islands, set_cost_curve
+from jccopf.importers.grids import add_shunt, circuit_shares, islands, set_cost_curve
 from jccopf.importers.pandapower_branches import WINDINGS, Circuit, line_circuit, star_circuits, transformer_circuit
 from jccopf.importers.pandapower_tables import NetElement, NetTables
 
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 # pandapower's DC optimal power flow takes a switch's reactance to be twice its resistance.
-_SWITCH_REACTANCE_SHARE = 2 / math.sqrt(5)
+_SWITCH_IMPEDANCE = (1 + 2j) / math.sqrt(5)
 _OUT = "Elements out of service, or behind an open switch"
 # Elements that carry or draw active power.
 _UNSUPPORTED_TABLES = re.compile(r"asymmetric_(load|sgen)|tcsc|.*vsc.*|(line|source|load)_dc")
@@ -48,7 +48,7 @@ def add_pandapower(draft: Draft, tables: NetTables, label: str) -> None:
     net.add_loads()
     net.add_storages()
     net.add_dc_lines()
-    draft.notes.left_out("Resistances, reactive power and voltages, since the power flow is DC")
+    draft.notes.left_out("In the AC power flow, the voltage control of these", net.unheld)
     draft.notes.left_out("Costs of elements whose power is fixed, or that are out of service", net.costs)
     for table, rows in net.unread.items():
         if _UNSUPPORTED_TABLES.fullmatch(table):
@@ -72,6 +72,8 @@ class _NetReader:
         self.kv: dict[str, float] = {}
         self.dead_buses: set[str] = set()
         self.taken: list[NetElement] = []
+        self.frequency_hz = self.unread.pop("f_hz")[0].number("f_hz", 50)
+        self.unheld = [row.name for table in ("xward", "dcline", "svc", "ssc") for row in tables.get(table, [])]
         self.steps = {
             (table.partition("_")[0], row.reference("id_characteristic"), row.reference("step")): row
             for table in ("trafo_characteristic_table", "shunt_characteristic_table")
@@ -79,7 +81,8 @@ class _NetReader:
         }
         for row in self.unread.pop("bus"):
             if row.flag("in_service", True):
-                draft.add("buses", row.origin, row.index)
+                voltages = {f"voltage_{end}_pu": row.number(f"{end}_vm_pu", 0) or None for end in ("min", "max")}
+                draft.add("buses", row.origin, row.index, **voltages)
                 self.taken.append(row)
                 self.kv[row.index] = row.number("vn_kv")
                 draft.area_of_bus[row.index] = row.text("zone").removesuffix(".0")
@@ -152,17 +155,8 @@ class _NetReader:
         for number, share in shares.items():
             name = row.name + suffix + number
             size = share * count  # 1, unless the count is not whole
-            self.draft.add(
-                "lines",
-                row.origin,
-                name,
-                from_bus=start,
-                to_bus=end,
-                reactance=circuit.reactance / size,
-                limit_mw=circuit.limit_mw * size,
-                shift_deg=circuit.shift_deg,
-            )
-            if circuit.limit_mw == math.inf and circuit.reactance:
+            self.draft.add("lines", row.origin, name, from_bus=start, to_bus=end, **circuit.columns(size))
+            if circuit.limit_mw == math.inf and circuit.impedance.imag:
                 self.notes.assumed("Branches with no max_loading_percent have no limit, as in pandapower", name)
             if len(shares) > 1:
                 self.notes.assumed("Each parallel circuit of a branch is a line, which can be lost alone", name)
@@ -170,7 +164,7 @@ class _NetReader:
     def add_branches(self) -> None:
         for row in self.live("line", "from_bus", "to_bus"):
             start, end = row.reference("from_bus"), row.reference("to_bus")
-            self.join(row, start, end, line_circuit(row, self.kv[start]))
+            self.join(row, start, end, line_circuit(row, self.kv[start], self.frequency_hz))
         for row in self.live("trafo", "hv_bus", "lv_bus"):
             self.look_up_step(row, "trafo", "tap_dependency_table", "tap_pos")
             start, end = row.reference("hv_bus"), row.reference("lv_bus")
@@ -186,8 +180,11 @@ class _NetReader:
                 else:
                     self.join(row, buses[side], f"{row.name}_star", circuit, f"_{side}")
         for row in self.live("impedance", "from_bus", "to_bus"):
-            reactance = row.number("xft_pu") * BASE_MVA / row.number("sn_mva")
-            self.join(row, row.reference("from_bus"), row.reference("to_bus"), Circuit(reactance, row.number("sn_mva")))
+            size = row.number("sn_mva")
+            impedance = np.complex128(row.number("rft_pu", 0), row.number("xft_pu")) * BASE_MVA / size
+            shunts = sum(np.complex128(row.number(f"g{end}_pu", 0), row.number(f"b{end}_pu", 0)) for end in "ft")
+            circuit = Circuit(impedance, size, admittance=shunts * size / BASE_MVA)
+            self.join(row, row.reference("from_bus"), row.reference("to_bus"), circuit)
             if row.number("xtf_pu", row.number("xft_pu")) != row.number("xft_pu"):
                 self.notes.assumed("Impedances have their xft_pu both ways, as in pandapower's DC flow", row.name)
         for row in self.unread.pop("switch", []):
@@ -197,20 +194,31 @@ class _NetReader:
                 self.notes.left_out(_OUT, row.name)
                 continue
             start = row.reference("bus")
-            ohms = row.number("z_ohm", 0) * _SWITCH_REACTANCE_SHARE
+            ohms = row.number("z_ohm", 0) * _SWITCH_IMPEDANCE
             self.join(row, start, row.reference("element"), Circuit(ohms * BASE_MVA / self.kv[start] ** 2))
 
     def add_sources(self) -> None:
         """Commitment may stop a controllable gen or sgen. An external grid and a fixed output always run."""
         for row in self.live("ext_grid", "bus"):
             self.set_cost(row, self.add_generator(row, *_range(row, 1), must_run=True), 1)
+            self.hold_voltage(row, is_reference=True)
         for table in ("gen", "sgen"):
             for row in self.unread.pop(table, []):
                 if self.is_live(row, "bus"):
                     self.taken.append(row)
                     self.add_live_generator(table, row)
+                    if table == "gen":
+                        self.hold_voltage(row, is_reference=row.flag("slack"))
+                    else:
+                        self.draft.tables["generators"][row.name]["q_mvar"] = _reactive_power(row)
                 else:
                     self.add_idle_generator(row)
+
+    def hold_voltage(self, row: NetElement, is_reference: bool) -> None:
+        bus = self.draft.tables["buses"][row.reference("bus")]
+        bus["voltage_pu"] = row.number("vm_pu", 1)
+        if is_reference:
+            bus["is_reference"] = 1.0
 
     def add_live_generator(self, table: str, row: NetElement) -> None:
         if row.flag("controllable", table == "gen"):
@@ -235,6 +243,9 @@ class _NetReader:
 
     def add_generator(self, row: NetElement, low: float, high: float, *, must_run: bool) -> DraftRow:
         columns = {"bus": row.reference("bus"), "p_min_mw": low, "p_max_mw": high, "must_run": float(must_run)}
+        if not row.name.startswith("load"):
+            limits = {f"q_{end}_mvar": row.number(f"{end}_q_mvar", math.inf) for end in ("min", "max")}
+            columns |= {column: limit for column, limit in limits.items() if math.isfinite(limit)}
         return self.draft.add("generators", row.origin, row.name, **columns)
 
     def set_cost(self, row: NetElement, unit: DraftRow, sign: int) -> None:
@@ -259,31 +270,41 @@ class _NetReader:
             self.notes.check("These have a convex cost, as written; pandapower would make it concave", row.name)
         return {"cost_0": constant, "cost_1": price, "cost_2": abs(square) if sign < 0 else square}
 
-    def add_load(self, row: NetElement, power: float, steady: bool) -> None:
-        """A `steady` load follows no series of load."""
-        if power:
-            self.draft.add("loads", row.origin, row.name, bus=row.reference("bus"), p_mw=power)
-            if steady:
-                self.draft.steady_loads.add(row.name)
-                self.notes.assumed("These are fixed loads, at a voltage of 1 per unit", row.name)
+    def add_load(self, row: NetElement, power: float, mvar: float, steady: bool, is_shunt: bool = False) -> None:
+        """A `steady` load follows no series of load. Nor does one that draws only reactive power."""
+        if not (power or mvar):
+            return
+        columns = {"p_mw": power, "q_mvar": mvar, "is_shunt": float(is_shunt)}
+        self.draft.add("loads", row.origin, row.name, bus=row.reference("bus"), **columns)
+        if steady or not power:
+            self.draft.steady_loads.add(row.name)
+        if steady and power:
+            self.notes.assumed("These are fixed loads, at a voltage of 1 per unit", row.name)
 
     def add_loads(self) -> None:
         for row in self.live("load", "bus"):
             if row.flag("controllable"):
                 self.set_cost(row, self.add_generator(row, *_range(row, -1), must_run=True), -1)
+                self.draft.tables["generators"][row.name]["q_mvar"] = -_reactive_power(row)
                 self.notes.assumed("Controllable loads are generators with negative output", row.name)
             else:
-                self.add_load(row, _power(row), steady=False)
+                self.add_load(row, _power(row), _reactive_power(row), steady=False)
         for row in self.live("motor", "bus"):
             used = row.number("loading_percent", 100) / row.number("efficiency_percent", 100) * row.number("scaling", 1)
-            self.add_load(row, row.number("pn_mech_mw") * used, steady=False)
+            power = row.number("pn_mech_mw") * used
+            self.add_load(row, power, power * np.tan(np.arccos(row.number("cos_phi", 1))), steady=False)
         for row in self.live("shunt", "bus"):
             kv = self.kv[row.reference("bus")]
             steps = 1 if self.look_up_step(row, "shunt", "step_dependency_table", "step") else row.number("step", 1)
-            self.add_load(row, row.number("p_mw", 0) * steps * (kv / row.number("vn_kv", kv)) ** 2, steady=True)
+            size = steps * (kv / row.number("vn_kv", kv)) ** 2
+            self.add_load(row, row.number("p_mw", 0) * size, 0.0, steady=True, is_shunt=True)
+            add_shunt(self.draft, row.reference("bus"), -row.number("q_mvar", 0) * size)
         for table in ("ward", "xward"):
             for row in self.live(table, "bus"):
-                self.add_load(row, row.number("ps_mw", 0) + row.number("pz_mw", 0), steady=True)
+                self.add_load(
+                    row, row.number("ps_mw", 0) + row.number("pz_mw", 0), row.number("qs_mvar", 0), steady=True
+                )
+                add_shunt(self.draft, row.reference("bus"), -row.number("qz_mvar", 0))
 
     def price(self, row: NetElement) -> float:
         """For each MWh that a storage or a DC line takes in."""
@@ -307,7 +328,7 @@ class _NetReader:
             if row.flag("controllable"):
                 self.add_battery(row)
             else:
-                self.add_load(row, _power(row), steady=True)
+                self.add_load(row, _power(row), _reactive_power(row), steady=True)
 
     def add_battery(self, row: NetElement) -> None:
         """Add a controllable storage, and the generator that takes its place if the horizon is one period."""
@@ -379,6 +400,10 @@ def _range(row: NetElement, sign: int) -> tuple[float, float]:
 
 def _power(row: NetElement) -> float:
     return row.number("p_mw") * row.number("scaling", 1)
+
+
+def _reactive_power(row: NetElement) -> float:
+    return row.number("q_mvar", 0) * row.number("scaling", 1)
 
 
 def _pieces(cost: NetElement) -> list[list[float]]:

@@ -66,9 +66,16 @@ def _is_input(table: str) -> bool:
     return not table.startswith(("res_", "_")) and not table.endswith("geodata")
 
 
+def _frequency(members: Mapping[str, Any], label: str) -> NetTables:
+    """The net's frequency, as a table of one row."""
+    value = members.get("f_hz")
+    value = value.get("_object") if isinstance(value, dict) else value
+    return {"f_hz": [NetElement(label, "the net", "", {"f_hz": value})]}
+
+
 def tables_of_net(net: Mapping[str, Any], label: str) -> NetTables:
     """The input tables of a net in memory."""
-    return {
+    return _frequency(net, label) | {
         table: [
             NetElement(label, table, index, cells)
             for index, cells in zip(frame.index, frame.to_dict("records"), strict=True)
@@ -87,7 +94,7 @@ def tables_of_json(text: str, file: str) -> NetTables:
     members = parse_json(members, file) if isinstance(members, str) else members
     if not isinstance(members, dict):
         refuse(file, "the net holds no tables.")
-    return {
+    return _frequency(members, file) | {
         table: _rows(file, table, stored.get("_object"))
         for table, stored in members.items()
         if isinstance(stored, dict) and stored.get("_class") == "DataFrame" and _is_input(table)

@@ -25,6 +25,7 @@ def add_generator(unit: PypsaComponent) -> None:
     output = PowerRange(sign * low, sign * high) if sign > 0 else PowerRange(sign * high, sign * low)
 
     columns: dict[str, Any] = {"bus": str(unit.value("bus"))}
+    columns["q_mvar"] = sign * unit.series("q_set", 0).mean()
     columns |= _ramp_columns(unit, size, sign)
     has_ramps = any(column.startswith("ramp_") for column in columns)
     # An availability overrules ramps and minimum outputs, as an outage does. PyPSA's p_max_pu does not.

@@ -15,7 +15,7 @@ import pandas as pd
 
 from jccopf.elements.grid import BASE_MVA
 from jccopf.importers.draft import MOST_BYTES, Draft, Origin, refuse
-from jccopf.importers.grids import angle_limits_mw, circuit_shares, limit_columns
+from jccopf.importers.grids import add_shunt, angle_limits_mw, circuit_shares, islands, limit_columns, rating_columns
 from jccopf.importers.pypsa_components import PiecewiseCurve, PowerRange, PypsaComponent, PypsaImport
 from jccopf.importers.pypsa_generators import add_generator
 from jccopf.importers.pypsa_storage import add_storage_unit, add_store
@@ -66,8 +66,9 @@ def add_pypsa(draft: Draft, network: Any, label: str) -> None:
         origin.refuse(f"PyPSA cannot work out the branches' impedances: {error}")
 
     job = PypsaImport(draft, network, origin, pypsa.__version__)
-    for name in network.components["buses"].static.index:
-        draft.add("buses", origin, str(name))
+    for name, bus in network.components["buses"].static.to_dict("index").items():
+        most = bus["v_mag_pu_max"] if np.isfinite(bus["v_mag_pu_max"]) else None
+        draft.add("buses", origin, str(name), voltage_min_pu=bus["v_mag_pu_min"] or None, voltage_max_pu=most)
     for kind, add in (
         ("lines", _add_branch),
         ("transformers", _add_branch),
@@ -80,13 +81,38 @@ def add_pypsa(draft: Draft, network: Any, label: str) -> None:
         for component in job.components(kind):
             add(component)
 
+    _hold_voltages(draft, network)
     constraints = network.global_constraints
     limits_dispatch = constraints["type"].isin(_CONSTRAINTS_ON_DISPATCH)
     draft.notes.unsupported(label, "global_constraints", "global constraints", constraints.index[limits_dispatch])
     draft.notes.left_out("Global constraints on what is built", constraints.index[~limits_dispatch])
     if hasattr(network, "processes"):
         draft.notes.unsupported(label, "processes", "processes", network.processes.index[network.processes["active"]])
-    draft.notes.left_out("Shunt impedances, as in PyPSA's optimisation", network.shunt_impedances.index)
+    shunts = network.shunt_impedances.query("active")
+    for bus, susceptance in zip(shunts["bus"], -shunts["sign"] * shunts["b_pu"], strict=True):
+        if str(bus) in draft.tables["buses"]:
+            add_shunt(draft, str(bus), susceptance)
+    draft.notes.left_out("The conductances of shunts, as in PyPSA's optimisation", shunts.index[shunts["g"] != 0])
+
+
+def _hold_voltages(draft: Draft, network: Any) -> None:
+    """As in PyPSA's power flow, an island with no slack generator takes its first generator for that."""
+    buses = draft.tables["buses"]
+    island = islands(draft)
+    set_points = network.get_switchable_as_dense("Bus", "v_mag_pu_set")
+    units = network.generators.query("active")
+    units = units[units["bus"].astype(str).isin(buses)]
+    slacks_first = units.sort_values("control", key=lambda control: control != "Slack", kind="stable")
+    has_reference = set()
+    for bus, control in zip(slacks_first["bus"], slacks_first["control"], strict=True):
+        is_reference = island[str(bus)] not in has_reference
+        has_reference.add(island[str(bus)])
+        if is_reference:
+            buses[str(bus)]["is_reference"] = 1.0
+        if is_reference or control != "PQ":
+            buses[str(bus)]["voltage_pu"] = set_points[bus].mean()
+            if set_points[bus].nunique() > 1:
+                draft.notes.assumed("In the AC power flow, these buses hold the mean of their v_mag_pu_set", str(bus))
 
 
 def _set_horizon(draft: Draft, network: Any, origin: Origin) -> None:
@@ -125,18 +151,35 @@ def _add_branch(branch: PypsaComponent) -> None:
     if angle_limits[0] == angle_limits[1]:
         peak, profile = job.split(np.minimum(rating, angle_limits[0]), f"{branch.name} limit")
         limits = {"limit_mw": peak}
+        if (rating > angle_limits[0]).any() and profile is None:
+            limits["rating_mva"] = rating.min()
     else:  # the two limits differ, and one profile cannot scale both
         profile = None
         limits = limit_columns(branch.constant("s_max_pu, beside a phase_shift and a v_ang_max,", rating), angle_limits)
+        limits |= rating_columns(rating[0], limits)
 
     # A branch with no type keeps its impedance even if it has no circuits.
     shares = circuit_shares(branch.name, circuits or 1, job.origin)
     for suffix, share in shares.items():
         columns = {"from_bus": start, "to_bus": end, "shift_deg": shift, "limit_profile": profile}
         columns |= {column: limit * share for column, limit in limits.items()}
+        columns |= _ac_columns(branch, share) if is_ac else {}
         job.add("lines", branch, suffix, reactance=reactance / share, **columns)
     if len(shares) > 1:
         job.notes.assumed("Each parallel circuit of these branches is a line, which can be lost alone", branch.name)
+
+
+def _ac_columns(branch: PypsaComponent, share: float) -> dict[str, float]:
+    """Those of a circuit that is this share of the branch. A tap on the far side is moved to the near one."""
+    tap = branch.value("tap_ratio", 1) or 1.0
+    far_tap = tap if branch.value("tap_side", 0) else 1.0
+    of_shunts = share / BASE_MVA / far_tap**2
+    return {
+        "resistance": BASE_MVA * branch.value("r_pu") * far_tap**2 / share,
+        "charging": branch.value("b_pu") * of_shunts,
+        "conductance": branch.value("g_pu") * of_shunts,
+        "tap_ratio": tap / far_tap**2,
+    }
 
 
 def _angles_deg(branch: PypsaComponent) -> tuple[float, float]:
@@ -153,8 +196,15 @@ def _angles_deg(branch: PypsaComponent) -> tuple[float, float]:
 
 
 def _add_load(load: PypsaComponent) -> None:
-    peak, profile = load.job.split(-load.value("sign") * load.series("p_set"), f"{load.name} demand")
-    load.job.add("loads", load, bus=str(load.value("bus")), p_mw=peak, profile=profile)
+    """Its reactive power follows the profile of its active power, as closely as one factor lets it."""
+    demand = -load.value("sign") * load.series("p_set")
+    reactive = -load.value("sign") * load.series("q_set", 0)
+    peak, profile = load.job.split(demand, f"{load.name} demand")
+    multipliers = demand / peak if profile else np.ones(len(demand))
+    mvar = reactive @ multipliers / (multipliers @ multipliers)
+    if not np.allclose(mvar * multipliers, reactive):
+        load.job.notes.assumed("In the AC power flow, these loads keep one power factor", load.name)
+    load.job.add("loads", load, bus=str(load.value("bus")), p_mw=peak, q_mvar=mvar, profile=profile)
 
 
 def _add_link(link: PypsaComponent) -> None:

@@ -19,6 +19,7 @@ from jccopf.elements.linear import Role
 Key = tuple[str, str]  # a table, and a name
 
 UNITS = {"_mw": "MW", "_mwh": "MWh", "_t_per_h": "t/h", "_t": "t", "_bar": "bar"}
+UNITS |= {"_mva": "MVA", "_mvar": "MVAr", "_pu": "per unit"}  # only in what a finer judge reports
 GAS_UNITS = ("t/h", "t", "bar")
 
 

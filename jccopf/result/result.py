@@ -129,7 +129,9 @@ class Result:
     def __getattr__(self, table: str) -> pd.DataFrame:
         if table not in result_columns():
             raise AttributeError(f"A Result has no attribute {table!r}")
-        return long_table(getattr(self.case, table).index, schedule_of(self)[table])
+        optional = ELEMENTS[table].optional_results
+        columns = {name: rows for name, rows in schedule_of(self)[table].items() if name not in optional or rows.any()}
+        return long_table(getattr(self.case, table).index, columns)
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *result_columns()]
@@ -233,7 +235,7 @@ def _read_arrays(folder: Path, case: Case, format_number: int) -> tuple[Schedule
         file = f"{table}.csv"
         frame = read_own_table(folder / file)
         # These are 0 where an earlier release did not write them.
-        optional = set(kind.newer_results if format_number == 1 else ())
+        optional = {*kind.optional_results, *(kind.newer_results if format_number == 1 else ())}
         if not kind.has_margins:
             optional |= {*kind.reserves, "participation"}
         wanted = [name for name in columns if name in frame or name not in optional]
