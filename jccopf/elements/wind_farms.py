@@ -25,7 +25,12 @@ class WindFarms(Element):
         BUS,
         Number("capacity_mw", at_least=0, doubts=((30_000, IN_KW),), about="its size"),
         Number("spill_cost", 0, about="$ per MWh of the forecast that is not used"),
-        Text("carrier", required=False, about="its kind, such as `solar`, by which the report stacks it", unset="wind"),
+        Text(
+            "carrier",
+            required=False,
+            about="its kind, by which the report names and stacks it",
+            unset="`PV` if its id says PV or solar, else `wind`",
+        ),
     )
     results = ("spill_mw",)
     is_always_written = True

@@ -14,6 +14,7 @@ from typing import Any, cast
 
 import matplotlib as mpl
 import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
@@ -68,6 +69,7 @@ _MOST_PERIODS_SIDE_BY_SIDE = 72
 # More steps than this would blur, so periods are then averaged in blocks that divide or fill a day.
 _MOST_STEPS = 400
 _BLOCKS = (1, 2, 3, 4, 6, 12, 24, 48, 96, 288)
+_TICK_MINUTES = (5, 15, 30, 60, 120, 180, 360, 720, 1440)
 # The width of a legend, and of the mark and the spaces beside each name, in characters.
 _LEGEND_WIDTH = 88
 _LEGEND_MARK_WIDTH = 7
@@ -166,12 +168,20 @@ def largest(scores: np.ndarray, count: int) -> np.ndarray:
 
 
 class Timeline(Chart):
-    """A chart whose panels run over periods or windows. `periods` gives the number of each row of its arrays."""
+    """A chart whose panels run over periods or windows. `periods` gives the number of each row of its arrays.
 
-    def __init__(self, caption: str, periods: np.ndarray, step: str = "period") -> None:
+    With `starts`, the time at which each of those periods starts, the axis has dates.
+    """
+
+    def __init__(
+        self, caption: str, periods: np.ndarray, step: str = "period", starts: np.ndarray | None = None
+    ) -> None:
         least_block = math.ceil(periods[-1] / _MOST_STEPS)
         self._block = next((block for block in _BLOCKS if block >= least_block), least_block)
-        self._axis_name = step if self._block == 1 else f"{step} (each step is the mean of {self._block})"
+        self._starts = None if starts is None else pd.DatetimeIndex(starts)
+        self._axis_name = step if self._starts is None else f"from {_day(self._starts[0])} {self._starts[0].year}"
+        if self._block > 1:
+            self._axis_name += f" (each step is the mean of {self._block}{'' if starts is None else ' periods'})"
         self.periods = periods
         super().__init__(caption)
 
@@ -193,8 +203,27 @@ class Timeline(Chart):
         for place, axes in enumerate(panels):
             name = self._axis_name if place >= len(panels) - columns else ""
             count_along(axes, name, self.periods[-1], ticks=(8, 6, 4)[columns - 1])
+            if self._starts is not None:
+                rows, texts = _date_ticks(self._starts, (8, 4, 2)[columns - 1])
+                axes.set_xticks(self.periods[rows] - 0.5, texts)
             axes.tick_params(labelbottom=bool(name))
         return panels
+
+
+def _day(time: pd.Timestamp) -> str:
+    return f"{time.day} {time.month_name()[:3]}"
+
+
+def _date_ticks(starts: pd.DatetimeIndex, most: int) -> tuple[np.ndarray, list[str]]:
+    """At most so many rows that start at round times, each with its label: the day at midnight, and else the time."""
+    minutes = 60 * starts.hour + starts.minute
+    round_rows = [np.flatnonzero(minutes % step == 0) for step in _TICK_MINUTES]
+    rows = next((each for each in round_rows if len(each) <= most), round_rows[-1])
+    if not len(rows):
+        rows = np.arange(len(starts))
+    rows = rows[:: math.ceil(len(rows) / most)]
+    by_day = starts[-1] - starts[0] > pd.Timedelta(days=2)
+    return rows, [_day(time) if by_day or time == time.normalize() else f"{time:%H:%M}" for time in starts[rows]]
 
 
 def panel_room(periods: np.ndarray) -> int:

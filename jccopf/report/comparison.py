@@ -36,7 +36,8 @@ def charts(comparison: Comparison, day: pd.DataFrame) -> Iterator[tuple[str, Cha
     yield "cost_and_lost_load", _cost_and_lost_load(rows), "Policies", "Cost against lost load"
     if len(rows) > 1:
         yield "differences", _differences(best, rows), "Policies", f"Realised cost over that of {best}"
-    yield "worst_day", _day(day, comparison.summary["period_hours"]), "The worst day", f"{day['time'].iloc[0]:%Y-%m-%d}"
+    chart = _day(day, comparison.summary["period_hours"], comparison.summary.get("farms", "wind"))
+    yield "worst_day", chart, "The worst day", f"{day['time'].iloc[0]:%Y-%m-%d}"
 
 
 def _label_x_axis(axes: Axes, name: str) -> None:
@@ -78,10 +79,10 @@ def _differences(best: str, rows: pd.DataFrame) -> Chart:
     return chart
 
 
-def _day(day: pd.DataFrame, hours: float) -> Chart:
+def _day(day: pd.DataFrame, hours: float, farms: str) -> Chart:
     names = day["policy"].unique()[:_MOST_PANELS].tolist()
     chart = Chart(
-        "The wind that each policy planned for, how far its reserves let the wind fall or rise, and what came.",
+        f"The {farms} that each policy planned for, how far its reserves let that fall or rise, and what came.",
         (2 * SIZE[0], 0.8 + 2.1 * math.ceil(len(names) / 3)),
     )
     panels = chart.panels(names, "MW", min(len(names), 3))
@@ -96,8 +97,8 @@ def _day(day: pd.DataFrame, hours: float) -> Chart:
         )
         key = {
             "reserves": axes.fill_between(x, planned - up, planned + down, facecolor=BLUE, alpha=0.22),
-            "planned wind": axes.plot(x, planned, color=INK, linewidth=1)[0],
-            "actual wind": axes.plot(x, actual, color=GREEN)[0],
+            f"planned {farms}": axes.plot(x, planned, color=INK, linewidth=1)[0],
+            f"actual {farms}": axes.plot(x, actual, color=GREEN)[0],
             "lost load": axes.fill_between(x, lost / hours, facecolor=RED, alpha=0.75),
         }
         axes.set(xlim=(0, 24), xticks=range(0, 25, 6), xlabel="hour" * (name in names[-3:]))

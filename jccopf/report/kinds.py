@@ -86,6 +86,11 @@ GAS_NETWORK = NetworkStyle(
     ),
 )
 
+# From the bottom of the stack up, in lower case. Any other carrier takes a colour that is free.
+CARRIER_COLOURS = {"nuclear": PURPLE, "lignite": "#6b4f3a", "coal": "#59616b", "hydro": CYAN}
+CARRIER_COLOURS |= {"generators": BLUE, "other units": BLUE, "gas": ORANGE, "gas-fired units": ORANGE, "oil": BROWN}
+CARRIER_COLOURS |= {"wind": GREEN, "csp": OLIVE, "solar": "#f0c419", "pv": "#f0c419", "rooftop pv": "#f9e79a"}
+
 # Any other part of the cost takes a colour that is free.
 COST_COLOURS = {"generation": BLUE, "wells": ORANGE, "reserve": PURPLE, "storage": CYAN, "spill": GREEN}
 COST_COLOURS |= {"shed_gas": PINK, "shed_power": RED}

@@ -31,6 +31,7 @@ from jccopf.report.canvas import (
 )
 from jccopf.report.operation import AT_LIMIT, Operation, Subject
 from jccopf.report.placement import layout
+from jccopf.result.carriers import farms_called
 
 _LOADING = LinearSegmentedColormap.from_list("loading", [(0, "#c5ced8"), (0.55, "#8fa9c4"), (0.8, "#eeb04a"), (1, RED)])
 _PRESSURE = LinearSegmentedColormap.from_list("pressure", ["#f6f1c8", "#7cc4c0", "#2f6fb0", "#182a5c"])
@@ -226,7 +227,8 @@ class Drawing:
     def finished(self) -> Chart:
         """The chart, with the elements' marks, the nodes' names and the legend."""
         for mark in self._network.marks:
-            self._attach(mark)
+            is_farm = mark.table == "wind_farms"
+            self._attach(mark._replace(label=f"{farms_called(self._case)} farm") if is_farm else mark)
         if len(self._nodes) <= _MOST_NAMED:
             below = offset_copy(self._axes.transData, self.chart, 0, -3 - 6 * self._scale, "points")
             look: dict[str, Any] = {"ha": "center", "va": "top", "fontsize": 8, "bbox": BACKING, "zorder": 6}

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jccopf.case.case import Case, evolve
+from jccopf.chance.learning import period_starts
 from jccopf.elements import cost_parts, result_columns
 from jccopf.elements.element import KindSchedule, Schedule
 from jccopf.elements.generators import Generators
@@ -37,9 +38,14 @@ class Operation:
     schedule: Schedule
     asked: Schedule | None  # the margins that the errors ask for; a run keeps none
     demand: np.ndarray
-    wind: np.ndarray
+    forecasts: np.ndarray  # periods x farms
     output_range: np.ndarray  # 2 x periods x generators
     costs: dict[str, np.ndarray]
+    starts: np.ndarray | None  # the time at which each period starts, if the case has dates
+
+    @property
+    def wind(self) -> np.ndarray:
+        return self.forecasts.sum(axis=1)
 
     @property
     def is_plan(self) -> bool:
@@ -50,7 +56,7 @@ class Operation:
         return self.asked is not None and any(margin.any() for margin in self.asked["lines"].values())
 
     def chart(self, caption: str) -> Timeline:
-        return Timeline(caption, self.periods)
+        return Timeline(caption, self.periods, starts=self.starts)
 
     def total(self, table: str, column: str) -> np.ndarray:
         return self.schedule[table][column].sum(axis=1)
@@ -106,6 +112,11 @@ class Operation:
         return pressure - margins.get("down", 0), pressure + margins.get("up", 0)
 
 
+def starts_of(case: Case) -> np.ndarray | None:
+    """The time at which each period starts, if the case has dates."""
+    return None if case.start is None else period_starts(case)[:-1]
+
+
 def _planned(result: Result) -> Operation | None:
     if result.status != "solved":
         return None
@@ -117,9 +128,10 @@ def _planned(result: Result) -> Operation | None:
         schedule=schedule,
         asked=asked_of(result),
         demand=Loads.of(case).demand.sum(axis=1),
-        wind=WindFarms.of(case).forecast.sum(axis=1),
+        forecasts=WindFarms.of(case).forecast,
         output_range=Generators.of(case).on * Generators.of(case).output_range,
         costs=cost_by_period(case, schedule),
+        starts=starts_of(case),
     )
 
 
@@ -138,8 +150,7 @@ def _carried_out(run: Run) -> Operation | None:
         numbered = frame.assign(period=periods.get_indexer(frame["period"]) + 1)
         return arrays_of(numbered, f"{table}.csv", ids, len(periods), run_tables()[table][2:])
 
-    farms = run.variables[run.variables["id"].isin(case.wind_farms.index)]
-    wind = farms.groupby("period")["planned"].sum()
+    planned = run.variables.groupby(["period", "id"])["planned"].sum().unstack()
     ends = np.array([case.generators[f"p_{end}_mw"].to_numpy(float) for end in ("min", "max")])
     return Operation(
         case,
@@ -147,9 +158,10 @@ def _carried_out(run: Run) -> Operation | None:
         schedule={table: arrays(table) for table in result_columns()},
         asked=None,
         demand=rows["demand_mw"].to_numpy(float),
-        wind=wind.reindex(periods, fill_value=0).to_numpy(float),
+        forecasts=planned.reindex(periods, columns=case.wind_farms.index).fillna(0).to_numpy(float),
         output_range=np.repeat(ends[:, None], len(periods), axis=1),
         costs={part: rows[f"{part}_cost"].fillna(0).to_numpy(float) for part in cost_parts()},
+        starts=rows["time"].to_numpy(),
     )
 
 
@@ -180,6 +192,10 @@ def _column_faults(result: Result) -> Iterator[Fault]:
                 yield Fault(f"{name}.csv", None, column, "this column is missing.")
             elif column not in _KEYS and len(frame) and frame[column].dtype.kind not in "iuf":
                 yield Fault(f"{name}.csv", None, column, "it must hold only numbers.")
+
+
+def over_periods(run: Run, caption: str, periods: np.ndarray) -> Timeline:
+    return Timeline(caption, periods, starts=run.periods.set_index("period")["time"][periods].to_numpy())
 
 
 def over_windows(run: Run, caption: str) -> Timeline:

@@ -16,6 +16,8 @@ from markupsafe import Markup, escape
 
 from jccopf import __version__
 from jccopf.case.uncertain import spans
+from jccopf.elements.generators import Generators
+from jccopf.elements.wind_farms import WindFarms
 from jccopf.errors import InputError, NotSolvedError, counted
 from jccopf.files.atomic import require_writable_file, write_bytes
 from jccopf.files.documents import FORMAT
@@ -33,8 +35,9 @@ from jccopf.report.canvas import (
 )
 from jccopf.report.operation import Subject
 from jccopf.report.plots import charts
+from jccopf.result.carriers import farms_called
 from jccopf.result.comparison import KIND as COMPARISON
-from jccopf.result.comparison import MEASURES, Comparison, against_cheapest, read_comparison
+from jccopf.result.comparison import MEASURES, Comparison, against_cheapest, as_cheap_as, read_comparison
 from jccopf.result.finer import JUDGES, Judgement, chosen_judges, judgement
 from jccopf.result.result import Result, schedule_of
 from jccopf.result.run import Run
@@ -42,6 +45,7 @@ from jccopf.result.summary import outages_held, proved_gap, sampled_rate
 
 _MOST_ROWS = 20
 _RASTER_DPI = 170
+_COST = re.compile(r"−?\$\d+(?:,\d{3})*")
 _TIP = re.compile(r'<a xlink:href="tip:(\d+)"[^>]*>')
 # Digits past a hundredth of a point, and spaces before a command, only make the page larger.
 _NEEDLESS_IN_PATHS = re.compile(r"(?<=\.\d\d)\d+|\s+(?=[A-Za-z]|$)")
@@ -86,9 +90,20 @@ def _page(subject: Subject, judges: list[str]) -> str:
     with own_look():
         figures = [drawn(name, chart, entry.section, entry.title) for name, entry, chart in charts(subject)]
     counts = {element: len(getattr(case, table)) for table, element in kinds.element_names().items()}
+    farms = farms_called(case)
+    counts = {f"{farms} farm" if element == WindFarms.element else element: count for element, count in counts.items()}
     context = {"source": source, "case": case, "summary": source.summary, "figures": figures, "counts": counts}
     context["judgements"] = _judgements(source, judges)
+    context |= {"farms": farms, "starts_cost": _starts_cost(source)}
     return render("result.html" if isinstance(source, Result) else "run.html", **context)
+
+
+def _starts_cost(source: Result | Run) -> float:
+    """What the starts and stops cost, which the cost of a dispatch leaves out."""
+    if isinstance(source, Run):
+        return source.summary.get("start_cost") or 0.0
+    units = Generators.of(source.case)
+    return float(units.switching_cost(units.on).sum())
 
 
 def _comparison_page(source: Comparison) -> str:
@@ -100,7 +115,8 @@ def _comparison_page(source: Comparison) -> str:
         totals = day.groupby("policy", sort=False)[list(MEASURES)].sum()
         with own_look():
             figures = [drawn(*chart) for chart in comparison.charts(source, day)]
-    return render("comparison.html", summary=source.summary, figures=figures, best=best, rows=rows, day=totals)
+    context = {"best": best, "tied": as_cheap_as(rows, best), "rows": rows, "day": totals}
+    return render("comparison.html", summary=source.summary, figures=figures, **context)
 
 
 def render(template: str, **context: object) -> str:
@@ -117,7 +133,7 @@ def render(template: str, **context: object) -> str:
     environment.filters |= {
         words.__name__: words for words in (amount, counted, dollars, number, outages_held, percent, proved_gap)
     }
-    environment.filters |= {"promised": uncertainty.promised, "sampled_rate": sampled_rate}
+    environment.filters |= {"promised": uncertainty.promised, "sampled_rate": sampled_rate, "unbroken": _unbroken}
     # By its opening a later report knows that it may take the file's place.
     environment.globals |= {"opening": Markup(f'{REPORT_OPENING}"{FORMAT}">'), "version": __version__}
     environment.globals |= {"by_limit": _by_limit, "most_rows": _MOST_ROWS}
@@ -141,6 +157,11 @@ def _text(value: object) -> Markup:
     if isinstance(value, Markup):
         return value
     return escape("\n".join(map(canvas.printable, str(value).split("\n"))))
+
+
+def _unbroken(value: object) -> Markup:
+    """A value as HTML text, in which no cost may break across two lines."""
+    return Markup(_COST.sub(r'<span class="cost">\g<0></span>', str(_text(value))))
 
 
 def dollars(value: float) -> str:

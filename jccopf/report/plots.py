@@ -17,6 +17,7 @@ from jccopf.report.canvas import (
     own_look,
 )
 from jccopf.report.operation import Operation, Subject
+from jccopf.result.carriers import farms_called
 from jccopf.result.result import Result
 from jccopf.result.run import Run
 
@@ -84,11 +85,17 @@ def plots() -> dict[str, Plot]:
     }
 
 
+def _titled(name: str, entry: Plot, subject: Subject) -> Plot:
+    """The plot of the farms is named after what they are."""
+    farms = farms_called(subject.source.case)
+    return entry._replace(title=farms[0].upper() + farms[1:]) if name == "wind" else entry
+
+
 def charts(subject: Subject) -> Iterator[tuple[str, Plot, Chart]]:
     """Each plot that has something to show. To be used within `own_look`."""
     for name, entry in plots().items():
         if (chart := entry.draw(subject)) is not None:
-            yield name, entry, chart
+            yield name, _titled(name, entry, subject), chart
 
 
 def plot(result: Result | Run | Backtest | StrPath, name: str = "dispatch") -> Figure:
@@ -104,7 +111,7 @@ def plot(result: Result | Run | Backtest | StrPath, name: str = "dispatch") -> F
     entry = plots()[name]
     with own_look():
         if (chart := entry.draw(subject)) is not None:
-            chart.suptitle(entry.title, x=0.01, ha="left", fontsize=11, fontweight="bold")
+            chart.suptitle(_titled(name, entry, subject).title, x=0.01, ha="left", fontsize=11, fontweight="bold")
             return chart
         others = ", ".join(other for other, *_ in charts(subject)) or "none"
     if subject.operation is None:

@@ -33,7 +33,9 @@ from jccopf.report.canvas import (
     stack,
     steps,
 )
-from jccopf.report.operation import AT_LIMIT, Operation
+from jccopf.report.kinds import CARRIER_COLOURS
+from jccopf.report.operation import AT_LIMIT, Operation, starts_of
+from jccopf.result.carriers import farm_carriers, farms_called, unit_carriers
 from jccopf.result.result import Result
 
 # More units, bars or lines than these would not be legible.
@@ -54,13 +56,12 @@ def dispatch(operation: Operation) -> Chart | None:
     )
     axes = chart.panel("MW")
     output = operation.schedule["generators"]["p_mw"]
-    if len(case.generators) <= _MOST_NAMED_UNITS:
+    used = operation.forecasts - operation.schedule["wind_farms"]["spill_mw"]
+    if len(case.generators) <= _MOST_NAMED_UNITS and not case.generators["carrier"].any():
         layers = list(zip(case.generators.index, output.T, canvas.COLOURS, strict=False))
+        layers += _by_carrier(farm_carriers(case), used)
     else:
-        burns_gas = Generators.of(case).burns_gas
-        others = "other units" if burns_gas.any() else "generators"
-        layers = [(others, output @ ~burns_gas, BLUE), ("gas-fired units", output @ burns_gas, ORANGE)]
-    layers.append(("wind", operation.wind - total("wind_farms", "spill_mw"), GREEN))
+        layers = _by_carrier([*unit_carriers(case), *farm_carriers(case)], np.hstack([output, used]))
     entries = stack(axes, [*layers, *operation.layers("power"), ("shed load", total("loads", "shed_mw"), RED)])
     up, down = (sum(total(table, f"reserve_{way}_mw") for table in operation.sharing) for way in ("up", "down"))
     if np.max(up + down) > 1e-3:
@@ -71,6 +72,13 @@ def dispatch(operation: Operation) -> Chart | None:
         chart.caption = "Supply, stacked up to the demand. No reserve is held."
     entries.append(("demand", steps(axes, operation.demand, INK)))
     return chart.key(entries)
+
+
+def _by_carrier(carriers: Sequence[str], output: np.ndarray) -> list[tuple[str, np.ndarray, str]]:
+    """A layer for each carrier of the output (periods x elements). Those with no colour of their own come last."""
+    order = {carrier: place for place, carrier in enumerate(CARRIER_COLOURS)}
+    names = sorted(dict.fromkeys(carriers), key=lambda name: order.get(name.lower(), len(order)))
+    return [(name, output @ (np.array(carriers) == name), CARRIER_COLOURS.get(name.lower(), "")) for name in names]
 
 
 def generators(operation: Operation) -> Chart | None:
@@ -208,6 +216,7 @@ def adequacy(result: Result) -> Chart | None:
         "The demand, against what the units that are on can give together. Lines, ramps, reserves and gas narrow "
         "that range further.",
         np.arange(1, case.periods + 1),
+        starts=starts_of(case),
     )
     axes = chart.panel("MW")
     demand = Loads.of(case).demand.sum(axis=1)
@@ -219,5 +228,6 @@ def adequacy(result: Result) -> Chart | None:
         "demand": steps(axes, demand, INK),
     }
     if len(case.wind_farms):
-        entries["demand less wind"] = steps(axes, demand - WindFarms.of(case).forecast.sum(axis=1), GREEN)
+        net_demand = demand - WindFarms.of(case).forecast.sum(axis=1)
+        entries[f"demand less {farms_called(case)}"] = steps(axes, net_demand, GREEN)
     return chart.key(entries)

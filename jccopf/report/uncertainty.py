@@ -38,7 +38,8 @@ from jccopf.report.canvas import (
     percent,
     steps,
 )
-from jccopf.report.operation import Operation, over_windows
+from jccopf.report.operation import Operation, over_periods, over_windows, starts_of
+from jccopf.result.carriers import farms_called
 from jccopf.result.evaluation import evaluate
 from jccopf.result.result import Result
 from jccopf.result.run import Run
@@ -65,7 +66,7 @@ def planned_wind(operation: Operation) -> Chart | None:
     forecast = operation.wind
     spill = operation.total("wind_farms", "spill_mw")
     chart = operation.chart(
-        "The forecast of all the farms together. The reserves cover the band of errors around the wind that is used."
+        f"The forecast of all the {farms_called(case)}. The reserves cover the band of errors around what is used."
     )
     axes = chart.panel("MW")
     entries = {"forecast": steps(axes, forecast, GREEN)}
@@ -88,7 +89,8 @@ def actual_wind(run: Run) -> Chart | None:
     if farms.empty:
         return None
     totals = farms.groupby("period")[["planned", "actual"]].sum(min_count=len(run.case.wind_farms))
-    chart = Timeline("The wind of all the farms: what was planned for, and what came.", totals.index.to_numpy(int))
+    caption = f"All the {farms_called(run.case)}: what was planned for, and what came."
+    chart = over_periods(run, caption, totals.index.to_numpy(int))
     axes = chart.panel("MW")
     return chart.key(
         {
@@ -109,7 +111,7 @@ def actual_errors(run: Run) -> Chart | None:
     error = by_period.sum(min_count=variables["id"].nunique()).reindex(rows.index).to_numpy(float)
     periods = rows.index.to_numpy(int)
     broken = rows["reserve_violations"].to_numpy(float) > 0
-    chart = Timeline("The total error of each period, against the reserves that were held for it.", periods)
+    chart = over_periods(run, "The total error of each period, against the reserves that were held for it.", periods)
     axes = chart.panel("actual less planned, MW")
     held = band(axes, -rows["reserve_up_mw"].to_numpy(float), rows["reserve_down_mw"].to_numpy(float), BLUE)
     look: dict[str, Any] = {"markersize": float(np.clip(40 / len(periods) ** 0.5, 1, 4)), "markeredgewidth": 0}
@@ -147,7 +149,7 @@ def sampled_violations(result: Result) -> Chart | None:
     if broken:
         worst = ", ".join(f"{rates['worst'][kind]:.1%} for {kind} limits" for kind in broken)
         caption += f" The worst single limit has {worst}."
-    chart = Timeline(caption, evaluation.periods.index.to_numpy(int))
+    chart = Timeline(caption, evaluation.periods.index.to_numpy(int), starts=starts_of(result.case))
     axes = chart.panel("% of the paths")
     shares = 100 * evaluation.periods
     entries = {"any limit": steps(axes, shares["all"].to_numpy(), INK, linewidth=2.4)}
@@ -293,9 +295,10 @@ def _summed(case: Case, variables: tuple[str, ...]) -> tuple[np.ndarray, str]:
     signs = np.array(list(learning.injections(case, variables).values()))
     if not signs.any():
         return np.eye(len(variables))[0], variables[0]
+    farms = f"the {farms_called(case)}"
     if signs.min() < 0:
-        return (signs, "the wind less the uncertain loads") if signs.max() > 0 else (-signs, "the uncertain loads")
-    return signs, "all the wind"
+        return (signs, f"{farms} less the uncertain loads") if signs.max() > 0 else (-signs, "the uncertain loads")
+    return signs, f"all {farms}"
 
 
 def _histories(case: Case, variables: tuple[str, ...]) -> dict[str, History]:

@@ -29,6 +29,7 @@ from jccopf.files.documents import FORMAT, read_json, write_json
 from jccopf.files.folders import cut_short, drop_stale_report, folder_kind
 from jccopf.files.own_tables import read_own_table, write_table
 from jccopf.files.text import StrPath, as_path, file_error, missing
+from jccopf.result.carriers import farms_called
 from jccopf.result.run import Run
 
 KIND = "comparison"
@@ -47,7 +48,8 @@ COLUMNS = {
     "unserved_mwh": "the load that was lost",
     "lost_load_hours": "the hours in which some was",
     "shed_gas_t": "the gas load that was lost",
-    "spill_mwh": "the wind that was spilled",
+    "spill_mwh": "the wind and PV that were spilled",
+    "co2_t": "the emissions; blank where no generator has a `co2_t_per_mwh`",
     "mean_reserve_up_mw": "over the periods",
     "mean_reserve_down_mw": "over the periods",
     "violation_rate": "the share of the periods in which the errors broke some limit of the plan",
@@ -62,6 +64,7 @@ TABLES = {
     "differences": ("policy", "against", "measure", "difference", "low", "high"),
     "periods": ("policy", "time", *_BY_PERIOD, "planned_wind_mw", "actual_wind_mw"),
 }
+_NEWER_COLUMNS = ("co2_t",)  # a comparison of an earlier release lacks them
 _TEXT = ("policy", "against", "measure", "status", "message")
 
 
@@ -70,6 +73,7 @@ class PolicyOutcome(NamedTuple):
 
     row: dict[str, Any]  # of comparison.csv
     periods: pd.DataFrame | None  # None if the run stopped
+    farms: str = "wind"  # what the case's farms are called
 
 
 def outcome_of(run: Run) -> PolicyOutcome:
@@ -86,7 +90,7 @@ def outcome_of(run: Run) -> PolicyOutcome:
     farms = run.variables[run.variables["id"].isin(run.case.wind_farms.index)]
     wind = farms.groupby("period")[["planned", "actual"]].sum(min_count=1).reindex(periods["period"])
     wind_columns = {f"{name}_wind_mw": column.to_numpy(float) for name, column in wind.items()}
-    return PolicyOutcome(row, periods[["time", *_BY_PERIOD]].assign(**wind_columns))
+    return PolicyOutcome(row, periods[["time", *_BY_PERIOD]].assign(**wind_columns), farms_called(run.case))
 
 
 def block_length(periods: int, period_hours: float) -> int:
@@ -174,6 +178,11 @@ def against_cheapest(comparison: Comparison) -> tuple[str, pd.DataFrame]:
     return cheapest, rows.join(in_cost.set_index("policy")[["difference", "low", "high"]].astype(float), on="policy")
 
 
+def as_cheap_as(rows: pd.DataFrame, cheapest: str) -> list[str]:
+    """Among the rows of `against_cheapest`, the other real policies whose interval is missing or reaches zero."""
+    return rows["policy"][~(rows["low"] > 0) & ~rows["policy"].isin([cheapest, "perfect"])].tolist()
+
+
 def compared(outcomes: Mapping[str, PolicyOutcome], facts: dict[str, Any], seed: int) -> Comparison:
     """Set the outcomes of some policies side by side. `facts` go into the summary."""
     rows = [{"policy": name, "message": ""} | outcome.row for name, outcome in outcomes.items()]
@@ -199,6 +208,7 @@ def compared(outcomes: Mapping[str, PolicyOutcome], facts: dict[str, Any], seed:
         "format": FORMAT,
         "kind": KIND,
         **facts,
+        "farms": next((outcomes[name].farms for name in finished), "wind"),
         "periods": period_count,
         "block_periods": block,
         "notes": notes,
@@ -240,6 +250,7 @@ def read_comparison(folder: StrPath) -> Comparison:
 
 def _read_table(path: Path, columns: tuple[str, ...], row_count: int) -> pd.DataFrame:
     frame = read_own_table(path, _TEXT)
+    frame = frame.assign(**{name: np.nan for name in _NEWER_COLUMNS if name in columns and name not in frame})
     raise_faults(Fault(path.name, None, name, "this column is missing.") for name in columns if name not in frame)
     if len(frame) < row_count:
         raise cut_short(path)

@@ -9,6 +9,7 @@ stopped: why the run ended early; else null.
 realised_cost, realised_costs: what the run really cost, and its parts: `dispatch`, `reserve`, `starts` and `stocks`.
 stock_prices: what the change in the stocks is priced at: `power` in $/MWh, and `gas` in $/t.
 unserved_mwh, shed_gas_t, spill_mwh, surplus_mwh, vented_gas_t, fell_mwh: the sums of those columns.
+co2_t, co2_by_carrier_t: where some generator has a `co2_t_per_mwh`: the emissions of the settled output.
 lost_load_hours: the hours in which more than 0.01 MW of load was lost.
 lost_load_cost, lost_gas_cost: the prices that were used for it.
 cost, costs: what the plans expected the same periods to cost: the sums of `carried_cost` and of its parts.
@@ -46,9 +47,10 @@ from jccopf.files.folders import cut_short, file_checksum
 from jccopf.files.own_tables import read_own_table
 from jccopf.files.text import StrPath, as_path, file_error, missing
 from jccopf.files.text_tables import labelled_lines
+from jccopf.result.carriers import emissions
 from jccopf.result.exact import TOLERANCE
 from jccopf.result.result import Result, read_result
-from jccopf.result.summary import promise
+from jccopf.result.summary import emitted, promise
 
 KIND = "rolling run"
 STATE = "state.npz"
@@ -250,7 +252,14 @@ class Run:
             **{name: float(periods[name].sum()) for name in LOSSES},
             "lost_load_hours": hours * int((periods["unserved_mwh"] > hours * _LEAST_LOST_MW).sum()),
             **{f"mean_{name}": float(periods[name].mean()) for name in _RESERVES},
+            **self._emissions(),
         }
+
+    def _emissions(self) -> dict[str, object]:
+        if not self.case.generators["co2_t_per_mwh"].any():  # the large table of generators then stays unread
+            return {}
+        output = self.generators["actual_p_mw"].to_numpy(float).reshape(-1, len(self.case.generators))
+        return emissions(self.case, output)
 
     @property
     def policy(self) -> str:
@@ -310,6 +319,8 @@ def _realised_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "cost", f"${summary['realised_cost']:,.2f} ({parts})"
     power = f"{summary['unserved_mwh']:,.1f} MWh in {summary['lost_load_hours']:,g} h"
     yield "lost", f"{power}, and {summary['shed_gas_t']:,.1f} t of gas; {summary['spill_mwh']:,.1f} MWh were spilled"
+    if "co2_t" in summary:
+        yield "emitted", emitted(summary)
     if summary["surplus_mwh"] or summary["vented_gas_t"]:
         amounts = f"{summary['surplus_mwh']:,.1f} MWh and {summary['vented_gas_t']:,.1f} t of gas"
         yield "surplus", f"{amounts} could be neither used nor avoided; see breaches.csv"

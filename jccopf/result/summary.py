@@ -11,6 +11,7 @@ solve_seconds: from a loaded case and a mixture to the dispatch: quantiles, mode
 seconds: each stage's time.
 mean_reserve_up_mw, mean_reserve_down_mw: of all units, over the periods.
 shed_mwh, shed_gas_t, spill_mwh: the load, gas load and wind that are given up.
+co2_t, co2_by_carrier_t: where some generator has a `co2_t_per_mwh`: the emissions of the scheduled output.
 weymouth_gap: the worst relative mismatch of a pipe.
 sampled: where only sampling can check the guarantee: the `rate` found, its 95% `interval`, and the `samples`.
 plain_cost: under a joint guarantee, the cost with ε for each limit alone.
@@ -38,6 +39,7 @@ from jccopf.case.case import Case
 from jccopf.elements.element import Schedule
 from jccopf.errors import counted, listed
 from jccopf.files.text_tables import labelled_lines
+from jccopf.result.carriers import emissions
 from jccopf.result.schedule import cost_by_period
 
 _ENDINGS = {"infeasible": "is infeasible", "not_converged": "did not converge", "time_limit": "ran out of time"}
@@ -60,6 +62,7 @@ def totals(case: Case, schedule: Schedule, added_cost: float | None = None) -> d
         "shed_mwh": float(hours * schedule["loads"]["shed_mw"].sum()),
         "shed_gas_t": float(hours * schedule["gas_loads"]["shed_t_per_h"].sum()),
         "spill_mwh": float(hours * schedule["wind_farms"]["spill_mw"].sum()),
+        **emissions(case, schedule["generators"]["p_mw"]),
     }
 
 
@@ -94,6 +97,12 @@ def sampled_rate(summary: Mapping[str, Any]) -> str:
     return f"{what} in {test['rate']:.2%} of {test['samples']:,} fresh samples (95% interval: {low:.2%} to {high:.2%})"
 
 
+def emitted(summary: Mapping[str, Any]) -> str:
+    """The CO2 of a result or a run, in all and by carrier."""
+    parts = ", ".join(f"{carrier} {tonnes:,.0f} t" for carrier, tonnes in summary["co2_by_carrier_t"].items())
+    return f"{summary['co2_t']:,.0f} t of CO2 ({parts})"
+
+
 def outages_held(summary: Mapping[str, Any]) -> str:
     """Which losses of lines are held, which bind, and which are left out."""
     outages = summary["outages"]
@@ -123,6 +132,8 @@ def _rows(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "reserves", f"{up:,.1f} MW up, {down:,.1f} MW down on average ({summary['participation']} shares)"
         yield "shed", f"{summary['shed_mwh']:,.1f} MWh of power, {summary['shed_gas_t']:,.1f} t of gas"
         yield "spilled", f"{summary['spill_mwh']:,.1f} MWh of wind"
+        if "co2_t" in summary:
+            yield "emitted", emitted(summary)
         yield "checked", f"the exact model holds; the worst Weymouth gap is {summary['weymouth_gap']:.1e}"
         if "outages" in summary:
             yield "outages", outages_held(summary)
