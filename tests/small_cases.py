@@ -147,5 +147,8 @@ def every_element():
         links=[{"id": "dc", "from_bus": "b1", "to_bus": "b3", "flow_max_mw": 10, "efficiency": 0.97}],
         power_to_gas=[{"id": "p2g", "bus": "b1", "node": "n2", "p_max_mw": 20, "gas_t_per_mwh": 0.05}],
         second_fuels=[{"id": "oil", "generator": burner, "cost": 100, "stock_start_t": 10}],
+        start_costs=[{"generator": "coal", "off_h": 3, "extra_cost": 400}],
+        reserve_products=[{"id": "spin", "direction": "up", "requirement_mw": 10, "shortfall_cost": 500}],
+        reserve_providers=[{"id": "coal spin", "product": "spin", "generator": "coal", "cost": 1}],
         cost_curves=[{"generator": "coal", "p_mw": p, "cost_per_h": cost} for p, cost in points],
     )

@@ -27,6 +27,7 @@ from jccopf.result.schedule import Marked, blank_schedule, marked_rows
 # little of both on every row.
 _LEAST_PRICE = 1e-3
 _MOST_SLACK = 2e-2
+_REQUIREMENTS: Key = ("reserve_products", "requirement_mw")
 
 
 class _PricedLimit(NamedTuple):
@@ -53,6 +54,7 @@ def schedule_at(window: Window, program: Program, point: Point, keep_spare: bool
         schedule["lines"]["flow_mw"] = Lines.of(case).topology.flows(point.values[INJECTIONS])
     schedule["buses"]["price"] = power_prices(case, margins.exposure, point)
     schedule["gas_nodes"]["price"] = gas_prices(case, point)
+    schedule["reserve_products"]["price"] += point.multipliers.get(_REQUIREMENTS, 0) / case.period_hours
 
     # Margins that the spill did not shrink, as a reserve rule's, stay whole.
     as_built = case if margins.curtails or case.curtailment == "fixed" else evolve(case, curtailment="fixed")

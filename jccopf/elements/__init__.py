@@ -15,7 +15,9 @@ from jccopf.elements.links import Links
 from jccopf.elements.loads import GasLoads, Loads
 from jccopf.elements.pipes import Pipes
 from jccopf.elements.power_to_gas import PowerToGas
+from jccopf.elements.reserve_products import ReserveProducts, ReserveProviders
 from jccopf.elements.second_fuels import SecondFuels
+from jccopf.elements.start_costs import StartCosts
 from jccopf.elements.stations import Compressors, Regulators
 from jccopf.elements.storages import Storages
 from jccopf.elements.wells import Wells
@@ -26,7 +28,7 @@ ELEMENTS: dict[str, type[Element]] = {
     for kind in (
         *(Buses, Lines, Generators, CostCurves, Loads, WindFarms, Batteries, Links, PowerToGas),
         *(GasNodes, Pipes, ShortPipes, Valves, Compressors, Regulators, Wells, Storages, GasLoads),
-        *(SecondFuels, Events),
+        *(SecondFuels, StartCosts, ReserveProducts, ReserveProviders, Events),
     )
 }
 

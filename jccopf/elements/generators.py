@@ -8,6 +8,7 @@ With `on` given, and highest = p + up and lowest = p − down for the output wit
     fuel = fuel_0·on + fuel_1·p + fuel_2·p²
 
 An outage or a derating lifts the two middle rows in the periods in which it begins and ends.
+`reserve_products` says what they add to these rows.
 """
 
 from __future__ import annotations
@@ -40,6 +41,7 @@ from jccopf.elements.element import (
 )
 from jccopf.elements.grid import positions
 from jccopf.elements.interfaces import ChanceMargins, ErrorExposure, ModelBuilder
+from jccopf.elements.start_costs import StartCosts
 
 _ROUNDING_MW = 1e-6
 _MINIMUM_PLUS_RAMP = "the minimum plus one period's ramp"
@@ -207,7 +209,7 @@ class Generators(Element):
     def marginal_cost(self) -> np.ndarray:
         return self.cost_1 * self.multipliers("cost_profile")
 
-    def _stated_ramp(self, side: str) -> np.ndarray:
+    def stated_ramp(self, side: str) -> np.ndarray:
         """One period's ramp, up or down, in MW. A must-take unit follows its availability, and has no ramp."""
         per_hour = getattr(self, f"ramp_{side}_mw_per_h")
         is_unlimited = np.isinf(per_hour) | (self.must_take > 0)
@@ -236,8 +238,8 @@ class Generators(Element):
         has_profile = is_named(self.availability_profile)
         running_output = np.where(has_profile & (self.was_on == 1), self.p_start_mw, nan)
         change_mw[0] = np.clip(running_output, least[0], most[0]) - running_output
-        jumps_up = change_mw > self._stated_ramp("up")
-        jumps_down = -change_mw > self._stated_ramp("down")
+        jumps_up = change_mw > self.stated_ramp("up")
+        jumps_down = -change_mw > self.stated_ramp("down")
 
         goes_out_or_returns = self.is_out != np.vstack([before_horizon == 0, self.is_out[:-1]])
         goes_out_or_returns[0] |= self.is_out[0]
@@ -246,8 +248,8 @@ class Generators(Element):
     @cached_property
     def ramps(self) -> tuple[np.ndarray, np.ndarray]:
         """The most that a unit that stays on may rise, and fall, into each period."""
-        rise = np.where(self._is_overruled[0], inf, self._stated_ramp("up"))
-        fall = np.where(self._is_overruled[1], inf, self._stated_ramp("down"))
+        rise = np.where(self._is_overruled[0], inf, self.stated_ramp("up"))
+        fall = np.where(self._is_overruled[1], inf, self.stated_ramp("down"))
         is_untied = np.isnan(self.p_start_mw)
         rise[0, is_untied] = inf
         fall[0, is_untied] = inf
@@ -258,8 +260,8 @@ class Generators(Element):
         """The most output of a unit that starts in each period, and the most before it of one that stops in it."""
         minimum = np.maximum(self._minimum, 0)
         minimum_before = np.vstack([minimum[0], minimum[:-1]])
-        at_start = filled(self.start_max_mw, minimum + self._stated_ramp("up"))
-        at_stop = filled(self.stop_max_mw, minimum_before + self._stated_ramp("down"))
+        at_start = filled(self.start_max_mw, minimum + self.stated_ramp("up"))
+        at_stop = filled(self.stop_max_mw, minimum_before + self.stated_ramp("down"))
         at_start = np.where(self._is_overruled[0], inf, at_start)
         at_stop = np.where(self._is_overruled[1], inf, at_stop)
         at_stop[0, np.isnan(self.p_start_mw)] = inf
@@ -273,6 +275,11 @@ class Generators(Element):
         was_off = np.vstack([self.was_on, self.on[:-1]]) == 0
         return np.where(was_off, at_start, rise), np.where(self.on > 0, fall, at_stop)
 
+    @cached_property
+    def most_before_stop(self) -> np.ndarray:
+        """`stop_max_mw` in each period after which the commitment stops a unit; infinite elsewhere."""
+        return following(np.where(self.switches(self.on)[1], self.switch_limits[1], inf), inf)
+
     def switches(self, on: np.ndarray, was_on: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Where a commitment (periods x generators) starts a unit, and where it stops one.
 
@@ -285,7 +292,10 @@ class Generators(Element):
     def switching_cost(self, on: np.ndarray, was_on: np.ndarray | None = None) -> np.ndarray:
         """What a commitment's starts and stops cost in each period, in $. The arguments are those of `switches`."""
         starts, stops = self.switches(on, was_on)
-        return starts @ self.start_cost + stops @ self.stop_cost
+        cost = starts @ self.start_cost + stops @ self.stop_cost
+        if len(by_time_off := StartCosts.of(self.case)):
+            cost = cost + (starts * by_time_off.extra_costs(on, self.was_on if was_on is None else was_on)).sum(axis=1)
+        return cost
 
     def fuel(self, output: np.ndarray, periods: int | slice = slice(None)) -> np.ndarray:
         """The gas burnt at these outputs."""
@@ -321,11 +331,15 @@ class Generators(Element):
         down = model.reserve("reserve_down_mw", less)
         highest, lowest = p + up, p - down
         start = filled(self.p_start_mw, 0)
-        model.limit("p_min_mw", lowest >= least * on)
-        model.limit("p_max_mw", highest <= most * on)
-        model.limit("ramp_up_mw", highest - lowest.before(start) <= rise, is_lazy=True)
-        model.limit("ramp_down_mw", highest.before(start) - lowest <= fall, is_lazy=True)
         model.output("on", on)
+        ceiling, floor = highest, lowest
+        if products := model.product_reserves():
+            ceiling, floor = highest + products[0], lowest - products[1]
+            model.limit("before_stop_mw", ceiling <= self.most_before_stop)
+        model.limit("p_min_mw", floor >= least * on)
+        model.limit("p_max_mw", ceiling <= most * on)
+        model.limit("ramp_up_mw", ceiling - lowest.before(start) <= rise, is_lazy=True)
+        model.limit("ramp_down_mw", highest.before(start) - floor <= fall, is_lazy=True)
         model.pay_per_hour(self.marginal_cost * p + self.cost_0 * on)
         model.pay_per_hour(self.reserve_up_cost * up + self.reserve_down_cost * down)
         model.pay_for_square(self.cost_2, p)

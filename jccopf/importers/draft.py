@@ -186,6 +186,7 @@ class Draft:
     notes: Notes = field(default_factory=Notes)
     tables: defaultdict[str, dict[str, DraftRow]] = field(default_factory=lambda: defaultdict(dict))
     cost_points: dict[str, list[tuple[float, float]]] = field(default_factory=dict)
+    start_costs: dict[str, list[tuple[float, float]]] = field(default_factory=dict)  # hours off, and the extra cost
     periods: int = 1
     period_hours: float = 1.0
     start: datetime | None = None

@@ -95,6 +95,9 @@ def _settle_generators(draft: Draft) -> None:
         draft.notes.forget(name)
         draft.cost_points.pop(name, None)
     draft.notes.left_out("Generators out of service", draft.idle_generators)
+    units, providers = draft.tables["generators"], draft.tables["reserve_providers"]
+    draft.start_costs = {name: steps for name, steps in draft.start_costs.items() if name in units}
+    draft.tables["reserve_providers"] = {name: row for name, row in providers.items() if row["generator"] in units}
     for name, unit in draft.tables["generators"].items():
         if name in draft.cost_faults:
             raise draft.cost_faults[name]
@@ -118,6 +121,8 @@ def _frames(draft: Draft) -> dict[str, pd.DataFrame]:
     if draft.cost_points:
         points = [(unit, *point) for unit, curve in draft.cost_points.items() for point in curve]
         frames["cost_curves"] = pd.DataFrame(points, columns=["generator", "p_mw", "cost_per_h"])
+    if steps := [(unit, *step) for unit, steps in draft.start_costs.items() for step in steps]:
+        frames["start_costs"] = pd.DataFrame(steps, columns=["generator", "off_h", "extra_cost"])
     if draft.profiles:
         frames["profiles"] = pd.DataFrame(draft.profiles)
     return frames

@@ -20,6 +20,7 @@ from jccopf.elements.generators import Generators
 from jccopf.elements.grid import grid_of
 from jccopf.elements.linear import CurveTerms, Linear, Numbers, Parabola, Role, Rule, SharedSwings, Swings
 from jccopf.elements.loads import GasLoads, Loads
+from jccopf.elements.reserve_products import ReserveProviders
 from jccopf.elements.wells import Wells
 from jccopf.elements.wind_farms import WindFarms
 from jccopf.program.affine import diagonal
@@ -219,6 +220,15 @@ class Builder:
 
     def running(self, units: Generators) -> Running:
         return Running(units.on, *units.ramp_limits)
+
+    def product_reserves(self) -> tuple[Linear, Linear] | None:
+        """What each generator holds of all reserve products, up and down. None where none is asked for."""
+        providers = ReserveProviders.of(self.case)
+        if not providers.are_asked:
+            return None
+        held = self.column(ReserveProviders, "reserve_mw")
+        up, down = (held.summed_by(units, len(self.case.generators)) for units in providers.units_by_side())
+        return up, down
 
     def shares(self, where: np.ndarray | bool = True) -> Linear | np.ndarray:
         """Each element's share of its island's error. Where the dispatch chooses them, only those `where` get one."""

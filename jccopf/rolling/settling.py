@@ -14,6 +14,7 @@ from jccopf.elements import ELEMENTS, elements_of
 from jccopf.elements.element import Schedule, filled
 from jccopf.elements.generators import Generators
 from jccopf.elements.loads import Demands
+from jccopf.elements.reserve_products import ReserveProviders, released
 from jccopf.errors import NotSolvedError
 from jccopf.options import LOST_GAS_COST, LOST_LOAD_COST, MOST_LOST_GAS_COST, Options
 from jccopf.result.exact import TOLERANCE
@@ -70,8 +71,8 @@ class Settler:
         self.options = options
         self._dispatcher = PeriodDispatcher(options, self.lost)
         self.solver = self._dispatcher.backend.name
-        # With no errors, a spill has none to scale.
-        case = evolve(with_lost_costs(case, self.lost), curtailment="fixed")
+        # With no errors, a spill has none to scale. The reserve products are there to be used.
+        case = evolve(with_lost_costs(case, self.lost), curtailment="fixed", reserve_products=released(case))
         self.cases = WindowCases(case, variables, as_it_went=True)
         self._plan_exposure = plan_exposure
         self._no_exposure = Exposure(evolve(case, periods=1, events=case.events[:0]), ())
@@ -169,8 +170,10 @@ class Settler:
             # Within its reserves a unit can always follow the plan, so where it stands is worth nothing later.
             values.pop(units.table, None)
             planned = plan.schedule[units.table]
-            lowest = planned["p_mw"][period] - planned["reserve_down_mw"][period]
-            highest = planned["p_mw"][period] + planned["reserve_up_mw"][period]
+            providers = ReserveProviders.of(plan.case)
+            up, down = providers.by_unit(plan.schedule[providers.table]["reserve_mw"][period])
+            lowest = planned["p_mw"][period] - planned["reserve_down_mw"][period] - down
+            highest = planned["p_mw"][period] + planned["reserve_up_mw"][period] + up
         # One period by itself does not show that an availability has jumped since the one before.
         is_ramp_free = np.isinf(np.array(units.ramps)[:, period]) & np.isinf(np.array(units.ramp_limits)[:, period])
         start = None if plan.point is None else period_of(plan.point, period)

@@ -13,6 +13,9 @@ FILES = {
         "id,bus,p_min_mw,p_max_mw,cost_1,gas_node,storage,fuel_1\ng1,007,10,200,2,n2,s1,0.15\ng2,NA,,90,,,,\n"
     ),
     "cost_curves.csv": "generator,p_mw,cost_per_h\ng2,0,0\ng2,40,800\ng2,90,2500\n",
+    "start_costs.csv": "generator,off_h,extra_cost\ng2,4,300\n",
+    "reserve_products.csv": "id,direction,requirement_mw\nspin,Up,5\n",
+    "reserve_providers.csv": "id,product,generator\nspin g2,spin,g2\n",
     "loads.csv": "id,bus,p_mw,profile,shed_cost\nd1,b2,120,power,1000\n",
     "wind_farms.csv": "id,bus,capacity_mw\nwind1,b2,50\n",
     "batteries.csv": "id,bus,energy_max_mwh,charge_max_mw,discharge_max_mw,charge_efficiency\nbat,b2,40,10,10,0.9\n",

@@ -26,12 +26,14 @@ import numpy as np
 
 from jccopf.chance.margins import Margins
 from jccopf.dispatch.commitment.fleet import Fleet
+from jccopf.elements.availability import periods_covering
 from jccopf.elements.element import Element, following
 from jccopf.elements.gas_nodes import GasNodes
 from jccopf.elements.generators import Generators
 from jccopf.elements.linear import CurveTerms, Linear, Weymouth
 from jccopf.elements.lines import Buses
 from jccopf.elements.pipes import Pipes
+from jccopf.elements.start_costs import StartCosts
 from jccopf.program.builder import Builder, Running, Window
 from jccopf.program.layout import Key
 
@@ -88,6 +90,7 @@ class CommitmentBuilder(Builder):
         self.require("min_up", _recent_sum(start, up_reach) <= on)
         self.require("min_down", _recent_sum(stop, down_reach) <= 1 - on)
         self.pay_per_hour((start * units.start_cost + stop * units.stop_cost) / self.case.period_hours)
+        self._pay_for_cooling(down_reach)
 
         def ramp_limit(ramp: np.ndarray, binds: np.ndarray, at_start: np.ndarray, at_stop: np.ndarray) -> Linear:
             limit = np.where(binds, ramp, 0) * (on - start) + at_start * start + at_stop * stop
@@ -101,6 +104,21 @@ class CommitmentBuilder(Builder):
         fall = ramp_limit(fleet.fall, fleet.fall_binds, fall_at_start, fall_at_stop)
         return Running(on, rise, fall)
 
+    def _pay_for_cooling(self, down_reach: np.ndarray) -> None:
+        """A start pays each step of `start_costs`, unless the unit stopped less than that step's time ago."""
+        table = StartCosts.of(self.case)
+        unit, off_h, rise = table.steps
+        if not len(unit):
+            return
+        may_be_reached = table.is_reached_from_before(self.case.periods, self._fleet.was_on)
+        lengths = np.minimum(periods_covering(self.case, off_h), self.case.periods)
+        recent_stops = _recent_sum(self._stop[:, unit], lengths, skipped=down_reach[:, unit])
+        is_cooled = self.variable("is_cooled", at_least=0, among=unit)
+        self.require(
+            "cooling", self._start[:, unit] - recent_stops - is_cooled <= np.where(may_be_reached, 0, np.inf), unit
+        )
+        self.pay_per_hour(rise / self.case.period_hours * is_cooled)
+
     def _limit_starts_and_stops(self) -> None:
         """highest ≤ p_max·on − (p_max − start_max)·start − (p_max − stop_max)·(the next period's stop).
 
@@ -108,6 +126,8 @@ class CommitmentBuilder(Builder):
         """
         fleet = self._fleet
         highest = self.column(Generators, "p_mw") + self.column(Generators, "reserve_up_mw")
+        if products := self.product_reserves():
+            highest = highest + products[0]
         above_capacity = highest - fleet.most * self._on
         lost_at_start = np.maximum(fleet.most - fleet.from_start - fleet.start_max, 0)
         lost_at_stop = np.maximum(fleet.most_before - fleet.stop_max, 0)
@@ -251,8 +271,9 @@ class CommitmentBuilder(Builder):
             super().curve(name, curve)
 
 
-def _recent_sum(switch: Linear, lengths: np.ndarray) -> Linear:
-    """The sum over each unit's last so many periods. `lengths` is periods x generators."""
+def _recent_sum(switch: Linear, lengths: np.ndarray, skipped: np.ndarray | int = 0) -> Linear:
+    """The sum over each unit's last so many periods, but for the latest `skipped`. Both may differ by period."""
     back = np.arange(int(lengths.max()))[:, None]
     earlier = np.arange(switch.shape[0]) - back
-    return (switch[np.maximum(earlier, 0)] * ((earlier >= 0)[..., None] & (back[..., None] < lengths))).sum()
+    counts = (earlier >= 0)[..., None] & (back[..., None] < lengths) & (back[..., None] >= skipped)
+    return (switch[np.maximum(earlier, 0)] * counts).sum()

@@ -14,6 +14,7 @@ from jccopf.elements.availability import periods_covering
 from jccopf.elements.cost_curves import CostCurves
 from jccopf.elements.element import filled
 from jccopf.elements.generators import Generators
+from jccopf.elements.start_costs import StartCosts
 from jccopf.errors import Fault, raise_faults, suggest
 
 MOST_UNIT_PERIODS = 200_000
@@ -110,6 +111,7 @@ class Fleet:
         is_ever_off = (self.was_on == 0) | (self.available == 0).any(axis=0)
         has_minimum_time = (self.least_up > 1) | (self.least_down > 1)
         switching_matters = (units.start_cost > 0) | (units.stop_cost > 0) | has_minimum_time
+        switching_matters[StartCosts.of(self.case).steps.unit] = True
         return can_idle.all(axis=0) & ~idling_costs & ~(is_ever_off & switching_matters)
 
     def keeps_rules(self, on: np.ndarray) -> bool:
