@@ -12,13 +12,14 @@ from typing import Any
 
 from jccopf.errors import InputError
 from jccopf.files.text import StrPath, as_path, decode, missing, read_bytes
-from jccopf.importers.draft import MOST_BYTES, Draft, refuse
+from jccopf.importers.draft import MOST_BYTES, Draft, parse_json, refuse
 from jccopf.importers.matgas import add_matgas
 from jccopf.importers.matlab import parse_matlab
 from jccopf.importers.matpower import add_matpower
 from jccopf.importers.mpng import add_mpng
 from jccopf.importers.pandapower_net import add_pandapower
 from jccopf.importers.pandapower_tables import tables_of_json, tables_of_net
+from jccopf.importers.pglib_uc import add_pglib_uc, is_pglib_uc
 from jccopf.importers.psse import add_psse
 from jccopf.importers.pypsa_network import add_pypsa, load_network
 from jccopf.importers.records import MatlabFile, Matrix
@@ -71,11 +72,18 @@ def _add_grid_file(draft: Draft, path: Path) -> None:
         return
     data = read_bytes(path, MOST_BYTES)
     if path.suffix.lower() == ".json":
-        add_pandapower(draft, tables_of_json(decode(data, path.name), path.name), path.name)
+        _add_json(draft, decode(data, path.name), path.name)
     elif path.suffix.lower() == ".raw":
         add_psse(draft, decode(data, path.name), path.name)
     else:
         add_matpower(draft, _read_matlab(data, path))
+
+
+def _add_json(draft: Draft, text: str, file: str) -> None:
+    if is_pglib_uc(document := parse_json(text, file)):
+        add_pglib_uc(draft, document, file)
+    else:
+        add_pandapower(draft, tables_of_json(text, file), file)
 
 
 def _read_matlab(data: bytes, path: Path) -> MatlabFile:
