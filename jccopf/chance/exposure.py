@@ -21,7 +21,7 @@ from jccopf.case.case import Case
 from jccopf.elements import elements_of
 from jccopf.elements.chance import ChanceConstraint
 from jccopf.elements.element import Arrays, Element, KindSchedule, Schedule
-from jccopf.elements.grid import grid_of, positions, summed_by
+from jccopf.elements.grid import Topology, grid_of, positions, summed_by
 from jccopf.elements.lines import Lines
 from jccopf.elements.link_routes import LinkRoutes, route_errors
 from jccopf.elements.links import Links
@@ -59,7 +59,9 @@ class Exposure:
 
         # These have a first axis over the periods, or of length 1 where all periods are alike.
         totals = self._island_errors[None] if self._routes is None else self._routes.totals
-        self._direct = self._direct_flows(Links.of(case), injection)
+        self._routed = self._with_link_flows(Links.of(case), injection)
+        self._direct = self._direct_flows()
+        self._total_of_bus = totals[:, grid.island_of_bus]
         self._total_of_line = totals[:, grid.island_of_line]
 
         self.uncertain_islands = np.flatnonzero(totals.any(axis=(0, 2)))
@@ -67,20 +69,26 @@ class Exposure:
         self._whole_totals = np.broadcast_to(totals[:, self.uncertain_islands], shape)
         self.totals = self._whole_totals  # periods x uncertain islands x variables
 
-    def _direct_flows(self, links: Links, injection: np.ndarray) -> np.ndarray:
-        """The flows (periods or 1 x lines x variables) of the injections (variables x buses) and their links' flows."""
+    def _with_link_flows(self, links: Links, injection: np.ndarray) -> np.ndarray:
+        """The injections (variables x buses), with those of the links that carry them (periods or 1 x ...)."""
         if self._routes is None:
-            by_state = np.array([grid.transfer(injection).T for _, grid in self._topology.states])
-            return by_state if len(by_state) == 1 else by_state[self._topology.state_of_period]
+            return injection[None]
         routed = np.repeat(injection[None], self._periods, axis=0)
         for end, column in enumerate(("from_bus", "to_bus")):
             at_end = self._routes.flows.mT * self._routes.end_factors[:, end, None]
             routed += summed_by(at_end, links.at(column), self._bus_count)
-        return np.stack([self._topology.transfer(of_variable) for of_variable in routed.swapaxes(0, 1)], axis=2)
+        return routed
+
+    def _direct_flows(self) -> np.ndarray:
+        """The flows of those injections (periods or 1 x lines x variables)."""
+        if self._routes is None:
+            by_state = np.array([grid.transfer(self._routed[0]).T for _, grid in self._topology.states])
+            return by_state if len(by_state) == 1 else by_state[self._topology.state_of_period]
+        return np.stack([self._topology.transfer(of_variable) for of_variable in self._routed.swapaxes(0, 1)], axis=2)
 
     def of(self, case: Case) -> Exposure:
         """The exposure in another window. It is this one, unless other lines are out or the errors take other links."""
-        has_same_lines = np.array_equal(Lines.of(case).topology.is_out, self._topology.is_out)
+        has_same_lines = _have_same_flows(Lines.of(case).topology, self._topology)
         if has_same_lines and _are_alike(route_errors(case, self._island_errors), self._routes):
             return self
         return Exposure(case, self.variables, None if self.outages is None else self.outages.listed)
@@ -139,6 +147,10 @@ class Exposure:
         """The change in flow per unit of each error (periods x n x variables), given the response of those n lines."""
         return (self._direct[:, lines] - response[..., None] * self._total_of_line[:, lines]) * self._scale
 
+    def injections(self, shares_at_buses: np.ndarray) -> np.ndarray:
+        """What a unit of each error injects, with the answer of the shares (periods x variables x buses)."""
+        return ((self._routed.mT - shares_at_buses[..., None] * self._total_of_bus) * self._scale).mT
+
     def totals_at_lines(self, periods: np.ndarray, lines: np.ndarray) -> np.ndarray:
         """The whole total error of each line's island, in its period (n x variables)."""
         return self._total_of_line[periods if len(self._total_of_line) > 1 else 0, lines]
@@ -156,6 +168,12 @@ class Exposure:
         if self._routes is None:
             return np.zeros((2, self._periods, self._link_count), bool)
         return self._routes.is_at_risk.swapaxes(0, 1)
+
+
+def _have_same_flows(first: Topology, second: Topology) -> bool:
+    """Two DC topologies of one grid differ only in the lines that are out. A subclass has flows of its own."""
+    are_dc = type(first) is type(second) is Topology
+    return first is second or (are_dc and np.array_equal(first.is_out, second.is_out))
 
 
 def _are_alike(first: LinkRoutes | None, second: LinkRoutes | None) -> bool:

@@ -233,6 +233,8 @@ class _WindowSolves:
         """The bound is proved before any refinement: one on allocated risks would bound only that allocation."""
         from jccopf.methods.bound import lower_bound
 
+        if not all(kind.is_restriction for kind in elements_of(solved.request.case)):
+            return solved.noting("No lower bound was proved: one on the DC model would not hold for other flows.")
         is_free = self._options.chooses_shares and bool(len(self._context.exposure.uncertain_islands))
         with self._clock.stage("bound"):
             _, program, _ = self._formulate(replace(asked, chooses_shares=is_free))

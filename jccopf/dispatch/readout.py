@@ -15,7 +15,7 @@ from jccopf.elements.chance import SIDES, SIGNS
 from jccopf.elements.element import KindSchedule, Schedule
 from jccopf.elements.grid import grid_of, positions, summed_by
 from jccopf.elements.linepack_buffer import piped_units
-from jccopf.elements.lines import Lines
+from jccopf.elements.lines import Buses, Lines
 from jccopf.elements.outages import KIND, LIMITS, Outages
 from jccopf.limits.lines import LIMIT_KEYS, binding_pairs
 from jccopf.program.builder import GAS_BALANCE, INJECTIONS, MARGIN_ROLES, POWER_BALANCE, Window
@@ -72,6 +72,7 @@ def power_prices(case: Case, exposure: Exposure, point: Point) -> np.ndarray:
     if POWER_BALANCE not in point.multipliers:
         return np.zeros((case.periods, len(case.buses)))
     per_injection = point.multipliers[POWER_BALANCE][:, grid_of(case).island_of_bus]
+    per_injection = per_injection + Buses.of(case).marginal_losses(point.multipliers)
     if LIMIT_KEYS[0] in point.multipliers:
         of_lines = point.multipliers[LIMIT_KEYS[0]] - point.multipliers[LIMIT_KEYS[1]]
         if exposure.outages is not None:

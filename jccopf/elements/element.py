@@ -74,6 +74,7 @@ class Element:
     capacities: ClassVar[tuple[str, ...]] = ()  # the columns that an event lowers; see `derated`
     has_id: ClassVar[bool] = True
     is_gas: ClassVar[bool] = False
+    is_restriction: ClassVar[bool] = True  # as a refinement's stand-in: whether it allows only what its kind does
     results: ClassVar[tuple[str, ...]] = ()
     newer_results: ClassVar[tuple[str, ...]] = ()  # those that a result of format 1 lacks; they are read as 0
     optional_results: ClassVar[tuple[str, ...]] = ()  # those that a result leaves out where they are all 0

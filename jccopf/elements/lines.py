@@ -12,7 +12,7 @@ import numpy as np
 from jccopf.elements.availability import spans
 from jccopf.elements.chance import SIDES, SIGNS, ChanceConstraint
 from jccopf.elements.columns import BUS_ENDS, Number, profile
-from jccopf.elements.element import Arrays, Element, KindSchedule, Multipliers, Wrongs, arrays_of, filled
+from jccopf.elements.element import Arrays, Element, KindSchedule, Multipliers, Named, Wrongs, arrays_of, filled
 from jccopf.elements.grid import Topology, grid_of, positions
 from jccopf.elements.interfaces import ChanceMargins, ErrorExposure
 from jccopf.elements.wind_farms import WindFarms
@@ -52,6 +52,10 @@ class Buses(Element):
 
     def at(self, column: str) -> np.ndarray:
         return np.arange(len(self))
+
+    def power(self, dispatch: KindSchedule) -> Named:
+        if dispatch.loss_mw.any():
+            yield "id", -dispatch.loss_mw
 
     def marginal_losses(self, multipliers: Multipliers) -> np.ndarray | float:
         """What the losses add to the multiplier of an injection at each bus. The DC power flow has none."""
@@ -134,15 +138,15 @@ class Lines(Element):
     @cached_property
     def limits(self) -> np.ndarray:
         """The most flow along each line, and against it (2 x periods x lines)."""
-        return self._rated(np.stack([self.limit_mw, filled(self.limit_reverse_mw, self.limit_mw)]))
+        return self.rated(np.stack([self.limit_mw, filled(self.limit_reverse_mw, self.limit_mw)]))
 
     @cached_property
     def emergency_limits(self) -> np.ndarray:
         """The limits once another line is lost (2 x periods x lines)."""
         stated = np.stack([self.limit_emergency_mw, filled(self.limit_emergency_reverse_mw, self.limit_emergency_mw)])
-        return np.where(np.isnan(stated[:, None]), self.limits, self._rated(stated))
+        return np.where(np.isnan(stated[:, None]), self.limits, self.rated(stated))
 
-    def _rated(self, stated: np.ndarray) -> np.ndarray:
+    def rated(self, stated: np.ndarray) -> np.ndarray:
         """Scale stated limits (sides x lines) to each period. A line that is out carries nothing, and has none."""
         is_limited = np.isfinite(stated[:, None]) & (self.availability > 0)
         part = self.multipliers("limit_profile") * self.availability

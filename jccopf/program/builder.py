@@ -214,6 +214,12 @@ class Builder:
         """Inject at the buses that a column names."""
         self._inject("power", column, power, among)
 
+    def injected_power(self) -> Linear:
+        """What has been injected at each bus. It is whole only in a kind's `build_last`."""
+        count = len(self.case.buses)
+        at_buses = (amount.summed_by(places, count) for places, amount in self._injections["power"])
+        return sum(at_buses, Linear.of(0.0, (self.case.periods, count)))
+
     def inject_gas(self, column: str, gas: Linear, among: Among = None) -> None:
         """Inject at the gas nodes that a column names."""
         self._inject("gas", column, gas, among)
@@ -292,6 +298,10 @@ class Builder:
         """The elements' part of the program. `jccopf.limits.formulate` adds the lazy rows."""
         for kind in self.elements:
             self._build(kind)
+        for kind in self.elements:
+            self._building.append(kind)
+            kind.build_last(self)
+            self._building.pop()
         self._add_balances()
         structure, width, hours = self._structure, self._unknowns.size, self.case.period_hours
         blocks = (tuple(stack.blocks) for stack in (self._unknowns, self._rows, self._outputs))
