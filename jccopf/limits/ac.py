@@ -10,9 +10,9 @@ power P + jQ into each end of each line, with its slopes by the injections. The 
 The last term is the curvature of the losses, which makes the step Newton's. It is 0 once the dispatch stands still, and
 is no part of a result's cost. The lines' slopes stand in for the PTDF, so the margins of the errors follow them too.
 
-A margin is linear in the errors, and the AC flow is not. So for each limit that is nearly full, the power flow is solved
-again at the design point: the mean of the errors, given that they take the whole margin. The errors' spread around it
-adds its second differences, as in the second-order reliability method. The limit is moved by what the two disagree.
+A margin is linear in the errors, and the AC flow is not. So for each limit that is nearly full, the power flow is also
+solved at the design point: the mean of the errors, given that they take the whole margin. Their spread around it adds
+its second differences, as in the second-order reliability method. The limit is moved by what the two models disagree.
 
 A dispatch is accepted once power flows of its own tables pass, at the forecasts and at the design points.
 """
