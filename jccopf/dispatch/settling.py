@@ -2,7 +2,7 @@
 
 The period is dispatched for the least of
 
-    its own cost − Σ over the stocks of [ price·level − slope/2·(level − planned level)² ]
+    its own cost − Σ over the stocks of [ price·(level − planned level) − slope/2·(level − planned level)² ]
 
 where the price of a stock is the plan's multiplier. The square keeps the stock near the plan's level, where the price
 alone could not tell the plan from emptying the stock.
@@ -280,7 +280,10 @@ class _PeriodBuilder(Builder):
                 base = 0.0
                 factor = 1.0
             variable = self.column(type(kind), name)
-            self.pay_per_hour((slope * (base - planned) - price) * factor / kind.hours * variable)
+            # The constant counts too, since the search over switches judges a gain by its part of the whole cost.
+            gap = base - planned
+            constant = (slope * gap / 2 - price) * gap
+            self.pay_per_hour(((slope * gap - price) * factor * variable + constant) / kind.hours)
             self.pay_for_square(slope * factor**2 / 2 / kind.hours, variable)
 
     def _restrain_pressures(self, nodes: GasNodes) -> None:
@@ -306,6 +309,21 @@ class _PeriodBuilder(Builder):
             output = output + fell
             has_floor = is_held
         self.limit("booked_min_mw", output >= np.where(has_floor, lowest, -np.inf))
+
+
+def abrupt_stops(case: Case, booking: Booking, lost: LostCosts) -> list[Breach]:
+    """The units of a one-period case that are off, although their output was too high to stop from.
+
+    What such a unit could not shed in time is priced as power that has to be dumped.
+    """
+    units = Generators.of(case)
+    is_bound_by_ramp = (units.on[0] == 0) & ~booking.is_ramp_free[1]
+    excess = np.where(is_bound_by_ramp, filled(units.p_start_mw, 0) - units.ramp_limits[1][0], 0)
+    price = case.period_hours * _dearest_load(case, lost)
+    return [
+        Breach(units.table, units.ids[unit], "stop_max_mw", excess[unit], price * excess[unit])
+        for unit in np.flatnonzero(excess > TOLERANCE)
+    ]
 
 
 class PeriodDispatcher:
@@ -356,11 +374,12 @@ class PeriodDispatcher:
         for horizon in _horizons(case, booking) if leniency < Leniency.HELD_PRESSURES else [case]:
             builder = _PeriodBuilder(horizon, booking, self._lost, leniency, self._structure)
             program = formulate(builder)
-            if (point := self._optimum(builder.softened(program), booking.start, leniency)) is not None:
+            softened = builder.softened(program)
+            if (point := self._optimum(softened, booking.start, leniency)) is not None:
                 whole, _ = schedule_at(builder.window, program, point)
-                if horizon is case and not leniency:
+                if horizon is case and leniency < Leniency.SHORTFALL:  # whose own prices bound the multipliers
                     solved = Dispatch(
-                        Request(case, _NO_ERRORS, None), "solved", program=program, point=point, schedule=whole
+                        Request(case, _NO_ERRORS, None), "solved", program=softened, point=point, schedule=whole
                     )
                     whole = with_marginal_prices(solved, booking.exposure, self.backend, Clock()).schedule
                 schedule = {table: {name: rows[:1] for name, rows in whole[table].items()} for table in whole}

@@ -53,7 +53,8 @@ def realised_result(run: Run, settler: Settler, opening: Stocks) -> Result:
     notes: list[str] = []
     is_imbalance = run.breaches["table"].isin(_STAND_INS)
     case = _with_ramps_as_used(case, schedule, notes)
-    case = _with_bounds_lifted(case, run.breaches[~is_imbalance], notes)
+    is_of_stock = ~is_imbalance & (run.breaches["table"] != Generators.table)
+    case = _with_bounds_lifted(case, run.breaches[is_of_stock], notes)
     case = _with_imbalances(case, schedule, run.breaches[is_imbalance], notes)
     case = _with_no_errors(case)
     for table_name, shares in given_shares(case).items():

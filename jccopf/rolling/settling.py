@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from jccopf.case.case import Case, evolve, with_columns
+from jccopf.case.case import Case, evolve
 from jccopf.chance.exposure import Exposure
-from jccopf.dispatch.settling import Booking, LostCosts, PeriodDispatcher, Settled, period_of
-from jccopf.elements import ELEMENTS, elements_of
+from jccopf.dispatch.settling import Booking, LostCosts, PeriodDispatcher, Settled, abrupt_stops, period_of
+from jccopf.elements import elements_of
 from jccopf.elements.element import Schedule, filled
 from jccopf.elements.generators import Generators
 from jccopf.elements.loads import Demands
@@ -20,6 +21,8 @@ from jccopf.options import LOST_GAS_COST, LOST_LOAD_COST, MOST_LOST_GAS_COST, Op
 from jccopf.result.exact import TOLERANCE
 from jccopf.result.run import settled_columns
 from jccopf.result.schedule import cost_by_period
+from jccopf.rolling.corridor import corridor_of
+from jccopf.rolling.fast_starts import FastStarts, UnitStates
 from jccopf.rolling.planned import PeriodRecord, PlanRecorder
 from jccopf.rolling.stocks import Stocks
 from jccopf.rolling.valuation import StockAccount
@@ -77,6 +80,7 @@ class Settler:
         self._plan_exposure = plan_exposure
         self._no_exposure = Exposure(evolve(case, periods=1, events=case.events[:0]), ())
         self._surprises = case.events["surprise"].to_numpy(float)
+        self._fast_starts = FastStarts(case, self.cases, options, self.lost)
 
     def settle(
         self, plan: WindowPlan, actuals: np.ndarray, standing: Standing, first_number: int
@@ -94,35 +98,47 @@ class Settler:
             conditions = self.cases.happened(plan.conditions, period, actual)
             if self.options.commit:
                 conditions = self._with_down_times(conditions, units, is_interrupted, standing.stocks)
-            booking = self._booking(plan, period, corridor, standing)
-            settled = self._dispatch(self._case(conditions, standing.stocks), booking, first_number + period)
+            errors = actual - plan.conditions.planned[period]
+            booking_within = partial(self._booking, plan, period, standing=standing)
+            dispatch = partial(self._dispatch, conditions, standing.stocks, booking_within, first_number + period)
+            states = UnitStates(units.on[period], corridor[:, period], np.zeros(len(units), bool))
+            if self._fast_starts.is_fast.any():
+                states = self._fast_starts.states(plan, period, errors, standing.stocks, corridor, len(actuals))
+                states, settled = self._fast_starts.rescued(states, dispatch)
+            else:
+                settled = dispatch(states)
+            booking = booking_within(states.corridor)
             is_off = Generators.of(settled.case).on[0] == 0
             is_interrupted = is_off & (is_interrupted | (units.on[period] > 0))
 
-            errors = actual - plan.conditions.planned[period]
             record = self._unplanned(settled) if recorder is None else recorder.record(period, errors)
             stocks = standing.stocks.closed_by(settled.schedule)
             account = standing.account.after(settled.case, settled.schedule, not np.isnan(actual).any())
             _enter_dispatch(record, settled, conditions)
-            _enter_falls(record, units, period, settled, booking.lowest)
+            _enter_falls(record, units, period, states.on, settled, booking.lowest)
             _enter_costs(record, settled, account.cost - standing.account.cost)
             records.append(record)
             opening = stocks if standing.opening is None else standing.opening
             standing = Standing(stocks.after(settled.case, settled.schedule), account, opening, booking.values)
         return records, standing
 
-    def _dispatch(self, case: Case, booking: Booking, number: int) -> Settled:
+    def _dispatch(
+        self,
+        conditions: WindowConditions,
+        stocks: Stocks,
+        booking_within: Callable[[np.ndarray], Booking],
+        number: int,
+        states: UnitStates,
+    ) -> Settled:
+        """Dispatch one period from the stocks as they stand, with the fast units in these states."""
+        case = stocks.opening(self.cases.case(self._fast_starts.committed(conditions, states)))
+        booking = booking_within(states.corridor)
         try:
-            return self._dispatcher.settle(case, booking, number)
+            settled = self._dispatcher.settle(case, booking, number)
         except NotSolvedError:
             # The plan's prices are the only numbers that no user gave, and may be too badly scaled to solve with.
-            return self._dispatcher.settle(case, booking._replace(values={}, start=None), number)
-
-    def _case(self, conditions: WindowConditions, stocks: Stocks) -> Case:
-        """The one-period case, from the stocks as they stand. Their value takes the place of their end targets."""
-        stocks = stocks.without_targets()
-        columns = {table: starts for table in ELEMENTS if (starts := stocks.of_table(table))}
-        return with_columns(self.cases.case(conditions), columns, linepack_end_min_t=0.0)
+            settled = self._dispatcher.settle(case, booking._replace(values={}, start=None), number)
+        return settled._replace(breaches=settled.breaches + abrupt_stops(case, booking, self.lost))
 
     def _with_down_times(
         self, conditions: WindowConditions, units: Generators, is_interrupted: np.ndarray, stocks: Stocks
@@ -139,25 +155,13 @@ class Settler:
         as far as it is carried out.
         """
         units = Generators.of(plan.case)
-        own_range = units.on * np.array(units.output_range)
-        lowest, highest = own_range.copy()
-        rise, fall = units.ramp_limits
         is_given = units.ids.isin(list(self.options.keep)) | (not self.options.commit)
-        before_stop = _most_before_later_stop(units, plan.conditions)
-        highest[-1] = np.minimum(highest[-1], np.where(is_given, before_stop, np.inf))
-        for period in reversed(range(1, units.periods)):
-            binds = is_given | (period < carried_out)
-            lowest[period - 1] = np.maximum(lowest[period - 1], np.where(binds, lowest[period] - rise[period], -np.inf))
-            highest[period - 1] = np.minimum(
-                highest[period - 1], np.where(binds, highest[period] + fall[period], np.inf)
-            )
-        return np.stack(
-            [np.where(lowest > own_range[0], lowest, -np.inf), np.where(highest < own_range[1], highest, np.inf)]
-        )
+        binds = is_given | (np.arange(units.periods)[:, None] < carried_out)
+        return corridor_of(units, binds, np.where(is_given, _most_before_later_stop(units, plan.conditions), np.inf))
 
     def _booking(self, plan: WindowPlan, period: int, corridor: np.ndarray, standing: Standing) -> Booking:
         units = Generators.of(plan.case)
-        lowest, highest = corridor[:, period]
+        lowest, highest = corridor
         if plan.values is None:
             values = dict(standing.stock_values or {})
             values.pop(units.table, None)
@@ -235,13 +239,15 @@ def _enter_dispatch(record: PeriodRecord, settled: Settled, conditions: WindowCo
     )
 
 
-def _enter_falls(record: PeriodRecord, planned: Generators, period: int, settled: Settled, booked: np.ndarray) -> None:
+def _enter_falls(
+    record: PeriodRecord, planned: Generators, period: int, on: np.ndarray, settled: Settled, booked: np.ndarray
+) -> None:
     """Enter how far each unit fell below its reserves, its ramp or its minimum, or stopped from too high an output."""
     units = Generators.of(settled.case)
     output = settled.schedule[units.table]["p_mw"][0]
     planned_floor = np.fmax.reduce([booked, units.p_start_mw - units.ramps[1][0], planned.output_range[0][period]])
     stop_floor = filled(units.p_start_mw, 0) - units.ramp_limits[1][0]
-    fell = np.where(planned.on[period] > 0, planned_floor, stop_floor) - output
+    fell = np.where(on > 0, planned_floor, stop_floor) - output
     fell = np.where(fell > TOLERANCE, fell, 0.0)
     record.row["fell_mwh"] = units.hours * fell.sum()
     if len(units):

@@ -89,7 +89,8 @@ class Stepper:
         errors = replace(errors, seconds={"learning": time.perf_counter() - started})
 
         case = self.state.standing.stocks.put_in(case)
-        result, point = self._planner.plan(case, errors, self.state.warm_start, _held_off(case, outlook))
+        held = _held_off(case, outlook)
+        result, point = self._planner.plan(case, errors, self.state.warm_start, held)
         if self.options.commit:
             case = result.case
             conditions = conditions._replace(commitment={unit: on.to_numpy() for unit, on in case.commitment.items()})
@@ -113,7 +114,7 @@ class Stepper:
                 relaxations = pd.concat([result.relaxations, relaxed.amounts], ignore_index=True)
                 row |= relaxed.totals
         row["seconds"] = time.perf_counter() - started
-        return Decision(result, outlook, plan, row, relaxations)
+        return Decision(result, outlook, plan._replace(held=held), row, relaxations)
 
     def carry_out(self, decision: Decision, actuals: np.ndarray) -> WindowRecord:
         """Settle a period for each row of actuals. The state moves on only once they all are."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jccopf.case.case import Case, evolve
+from jccopf.case.case import Case, evolve, with_columns
 from jccopf.elements import ELEMENTS, elements_of
 from jccopf.elements.availability import period_seconds
 from jccopf.elements.element import Arrays, Schedule, filled
@@ -12,6 +12,7 @@ from jccopf.elements.generators import Generators
 from jccopf.elements.pipes import Pipes
 
 _PACK_TARGET = "case.linepack_end_min_t"
+_ROUNDING_MW = 2e-4  # well within the exact check's tolerance
 
 
 class Stocks(dict[str, np.ndarray]):
@@ -77,8 +78,11 @@ class Stocks(dict[str, np.ndarray]):
         has_switched = on != filled(units.was_on, on)
         # Periods of 0.083 hours add up as five minutes each, as minimum times count them.
         elapsed_h = max(case.period_hours, period_seconds(case) / 3600)
+        # The solver's rounding must not keep a unit from stopping that has come down to do so.
+        output = on * schedule[units.table]["p_mw"][0]
+        stop_max = filled(units.stop_max_mw, units.switch_limits[1][0])
         unit_states = {
-            "p_start_mw": on * schedule[units.table]["p_mw"][0],
+            "p_start_mw": np.where(output < stop_max + _ROUNDING_MW, np.minimum(output, stop_max), output),
             "on_start": on,
             "state_start_h": elapsed_h + np.where(has_switched, 0, units.state_start_h),
         }
@@ -115,6 +119,12 @@ class Stocks(dict[str, np.ndarray]):
         }
         has_pack_target = len(case.gas_nodes) and not np.isnan(self[_PACK_TARGET])
         return evolve(case, linepack_end_min_t=float(self[_PACK_TARGET]) if has_pack_target else None, **tables)
+
+    def opening(self, case: Case) -> Case:
+        """The case from these stocks, with no end targets: in settling, the stocks' value takes their place."""
+        stocks = self.without_targets()
+        columns = {table: starts for table in ELEMENTS if (starts := stocks.of_table(table))}
+        return with_columns(case, columns, linepack_end_min_t=0.0)
 
     def _target_columns(self) -> dict[str, tuple[str, str]]:
         """The table and the result column that each target bounds."""

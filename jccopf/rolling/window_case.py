@@ -38,6 +38,7 @@ class WindowPlan(NamedTuple):
     schedule: Schedule | None = None
     values: Schedule | None = None  # of its stocks, as `stock_values` gives them
     point: Point | None = None  # for settling, and the next window, to start from
+    held: np.ndarray | None = None  # periods x generators: 0 where the series holds a unit off, and otherwise NaN
 
 
 class _VariableProfile(NamedTuple):

@@ -217,6 +217,45 @@ def test_a_unit_comes_down_for_a_stop_that_lies_just_beyond_the_window(given_by)
     assert run.summary["fell_mwh"] == 0 and not run.realised.summary["notes"]
 
 
+def test_a_given_stop_that_a_unit_cannot_reach_is_priced():
+    """It may stop from 30 MW, and stands at 90."""
+    slow = CHEAP | {"p_min_mw": 10, "ramp_down_mw_per_h": 20, "p_start_mw": 90}
+    run = rolled(one_bus([slow, DEAR], commitment={"cheap": [0]}), blowing(50), "ramps", uncertainty="deterministic")
+    (breach,) = run.breaches.itertuples()
+    assert (breach.table, breach.id, breach.limit) == ("generators", "cheap", "stop_max_mw")
+    assert [breach.amount, run.summary["fell_mwh"]] == pytest.approx([60, 60])
+    assert run.summary["realised_cost"] == pytest.approx(150 * 50 + 60 * 10_000, abs=0.1)
+    assert run.realised.status == "solved"
+    assert run.realised.cost == pytest.approx(run.summary["realised_costs"]["dispatch"], rel=1e-9)
+
+
+def test_a_price_is_marginal_also_where_another_island_dumps_power():
+    fixed = {"id": "fixed", "bus": "b", "p_min_mw": 30, "p_max_mw": 30}
+    case = one_bus([CHEAP, DEAR, fixed], load=150, buses=[{"id": "a"}, {"id": "b"}])
+    run = rolled(case, blowing(50), "ramps", uncertainty="deterministic")
+    assert run.summary["surplus_mwh"] == pytest.approx(30, abs=1e-3)
+    assert run.buses["actual_price"][0] == pytest.approx(50, rel=1e-3)
+
+
+def test_a_period_that_follows_its_plan_pays_nothing_for_its_stocks(demo, monkeypatch):
+    """The search over switches judges a gain by its part of the program's cost."""
+    from jccopf.dispatch.settling import PeriodDispatcher
+
+    costs = []
+    optimum = PeriodDispatcher._optimum
+
+    def recording(self, program, *arguments):
+        point = optimum(self, program, *arguments)
+        costs.append(program.cost(point.vector(program)))
+        return point
+
+    monkeypatch.setattr(PeriodDispatcher, "_optimum", recording)
+    case = demo.replace(periods=4, history=None, holdout=None)
+    series = demo.holdout.select(slice(4)).to_frame()
+    run = jccopf.roll(case, series, step=4, uncertainty="deterministic", foresight=True)
+    assert costs == pytest.approx(run.periods.realised_dispatch_cost.tolist(), rel=1e-2)
+
+
 def test_prices_that_are_only_the_solver_s_noise_do_not_stop_the_settling(monkeypatch):
     """Most units are free, so that such noise is the typical cost."""
     from jccopf.dispatch.settling import stock_values
