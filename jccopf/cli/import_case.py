@@ -27,7 +27,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--power",
         required=True,
         metavar="FILE",
-        help="MATPOWER .m or .mat, PSS/E .raw, PyPSA .nc or CSV folder, or pandapower .json",
+        help="MATPOWER .m or .mat, PSS/E .raw, PyPSA .nc or CSV folder, pandapower .json, "
+        "or RTS-GMLC's SourceData folder",
     )
     networks.add_argument("--out", required=True, metavar="CASE", help="the folder to write")
     networks.add_argument("--gas", metavar="FILE", help="matgas or MPNG .m")

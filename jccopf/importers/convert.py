@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from numbers import Real
 from typing import Any
@@ -21,7 +21,7 @@ from jccopf.case.write import file_names, write_case_files
 from jccopf.errors import InputError, JccopfWarning, require_choice
 from jccopf.files.folders import replacing_folder, require_writable_folder
 from jccopf.files.text import StrPath
-from jccopf.importers import gas_supply, networks, profiles, wind
+from jccopf.importers import gas_supply, networks, profiles, rts_gmlc, rts_series, wind
 from jccopf.importers.draft import Draft, Notes
 from jccopf.importers.finish import bound_generators, finish
 from jccopf.importers.generator_tables import add_generator_tables
@@ -102,8 +102,9 @@ def import_case(
 ) -> Case:
     """Make a case from other tools' files. One JccopfWarning lists all that was left out or assumed.
 
-    `power` is a MATPOWER .m or .mat file, a PSS/E .raw file, a PyPSA network (or its .nc file or CSV folder), or a
-    pandapower net (or its .json file). `gas` is a matgas or MPNG file. `links` says which generators burn gas:
+    `power` is a MATPOWER .m or .mat file, a PSS/E .raw file, a PyPSA network (or its .nc file or CSV folder), a
+    pandapower net (or its .json file), or RTS-GMLC's SourceData folder, which brings its own series.
+    `gas` is a matgas or MPNG file. `links` says which generators burn gas:
     GasPowerModels' .json, MPNG's .m, or a table of generator, gas_node and fuel_1. Every table may be a file or a
     DataFrame:
 
@@ -135,13 +136,19 @@ def import_case(
 def convert(request: ImportRequest) -> tuple[Case, Notes]:
     """Make the case, and write it if the request has an `out`."""
     _check(request)
-    draft = Draft(request.name or networks.name_of(request.power))
+    rts_folder = rts_gmlc.source_folder(request.power)
+    draft = Draft(request.name or (rts_gmlc.NAME if rts_folder else networks.name_of(request.power)))
     # A number that overflows, or is divided by zero, is refused where it lands, under its element's name.
     with np.errstate(all="ignore"):
-        networks.add_grid(draft, request.power)
+        if rts_folder:
+            rts_gmlc.add_rts_gmlc(draft, rts_folder)
+        else:
+            networks.add_grid(draft, request.power)
         if request.gas is not None:
             networks.add_gas_network(draft, request.gas)
         series = _read_series(draft, request)
+        if rts_folder:
+            series = _with_source_series(series, rts_series.read_source_series(draft, rts_folder))
         for table in series.availability + series.must_take:
             profiles.put_in_service(draft, table)
         add_generator_tables(draft, _each(request.generators))
@@ -229,6 +236,7 @@ class _ImportedSeries:
     availability: list[TimeSeries]
     must_take: list[TimeSeries]
     clocks: list[LocalClock]  # of those that have dates
+    requirements: Sequence[TimeSeries] = ()  # of reserve products
 
 
 def _read_series(draft: Draft, request: ImportRequest) -> _ImportedSeries:
@@ -261,6 +269,18 @@ def _read_series(draft: Draft, request: ImportRequest) -> _ImportedSeries:
     )
 
 
+def _with_source_series(series: _ImportedSeries, source: rts_series.SourceSeries) -> _ImportedSeries:
+    """Add the series that came with the grid. The user's own take their place."""
+    return replace(
+        series,
+        history=series.history if series.history or series.wind_forecast else source.history,
+        load=series.load if series.load or series.load_profile else source.load,
+        availability=[*source.availability, *series.availability],
+        must_take=[*source.must_take, *series.must_take],
+        requirements=source.requirements,
+    )
+
+
 def _add_series(draft: Draft, request: ImportRequest, series: _ImportedSeries) -> None:
     """Set the horizon, and add the farms, their history, and the profiles of loads and generators."""
     history = series.history
@@ -278,6 +298,10 @@ def _add_series(draft: Draft, request: ImportRequest, series: _ImportedSeries) -
     set_horizon(draft, wishes, [*others, *series.availability, *series.must_take], history)
 
     added: list[profiles.Profile] = []
+    if history:
+        wind.name_areas(draft, history)
+        if not (series.load or series.load_profile):
+            added += _add_area_forecasts(draft, history)
     if series.load:
         added += profiles.add_demand(draft, series.load, in_mw=True)
     if series.load_profile:
@@ -292,8 +316,16 @@ def _add_series(draft: Draft, request: ImportRequest, series: _ImportedSeries) -
         added += profiles.add_availability(draft, table)
     for table in series.must_take:
         added += _add_must_take(draft, table)
+    added += rts_series.add_requirements(draft, series.requirements)
     profiles.keep_in_holdout(draft, added)
     profiles.note_what_is_steady(draft)
+
+
+def _add_area_forecasts(draft: Draft, history: TimeSeries) -> list[profiles.Profile]:
+    """Let the loads of each uncertain area follow its forecast."""
+    areas = {load.get("area") for load in draft.tables["loads"].values()} - {None}
+    forecasts = {key: column for key, column in history.values.items() if key.name in areas}
+    return list(profiles.add_demand(draft, replace(history, values=forecasts), in_mw=True)) if forecasts else []
 
 
 def _add_must_take(draft: Draft, table: TimeSeries) -> list[profiles.Profile]:

@@ -159,7 +159,7 @@ def note_what_is_steady(draft: Draft) -> None:
 
 def _is_free_and_steady(draft: Draft, name: str, unit: DraftRow) -> bool:
     has_cost = (
-        any(map(unit.get, ("cost_1", "cost_2", "gas_node")))
+        any(map(unit.get, ("cost_0", "cost_1", "cost_2", "gas_node")))
         or len({cost for _, cost in draft.cost_points.get(name, ())}) > 1
     )
     varies = unit.get("availability_profile") or unit.get("maximum_profile")

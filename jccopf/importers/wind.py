@@ -13,12 +13,22 @@ from jccopf.case.history import UNNAMED
 from jccopf.case.history_file import history_of
 from jccopf.elements import uncertain_tables
 from jccopf.errors import suggest
-from jccopf.files.names import respell
+from jccopf.files.names import respell, squash
 from jccopf.importers.draft import Draft, Origin, refuse
 from jccopf.importers.horizon import length_of, over_horizon, period_starts, start_of
 from jccopf.importers.user_tables import TableSource, as_table, require_column, rows_of
 from jccopf.timeseries.headers import alike
 from jccopf.timeseries.series import TimeSeries
+
+
+def name_areas(draft: Draft, history: TimeSeries) -> None:
+    """Put the loads of each area that the history has a variable for, such as area1, in that area."""
+    variables = {squash(name): name for name in history.side("forecast") if name not in _uncertain_ids(draft)}
+    for name, load in draft.tables["loads"].items():
+        area = draft.area_of_bus.get(load["bus"])
+        if area and name not in draft.steady_loads and (variable := variables.get(squash(f"area{area}"))):
+            load["area"] = variable
+            draft.notes.assumed("The loads of an uncertain area share its errors as they do its demand", variable)
 
 
 def add_farms(draft: Draft, table: TableSource | None, forecast: TimeSeries) -> None:
@@ -56,8 +66,9 @@ def add_farms(draft: Draft, table: TableSource | None, forecast: TimeSeries) -> 
 
 
 def _uncertain_ids(draft: Draft) -> set[str]:
-    """The ids of all the elements that may be variables of a history."""
-    return {name for kind in uncertain_tables() for name in draft.tables[kind]}
+    """The ids of all the elements, and the areas, that may be variables of a history."""
+    areas = {load["area"] for load in draft.tables["loads"].values() if "area" in load}
+    return areas | {name for kind in uncertain_tables() for name in draft.tables[kind]}
 
 
 def _ids_of(draft: Draft, series: TimeSeries, farms: Collection[str]) -> dict[str, str]:
@@ -83,7 +94,7 @@ def _replace_generator(draft: Draft, name: str) -> dict[str, Any]:
     draft.cost_points.pop(name, None)
     draft.notes.forget(name)
     draft.notes.assumed("These generators become wind farms, which cost nothing to run", name)
-    return {"bus": generator["bus"], "capacity_mw": generator["p_max_mw"]}
+    return {"bus": generator["bus"], "capacity_mw": generator["p_max_mw"], "carrier": generator.get("carrier")}
 
 
 def add_history(draft: Draft, series: TimeSeries) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from rts_gmlc import rts_sources
+from rts_gmlc import rts_folder
 from scipy.integrate import solve_ivp
 
 import jccopf
@@ -172,7 +172,7 @@ def test_every_public_network_imports(data_dir, file, imported):
     assert len(networks) >= 14
     for path in networks:
         is_grid = "mpc.bus" in path.read_text(encoding="latin-1")
-        case, _ = imported(path) if is_grid else imported(rts_sources(data_dir)["power"], path)
+        case, _ = imported(path) if is_grid else imported(rts_folder(data_dir) / "RTS_GMLC.m", path)
         assert len(case.lines if is_grid else case.pipes), path.name
 
 

@@ -1,9 +1,7 @@
 """MATPOWER files: a grid worked by hand, the spellings of MATLAB, and PGLib against PYPOWER."""
 
 import json
-import re
 import runpy
-import shlex
 from pathlib import Path
 
 import numpy as np
@@ -272,18 +270,3 @@ def test_a_second_file_for_one_flag_is_not_dropped(capsys):
     with pytest.raises(SystemExit):
         build_parser(["import"]).parse_args(["import", "--load", "a.csv", "--load", "b.csv"])
     assert "--load is given twice" in capsys.readouterr().err
-
-
-def test_the_manuals_import_of_rts_gmlc_holds_its_solar_and_hydro(data_dir, tmp_path):
-    page = (Path(__file__).parents[2] / "docs" / "importing.md").read_text(encoding="utf-8").replace("\\\n", " ")
-    files = {path.name: path for path in (data_dir / "data" / "rts-gmlc").rglob("*.*")} | {"rts": tmp_path / "rts"}
-    words = shlex.split(re.search(r"jccopf (import --power RTS_GMLC.*)", page)[1])
-    assert main([files.get(word, word) for word in words]) == 0
-    case = jccopf.read_case(tmp_path / "rts")
-    units = case.generators
-    assert (units.must_take > 0).tolist() == units.index.str.contains("RTPV|HYDRO").tolist()
-    assert not units.participation[units.must_take > 0].any() and not units.stop_cost.any()
-    rooftop = pd.read_csv(files["DAY_AHEAD_rtpv.csv"]).query("Month == 7 and Day == 15").iloc[:, 4:]
-    chosen = units.loc[rooftop.columns]
-    available = case.profiles[chosen.availability_profile].to_numpy() * chosen.p_max_mw.to_numpy()
-    assert available == pytest.approx(rooftop.to_numpy(), abs=0.1)

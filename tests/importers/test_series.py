@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from rts_gmlc import rts_day, rts_sources
+from rts_gmlc import rts_day, rts_folder
 
 import jccopf
 from jccopf.cli.main import main
@@ -106,8 +106,15 @@ def test_series_that_do_not_fit_are_refused(file, imported, history, options, ca
         imported(file("three.m"), **{"wind": FARMS, "history": history} | options)
 
 
-def test_a_day_of_rts_gmlc_has_its_files_numbers(data_dir):
-    case, sources = rts_day(data_dir), rts_sources(data_dir)
+def test_a_day_of_rts_gmlc_has_its_files_numbers(data_dir, imported):
+    folder = rts_folder(data_dir)
+    sources = {
+        "generators": folder / "SourceData/gen.csv",
+        "wind_forecast": folder / "timeseries_data_files/WIND/DAY_AHEAD_wind.csv",
+        "wind_actual": folder / "timeseries_data_files/WIND/REAL_TIME_wind.csv",
+        "load": folder / "timeseries_data_files/Load/DAY_AHEAD_regional_Load.csv",
+    }
+    case, _ = imported(folder / "RTS_GMLC.m", **sources, start="2020-07-15")
     load, wind = (pd.read_csv(sources[name]).query("Month == 7 and Day == 15") for name in ("load", "wind_forecast"))
     demand = case.profiles[case.loads.profile].to_numpy() @ case.loads.p_mw
     assert demand == pytest.approx(load[["1", "2", "3"]].sum(axis=1).to_numpy())

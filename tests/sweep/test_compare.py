@@ -13,7 +13,7 @@ import jccopf
 from jccopf.cli.main import main
 from jccopf.report.comparison import worst_day
 from jccopf.result.comparison import MEASURES, PolicyOutcome, block_length, compared, total_intervals
-from jccopf.rolling.policies import POLICIES, policy_runs
+from jccopf.rolling.policies import DEFAULT_POLICIES, policy_runs
 
 TOTALS = ["realised_cost", "unserved_mwh", "spill_mwh"]
 
@@ -36,7 +36,7 @@ def folder(case, tmp_path_factory):
 
 def test_each_row_is_what_a_settled_run_gives(case, folder):
     table = pd.read_csv(folder / "comparison.csv", index_col="policy")
-    assert table.index.tolist() == list(POLICIES) and (table["periods"] == 4).all()
+    assert table.index.tolist() == list(DEFAULT_POLICIES) and (table["periods"] == 4).all()
     alone = jccopf.roll(case, case.holdout, uncertainty="rule").summary
     assert table.loc["rule", TOTALS].tolist() == pytest.approx([alone[name] for name in TOTALS])
     parts = table[["dispatch_cost", "reserve_cost", "starts_cost", "stocks_cost"]].sum(axis=1)
@@ -48,8 +48,8 @@ def test_each_row_is_what_a_settled_run_gives(case, folder):
     assert table.loc["perfect", ["unserved_mwh", "violation_rate"]].tolist() == pytest.approx([0, 0], abs=1e-2)
     # Units that have room cover the wind that does not come, although none was booked.
     assert table.loc["deterministic", ["unserved_mwh", "violation_rate"]].tolist() == pytest.approx([0, 0.75], abs=0.05)
-    prices = [jccopf.read_run(folder / policy).summary["stock_prices"] for policy in POLICIES]
-    assert prices == [prices[0]] * len(POLICIES) and prices[0]["gas"] > 0
+    prices = [jccopf.read_run(folder / policy).summary["stock_prices"] for policy in DEFAULT_POLICIES]
+    assert prices == [prices[0]] * len(DEFAULT_POLICIES) and prices[0]["gas"] > 0
 
     gaps = pd.read_csv(folder / "differences.csv").set_index(["policy", "against", "measure"]).sort_index()
     assert gaps.loc["rule", "chance"]["difference"][TOTALS].tolist() == pytest.approx(
@@ -162,7 +162,7 @@ def test_the_worst_day_has_the_most_lost_load_or_else_the_widest_costs():
 def test_the_study_runs_on_generated_cases(tmp_path, capsys):
     study = runpy.run_path(str(ROOT / "scripts/compare_policies.py"))["main"]
     assert study(["--quick", "--workers", "0", "--out", str(tmp_path)]) == 0
-    assert capsys.readouterr().out.count("\n| `") == 2 * 8
-    flows = jccopf.read_run(tmp_path / "compressor_trip/robust").realised.compressors
+    assert capsys.readouterr().out.count("\n| `") == 2 * 6
+    flows = jccopf.read_run(tmp_path / "cold_snap/chance").realised.compressors
     before, tripped = flows.pivot(index="period", columns="id", values="inflow_t_per_h").abs().to_numpy()
     assert before.max() > 1 > tripped[before.argmax()]
