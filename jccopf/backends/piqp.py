@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from jccopf.backends.problem import Stopping
 from jccopf.backends.scaling import ScaledGuess, ScaledSolution, StandardForm
 from jccopf.clock import Clock
+from jccopf.program.sparse import Csr, row_lengths
 
 # A warm start that needs more iterations than this was a poor one, and the QP is solved again from cold.
 _MOST_WARM_ITERATIONS = 50
@@ -114,11 +115,11 @@ class WarmStart:
         columns = np.concatenate([matrix.indices, bounded]).astype(np.int32)
         data = np.concatenate([matrix.data, signs]) * scale[columns] * np.repeat(weight, np.diff(pointers))
         hessian = problem.hessian.copy()
-        hessian.data *= scale[hessian.indices] * np.repeat(self.cost_factor * scale, np.diff(hessian.indptr))
+        hessian.data *= scale[hessian.indices] * np.repeat(self.cost_factor * scale, row_lengths(hessian))
         self.problem = StandardForm(
             hessian=hessian,
             gradient=self.cost_factor * scale * (problem.gradient + self._shift @ matrix),
-            matrix=sp.csr_array((data, columns, pointers), shape=(len(rhs), width)),
+            matrix=Csr((data, columns, pointers), shape=(len(rhs), width)),
             rhs=weight * rhs,
             equalities=split,
             lower=np.full(width, -np.inf),

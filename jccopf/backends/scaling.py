@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -16,6 +17,7 @@ import scipy.sparse as sp
 
 from jccopf.backends.problem import Cones, ConvexProblem, Solution, SolverStatus, Stopping
 from jccopf.program.affine import Affine, resized
+from jccopf.program.sparse import columns_of, from_entries, row_lengths, stacked
 
 # A row whose coefficients are all below this is left unscaled.
 _NEGLIGIBLE = 1e-9
@@ -83,7 +85,7 @@ class ProblemScaling:
 
     def __init__(self, problem: ConvexProblem) -> None:
         self._problem = problem
-        is_free = problem.lower < problem.upper
+        self._is_free = is_free = problem.lower < problem.upper
         self._columns = np.flatnonzero(is_free)
         self._scale = problem.scale[self._columns]
         self._fixed = np.where(is_free, 0, problem.lower)
@@ -95,10 +97,12 @@ class ProblemScaling:
         self._slack_rows = np.concatenate([soft, soft[soft < equalities]])
         count = len(self._slack_rows)
         self._slack_signs = np.where(np.arange(count) < len(soft), -1.0, 1.0)
-        if count:
-            slacks = sp.csr_array((self._slack_signs, (self._slack_rows, np.arange(count))), (len(rhs), count))
-            matrix = sp.hstack([matrix, slacks], format="csr")
         width = len(self._columns) + count
+        if count:
+            slacks = from_entries(
+                self._slack_signs, self._slack_rows, np.arange(width - count, width), (len(rhs), width)
+            )
+            matrix = Affine(matrix, rhs).widened(width).matrix + slacks
         gradient = problem.gradient + problem.hessian @ self._fixed if self._fixed.any() else problem.gradient
         gradient = np.append(gradient[self._columns] * self._scale, (price * self._row_size)[self._slack_rows])
         gradient /= problem.cost_unit
@@ -127,12 +131,12 @@ class ProblemScaling:
         is_equality = np.concatenate([group.is_equality for group in groups])
         price = np.concatenate([group.price for group in groups])
         if sp.issparse(groups[0].slopes):
-            slopes = sp.vstack([group.slopes for group in groups], format="csr")
+            slopes = stacked([group.slopes for group in groups], self._problem.width)
         else:
             slopes = np.vstack([group.slopes for group in groups])
         if self._fixed.any():
             value = value + slopes @ self._fixed
-        matrix = _times_columns(slopes[:, self._columns], self._scale)
+        matrix = _times_columns(columns_of(slopes, self._is_free), self._scale)
         largest = largest_entries(matrix)
         is_empty = (largest == 0) & np.isinf(price)
         self.worst_empty_row = np.where(is_equality, abs(value), value)[is_empty].max(initial=0)
@@ -145,14 +149,14 @@ class ProblemScaling:
 
     def _hessian(self, width: int) -> Any:
         problem = self._problem
-        hessian = problem.hessian[self._columns][:, self._columns]
+        hessian = columns_of(problem.hessian[self._columns], self._is_free)
         hessian = _times_rows(_times_columns(hessian, self._scale), self._scale / problem.cost_unit)
         if not sp.issparse(hessian):
             return hessian
         return _with_cliques(resized(hessian, width), problem.separators, self._columns).T
 
     def _scaled(self, rows: Affine) -> Affine:
-        return Affine(_times_columns(rows.matrix[:, self._columns], self._scale), rows(self._fixed))
+        return Affine(_times_columns(columns_of(rows.matrix, self._is_free), self._scale), rows(self._fixed))
 
     def _guess(self, gradient: np.ndarray) -> ScaledGuess | None:
         problem = self._problem
@@ -183,7 +187,8 @@ class ProblemScaling:
     def _by_group(self, of_scaled_rows: np.ndarray) -> list[np.ndarray]:
         of_rows = np.zeros(self._row_count)
         of_rows[self._order] = of_scaled_rows
-        return np.split(of_rows, np.cumsum([len(group.value) for group in self._problem.groups])[:-1])
+        ends = accumulate((len(group.value) for group in self._problem.groups), initial=0)
+        return [of_rows[first:last] for first, last in pairwise(ends)]
 
 
 def largest_entries(matrix: Any) -> np.ndarray:
@@ -191,7 +196,7 @@ def largest_entries(matrix: Any) -> np.ndarray:
     if not sp.issparse(matrix):
         return abs(matrix).max(axis=1, initial=0)
     largest = np.zeros(matrix.shape[0])
-    is_filled = np.diff(matrix.indptr) > 0
+    is_filled = row_lengths(matrix) > 0
     largest[is_filled] = np.maximum.reduceat(abs(matrix.data), matrix.indptr[:-1][is_filled])
     return largest
 
@@ -199,7 +204,7 @@ def largest_entries(matrix: Any) -> np.ndarray:
 def _times_rows(matrix: Any, factors: np.ndarray) -> Any:
     """In place."""
     if sp.issparse(matrix):
-        matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
+        matrix.data *= np.repeat(factors, row_lengths(matrix))
     else:
         matrix *= factors[:, None]
     return matrix

@@ -12,7 +12,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -22,20 +22,18 @@ from jccopf.mixture import Mixture
 
 Risk = float | np.ndarray  # the probability with which a sum may exceed its extreme
 
-# Below this many components in all, NumPy is done before JAX is called, let alone imported.
-_WORTH_JAX = 30_000
 # Larger batches are faster, and take more memory.
 _SAMPLES_AT_ONCE = 16
 _NUMBERS_AT_ONCE = 2_000_000
 _DIFFERENCE_STEP = 1e-7  # for a unit vector: between the error of truncation and that of rounding
 
-_MOST_STEPS = 100
-_PURE_NEWTON_STEPS = 12  # after these, every other step bisects, which is slower and sure to end
-_STEP_TO_TIGHTEN = 4  # most quantiles are known by then, so the costly tightening is for few
-_EDGE = 5  # of a component, in its standard deviations
-_SCORE_TOLERANCE = 1e-6  # one more Newton step then reaches rounding
 _SECTIONS = 4  # of a bracket in each round of the exact check's search
 _CHECK_TOLERANCE = 1e-5  # of that search: a hundredth of the exact check's tolerance
+
+
+def fingerprint(sums: np.ndarray, risk: Risk) -> tuple:
+    """A key that is equal for equal sums and risks. Adding 0 turns −0 into 0."""
+    return sums.shape, (sums + 0.0).tobytes(), np.shape(risk), np.asarray(risk, float).tobytes()
 
 
 class UncertaintySet(ABC):
@@ -110,18 +108,10 @@ class Quantiles(UncertaintySet):
     def __call__(self, sums: np.ndarray, risk: Risk) -> np.ndarray:
         """The upper tail is solved as the lower tail of the negated sum, where a small risk keeps its digits."""
         mixture = self.mixture
-        if not sums.size:
+        if not sums.size or not (mixture.covariances.any() or mixture.means.any()):
             return np.zeros(sums.shape[:2])
-        if sums.shape[1] * mixture.weights.size < _WORTH_JAX:
-            variances = np.einsum("tknd,tnd->tnk", sums[:, None] @ mixture.covariances, sums)
-            negated_means = -sums @ mixture.means.mT
-            return -_newton_quantiles(risk, mixture.weights[:, None], negated_means, np.sqrt(np.maximum(variances, 0)))
-        from jccopf_kernels import linear_quantile
-
-        from jccopf.uncertainty.runtime import enable_compile_cache
-
-        enable_compile_cache()
-        return -np.asarray(linear_quantile(risk, -sums, mixture.weights, mixture.means, mixture.covariances))
+        _, means, stds = self._projected(sums)
+        return -_quantile_kernel()(risk, mixture.weights[:, None], -means.mT, stds.mT)
 
     def reach(self, sums: np.ndarray, risk: float) -> np.ndarray:
         """No quantile lies beyond all of the components' own, taken at risks whose weighted sum is the risk."""
@@ -194,57 +184,15 @@ class Quantiles(UncertaintySet):
         return needed
 
 
-def _newton_quantiles(level: Risk, weights: np.ndarray, means: np.ndarray, stds: np.ndarray) -> np.ndarray:
-    """Quantiles of mixtures on the line (... x components), by a safeguarded Newton's method on Φ⁻¹(CDF).
+@cache
+def _quantile_kernel() -> Callable[..., np.ndarray]:
+    """JAX is imported with the first quantile, so that reading a case or a result does not wait for it."""
+    from jccopf_kernels import mixture_quantile
 
-    That function is linear for one Gaussian. The bracket begins as the least and the most of the components' own
-    quantiles, and the first guess is the quantile of the Gaussian with the mixture's mean and variance.
-    """
-    shape = means.shape[:-1]
-    # NumPy sums fast over a first axis, and slowly over a short last one.
-    weights, means, stds = (
-        np.ascontiguousarray(np.broadcast_to(part, means.shape).reshape(-1, means.shape[-1]).T)
-        for part in (weights, means, stds)
-    )
-    target = np.broadcast_to(ndtri(level), shape).ravel()
-    of_components = means + stds * target
-    low = np.where(weights > 0, of_components, np.inf).min(axis=0)
-    high = np.where(weights > 0, of_components, -np.inf).max(axis=0)
-    least_width = 1e-9 * (abs(low) + abs(high))
-    stds = np.maximum(stds, 1e-13)
-    mean = (weights * means).sum(axis=0)
-    x = np.clip(mean + target * np.sqrt((weights * (stds**2 + (means - mean) ** 2)).sum(axis=0)), low, high)
+    from jccopf.uncertainty.runtime import enable_compile_cache
 
-    quantiles = x.copy()
-    rows = np.arange(len(x))  # those still in the batch
-    for attempt in range(_MOST_STEPS):
-        z = (x - means) / stds
-        score = ndtri((weights * ndtr(z)).sum(axis=0))
-        low = np.where(score < target, x, low)
-        high = np.where(score < target, high, x)
-        with np.errstate(all="ignore"):
-            step = (target - score) * np.exp(-(score**2) / 2) / (weights * np.exp(-(z**2) / 2) / stds).sum(axis=0)
-        is_near = abs(target - score) < _SCORE_TOLERANCE
-        quantiles[rows] = np.where(is_near & np.isfinite(step), np.clip(x + step, low, high), x)
-        unsolved = np.flatnonzero(~is_near & (high - low > least_width))
-        if not len(unsolved):
-            break
-
-        takes_step = (low < x + step) & (x + step < high) & (attempt < _PURE_NEWTON_STEPS or attempt % 2 == 0)
-        x = np.where(takes_step, x + step, (low + high) / 2)
-        if len(unsolved) < len(rows):
-            by_row = (rows, x, low, high, least_width, target, weights, means, stds)
-            rows, x, low, high, least_width, target, weights, means, stds = (
-                part.take(unsolved, axis=-1) for part in by_row
-            )
-        if attempt == _STEP_TO_TIGHTEN:
-            # What is still unsolved mostly lies on a narrow component, which halving would take forty steps to find.
-            edges = np.concatenate([means - _EDGE * stds, means + _EDGE * stds])
-            is_below = (weights * ndtr((edges[:, None] - means) / stds)).sum(axis=1) < ndtr(target)
-            low = np.maximum(low, np.where(is_below, edges, -np.inf).max(axis=0))
-            high = np.minimum(high, np.where(is_below, np.inf, edges).min(axis=0))
-            x = np.where((low < x) & (x < high), x, (low + high) / 2)
-    return quantiles.reshape(shape)
+    enable_compile_cache()
+    return mixture_quantile
 
 
 def _multisection_quantiles(risk: np.ndarray, weight: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:

@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from jccopf.case.case import Case
 from jccopf.chance.curtailment import CurtailedExtremes
 from jccopf.chance.exposure import Exposure, given_shares
-from jccopf.chance.extremes import Risk, UncertaintySet
-from jccopf.elements.chance import SIDES, ChanceConstraint, is_risk_per_limit
+from jccopf.chance.extremes import Risk, UncertaintySet, fingerprint
+from jccopf.elements.chance import SIDES, SIGNS, ChanceConstraint, is_risk_per_limit
 from jccopf.elements.element import Element, Schedule
 from jccopf.elements.linepack_buffer import PressureMargins
 from jccopf.elements.lines import Buses, Lines
 from jccopf.elements.wind_farms import WindFarms
 
 # How many batches of extremes are remembered. Several kinds ride on the same sums, and a result's margins are mostly
-# those that its program had. Each look-up compares the batch with every remembered one.
-_CACHE_SIZE = 8
+# those that its program had.
+_CACHE_SIZE = 12
 
 
 class Margins:
@@ -45,7 +44,7 @@ class Margins:
         self.shares_at_buses = self.exposure.at_buses(self.shares)
         self._buses = Buses.of(case)
         self._lines = Lines.of(case)
-        self._cache: deque[tuple[np.ndarray, Risk, np.ndarray]] = deque(maxlen=_CACHE_SIZE)
+        self._cache: dict[tuple, np.ndarray] = {}
         self.curtails = WindFarms.of(case).curtails_in_proportion and self._do_farms_have_errors()
         self.of_lines = np.full(self._lines.limits.shape, np.nan) if self.curtails else self._line_margins()
 
@@ -56,13 +55,23 @@ class Margins:
 
     def extreme(self, sums: np.ndarray, kind: str, side: str, among: np.ndarray | None = None) -> np.ndarray:
         """How high sums of the errors (periods x n x variables) are taken to go, for one side of a kind of limit."""
-        risk = self.extremes.risk(kind, side, among)
-        for cached_sums, cached_risk, extremes in self._cache:
-            if np.array_equal(cached_sums, sums) and np.array_equal(cached_risk, risk):
-                return extremes
-        extremes = self.extremes(sums, risk)
-        self._cache.append((sums, risk, extremes))
-        return extremes
+        return self._extremes_of([(sums, self.extremes.risk(kind, side, among))])[0]
+
+    def _extremes_of(self, batches: Sequence[tuple[np.ndarray, Risk]]) -> list[np.ndarray]:
+        """The extremes of some sums at their risks. Those that are not remembered are found in one call."""
+        keys = [fingerprint(sums, risk) for sums, risk in batches]
+        missing = {key: batch for key, batch in zip(keys, batches, strict=True) if key not in self._cache}
+        if missing:
+            all_sums = np.concatenate([sums for sums, _ in missing.values()], axis=1)
+            risks = np.concatenate([np.full(sums.shape[:2], risk) for sums, risk in missing.values()], axis=1)
+            extremes = self.extremes(all_sums, risks)
+            for key, (sums, _) in missing.items():
+                self._cache[key] = extremes[:, : sums.shape[1]]
+                extremes = extremes[:, sums.shape[1] :]
+        wanted = [self._cache[key] for key in keys]
+        for key in list(self._cache)[:-_CACHE_SIZE]:
+            del self._cache[key]
+        return wanted
 
     def curtailed(self, sums: np.ndarray, kind: str, side: str, among: np.ndarray | None = None) -> CurtailedExtremes:
         """The same extremes, as a function of the parts of their errors that the farms pass on."""
@@ -94,12 +103,23 @@ class Margins:
         return needed
 
     def _line_margins(self) -> np.ndarray:
-        response = self.exposure.response(self.shares_at_buses)
+        """The islands' shortfalls and surpluses are found in the same call, so that most windows need no other."""
         margins = np.zeros(self._lines.limits.shape)
-        for margin, side, limit in zip(margins, SIDES, self._lines.limits, strict=True):
-            limited = np.flatnonzero(np.isfinite(limit).any(axis=0))
-            sums = self._lines.exposure_of(self.exposure, response[:, limited], limited, side)
-            margin[:, limited] = self.extreme(sums, "line", side, limited)
+        if not self.exposure.variables:
+            return margins
+        response = self.exposure.response(self.shares_at_buses)
+        limited = [np.flatnonzero(np.isfinite(limit).any(axis=0)) for limit in self._lines.limits]
+        of_sides = [
+            (side, lines, self._lines.exposure_of(self.exposure, response[:, lines], lines, side))
+            for side, lines in zip(SIDES, limited, strict=True)
+        ]
+        batches = [(sums, self.extremes.risk("line", side, lines)) for side, lines, sums in of_sides]
+        for side in SIDES:
+            if is_risk_per_limit(risk := self.extremes.risk("reserve", side)):
+                batches.append((-SIGNS[side] * self.exposure.totals, risk))
+        self._extremes_of(batches)
+        for margin, (side, lines, sums) in zip(margins, of_sides, strict=True):
+            margin[:, lines] = self.extreme(sums, "line", side, lines)
         return margins
 
     def _do_farms_have_errors(self) -> bool:

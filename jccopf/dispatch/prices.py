@@ -11,7 +11,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from jccopf.backends.scaling import Backend
 from jccopf.chance.exposure import Exposure
@@ -26,6 +25,7 @@ from jccopf.program.affine import Affine
 from jccopf.program.builder import GAS_BALANCE, INJECTIONS, POWER_BALANCE
 from jccopf.program.layout import Block
 from jccopf.program.program import Point, Price, Program
+from jccopf.program.sparse import row_lengths, with_data
 
 _AT_BOUND = 1e-4  # in typical amounts
 # The further demand at each bus and node, in typical amounts. Less is nearer the margin, and nearer the tolerances.
@@ -74,16 +74,22 @@ def _is_degenerate(program: Program, x: np.ndarray) -> bool:
     """Whether some balances, joined by the flows that are free to move, have no source or sink that is."""
     layout = program.layout
     matrix = program.rows.matrix
-    size = abs(matrix) @ program.scale
+    magnitudes = with_data(matrix, abs(matrix.data))
     # A ramp, or a row that defines another unknown, may bind while all of its unknowns move together.
-    is_bound = (layout.rows_with(Role.LIMIT) & ~layout.lazy_rows) | (np.diff(matrix.indptr) == 1)
-    is_binding = is_bound & (program.rows(x) > -_AT_BOUND * size)
-    is_free = is_binding @ abs(matrix) == 0
-    is_balance = layout.is_gas_balance | layout.rows_with(Role.POWER_BALANCE)
-    incidence = (matrix[np.flatnonzero(is_balance)][:, np.flatnonzero(is_free)] != 0).astype(float)
-    count, component = connected_components(incidence @ incidence.T, directed=False)
-    has_source = incidence @ (incidence.sum(axis=0) == 1) > 0
-    return len(np.unique(component[has_source])) < count
+    is_bound = (layout.rows_with(Role.LIMIT) & ~layout.lazy_rows) | (row_lengths(matrix) == 1)
+    is_binding = is_bound & (program.rows(x) > -_AT_BOUND * (magnitudes @ program.scale))
+    is_free = is_binding @ magnitudes == 0
+    balances = matrix[layout.is_gas_balance | layout.rows_with(Role.POWER_BALANCE)]
+    incidence = with_data(balances, 1.0 * ((balances.data != 0) & is_free[balances.indices]))
+    # A source or a sink enters one balance only. What it reaches spreads along the free flows, until it stops growing.
+    is_source = np.ones(incidence.shape[0]) @ incidence == 1
+    is_reached = incidence @ is_source > 0
+    while not is_reached.all():
+        is_reached_next = incidence @ (is_reached @ incidence) > 0
+        if np.array_equal(is_reached_next, is_reached):
+            return True
+        is_reached = is_reached_next
+    return False
 
 
 def _with_more_demand(program: Program, island_sizes: np.ndarray) -> Program:

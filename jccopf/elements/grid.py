@@ -10,6 +10,7 @@ the flows of a unit transfer between the ends of k. If T[k, k] is 1, the loss sp
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from typing import Any
@@ -49,11 +50,12 @@ def incidence(names: pd.Series | Sequence[str], places: pd.Index) -> sp.csr_arra
 
 def summed_by(values: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
     """Values (... x members) added up at each member's place (... x count). A place of -1 is none."""
-    leading_shape = np.shape(values)[:-1]
-    rows = np.reshape(values, (int(np.prod(leading_shape)), len(places)))
+    values = np.asarray(values)
+    leading_shape = values.shape[:-1]
     # Each row gets count + 1 bins, of which the first collects what has no place.
-    bins = np.arange(len(rows))[:, None] * (count + 1) + places + 1
-    sums = np.bincount(bins.ravel(), rows.ravel(), len(rows) * (count + 1))
+    bin_count = math.prod(leading_shape) * (count + 1)
+    bins = np.arange(1, bin_count + 1, count + 1)[:, None] + places
+    sums = np.bincount(bins.ravel(), values.ravel(), bin_count)
     return sums.reshape(*leading_shape, count + 1)[..., 1:].astype(float)
 
 

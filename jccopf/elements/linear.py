@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import lru_cache
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -62,31 +63,35 @@ class Linear:
     def of(cls, value: Linear | Numbers, shape: tuple[int, ...]) -> Linear:
         """The value, broadcast to a shape."""
         if not isinstance(value, Linear):
-            return cls(np.zeros((0, *shape), np.int32), np.zeros((0, *shape)), np.zeros(shape) + value)
-        if value.shape == shape:
+            return cls(np.empty((0, *shape), np.int32), np.empty((0, *shape)), np.full(shape, value, float))
+        if value.offset.shape == shape:
             return value
         lifted = (slice(None), *(None,) * (len(shape) - value.offset.ndim))
         whole = (len(value.unknowns), *shape)
-        unknowns, factors = (np.broadcast_to(part[lifted], whole) for part in (value.unknowns, value.factors))
-        return cls(unknowns, factors, np.broadcast_to(value.offset, shape))
+        unknowns, factors = (np.full(whole, part[lifted]) for part in (value.unknowns, value.factors))
+        return cls(unknowns, factors, np.full(shape, value.offset))
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.offset.shape
 
     def __add__(self, other: Linear | Numbers) -> Linear:
-        offset = np.asarray(self.offset + (other.offset if isinstance(other, Linear) else other))
-        spread = Linear.of(self, offset.shape)
         if not isinstance(other, Linear):
-            return Linear(spread.unknowns, spread.factors, offset)
-        other = Linear.of(other, offset.shape)
-        unknowns = np.concatenate([spread.unknowns, other.unknowns])
-        return Linear(unknowns, np.concatenate([spread.factors, other.factors]), offset)
+            return self._with_offset(self.offset + other)
+        first = self._with_offset(self.offset + other.offset)
+        second = Linear.of(other, first.offset.shape)
+        unknowns = np.concatenate((first.unknowns, second.unknowns))
+        return Linear(unknowns, np.concatenate((first.factors, second.factors)), first.offset)
 
     def __mul__(self, factor: Numbers) -> Linear:
-        offset = np.asarray(self.offset * factor)
-        spread = Linear.of(self, offset.shape)
-        return Linear(spread.unknowns, spread.factors * factor, offset)
+        scaled = self._with_offset(self.offset * factor)
+        scaled.factors = scaled.factors * factor
+        return scaled
+
+    def _with_offset(self, offset: np.ndarray) -> Linear:
+        """The same terms with another offset, which may be of a wider shape."""
+        terms = self if offset.shape == self.offset.shape else Linear.of(self, offset.shape)
+        return Linear(terms.unknowns, terms.factors, np.asarray(offset))
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -95,10 +100,10 @@ class Linear:
         return Linear(self.unknowns, -self.factors, np.asarray(-self.offset))
 
     def __sub__(self, other: Linear | Numbers) -> Linear:
-        return self + -other
+        return self + -other if isinstance(other, Linear) else self._with_offset(self.offset - other)
 
     def __rsub__(self, other: Numbers) -> Linear:
-        return -self + other
+        return Linear(self.unknowns, -self.factors, self.offset)._with_offset(other - self.offset)
 
     def __truediv__(self, divisor: Numbers) -> Linear:
         return self * (1 / divisor)
@@ -132,14 +137,21 @@ class Linear:
 
     def summed_by(self, places: np.ndarray, count: int) -> Linear:
         """Elements added up at their places (periods x count). A place of -1 is none."""
-        members = np.flatnonzero(places >= 0)
-        members = members[np.argsort(places[members], kind="stable")]
-        rank = np.arange(len(members)) - np.searchsorted(places[members], places[members])
-        slots = np.full((rank.max(initial=-1) + 1, count), -1)
-        slots[rank, places[members]] = members
+        slots = _slots(places.astype(int).tobytes(), count)
         spread = self[:, slots] * (slots >= 0)
-        stacked = (np.swapaxes(part, -3, -2) for part in (spread.unknowns, spread.factors, spread.offset))
-        return Linear(*stacked).sum()
+        return Linear(*(part.swapaxes(-3, -2) for part in (spread.unknowns, spread.factors, spread.offset))).sum()
+
+
+@lru_cache(maxsize=64)
+def _slots(packed_places: bytes, count: int) -> np.ndarray:
+    """The members at each place (rank x places), padded with -1. Every window of a network asks for the same."""
+    places = np.frombuffer(packed_places, int)
+    members = np.flatnonzero(places >= 0)
+    members = members[np.argsort(places[members], kind="stable")]
+    rank = np.arange(len(members)) - np.searchsorted(places[members], places[members])
+    slots = np.full((rank.max(initial=-1) + 1, count), -1)
+    slots[rank, places[members]] = members
+    return slots
 
 
 class Rule(NamedTuple):

@@ -27,6 +27,7 @@ from jccopf.program.affine import Affine
 from jccopf.program.builder import INJECTIONS, Window
 from jccopf.program.layout import Block, Key, with_adjacent_periods
 from jccopf.program.program import Pieces, Point, Price, Program
+from jccopf.program.sparse import Csr, from_entries, row_lengths, stacked, zeros
 
 # The names of the limits along a line and against it, in a point's multipliers and among the binding limits.
 LIMIT_KEYS: tuple[Key, Key] = ((Lines.table, "limit_mw"), (Lines.table, "reverse_limit_mw"))
@@ -155,8 +156,8 @@ class LineRows:
 
         self.active = np.zeros((3, 0), int)
         self._dropped = np.zeros(0, int)
-        self._by_injections = sp.csr_array((0, len(self._injections)))
-        self.flow_slopes = sp.csr_array((0, program.width))  # of each active limit's flow, in its direction
+        self._by_injections = zeros(0, len(self._injections))
+        self.flow_slopes = zeros(0, program.width)  # of each active limit's flow, in its direction
         self._screened_at = self._excess_at = np.zeros(0)
         self._excess = np.zeros(0)
 
@@ -195,7 +196,7 @@ class LineRows:
         farms = by_passed.shape[1]
         columns = np.arange(farms) * self._case.periods + self.active[1][:, None]
         arrays = by_passed.ravel(), columns.ravel(), farms * np.arange(len(self) + 1)
-        return self.flow_slopes + sp.csr_array(arrays, shape=(len(self), len(self._passed))) @ self._passed.matrix
+        return self.flow_slopes + Csr(arrays, shape=(len(self), len(self._passed))) @ self._passed.matrix
 
     def pieces(self, x: np.ndarray) -> Pieces:
         """With free shares, a margin is a function of one number. A QP sees it as straight pieces around its value.
@@ -227,6 +228,8 @@ class LineRows:
         """Each row is dropped only once, so that none goes in and out for ever."""
         places = tuple(self.active)
         has_room = self.values(x) <= -_SLACK * _sizes(self.limits[places])
+        if not has_room.any():
+            return ~has_room
         names = np.ravel_multi_index(places[::-1], self.shape[::-1])  # these stay the same as pairs are added
         is_kept = ~has_room | np.isin(names, self._dropped)
         if not is_kept.all():
@@ -316,14 +319,15 @@ class LineRows:
         weights[np.arange(len(first)), lost[first]] = factor[first]
         weights[np.arange(len(first)), line[first]] = 1
         factors = topology.priced(weights, state[first])
-        rows = sp.csr_array(np.where(abs(factors) > _NEGLIGIBLE_FACTOR, factors, 0))[which]
-        lengths = np.diff(rows.indptr)
+        entries = np.nonzero(abs(factors) > _NEGLIGIBLE_FACTOR)
+        rows = from_entries(factors[entries], entries[0], entries[1], factors.shape)[which]
+        lengths = row_lengths(rows)
         data = rows.data * np.repeat(1 - 2 * direction, lengths)
         columns = rows.indices * self._case.periods + np.repeat(period, lengths)
-        by_injections = sp.csr_array((data, columns, rows.indptr), shape=(len(line), len(self._injections)))
+        by_injections = Csr((data, columns, rows.indptr), shape=(len(line), len(self._injections)))
         self.active = np.hstack([self.active, new])
-        self._by_injections = sp.vstack([self._by_injections, by_injections], format="csr")
-        self.flow_slopes = sp.vstack([self.flow_slopes, by_injections @ self._injections.matrix], format="csr")
+        self._by_injections = stacked([self._by_injections, by_injections], len(self._injections))
+        self.flow_slopes = stacked([self.flow_slopes, by_injections @ self._injections.matrix], self._injections.width)
         if np.isnan(self._known_margins[tuple(new)]).any():
             self._excess_at = np.zeros(0)  # an active limit needs its margin, and not a bound on it
 

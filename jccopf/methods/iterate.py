@@ -185,7 +185,7 @@ class Iterate:
         for number, generator in enumerate(self.generators):
             kept = solution.multipliers[FIRST_LAZY + number][generator.drop_slack_rows(x)]
             has_grown |= generator.add_violated(x)
-            self._lazy_multipliers[number] = np.pad(kept, (0, len(generator) - len(kept)))
+            self._lazy_multipliers[number] = np.concatenate([kept, np.zeros(len(generator) - len(kept))])
         has_grown |= working.price_columns(x, self._reduced_cost)
         return working.add_violated(x) | has_grown
 

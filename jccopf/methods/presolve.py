@@ -8,9 +8,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from jccopf.program.program import Program
+from jccopf.program.sparse import with_data
 
 _ROUNDING = 1e-7  # bounds that are closer than this meet
 _CROSSED = 1e-6  # bounds that cross by more than this prove that there is no answer
@@ -37,9 +37,9 @@ class Presolve:
         matrix.eliminate_zeros()
         self._offset = program.rows.offset
         self._is_equality = program.layout.is_equality
-        self._positive = _with_data(matrix, np.maximum(matrix.data, 0))
-        self._negative = _with_data(matrix, np.minimum(matrix.data, 0))
-        self._pattern = _with_data(matrix, np.ones(matrix.nnz))
+        self._positive = with_data(matrix, np.maximum(matrix.data, 0))
+        self._negative = with_data(matrix, np.minimum(matrix.data, 0))
+        self._pattern = with_data(matrix, np.ones(matrix.nnz))
         pinned = np.full(program.width, np.nan) if program.pinned is None else program.pinned
         self.lower, self.upper = np.where(np.isnan(pinned), [[-np.inf], [np.inf]], pinned)
         self.is_live = np.isfinite(self._offset)
@@ -84,7 +84,7 @@ class Presolve:
 
     def _fix_dominated(self, cost: np.ndarray, may_be_fixed: np.ndarray) -> bool:
         """An unknown that neither the cost nor any row wants higher sits at its lower bound. Were there any?"""
-        is_held_up = self._pattern.T @ (self.is_live & self._is_equality) - self._negative.T @ self.is_live > 0
+        is_held_up = (self.is_live & self._is_equality) @ self._pattern - self.is_live @ self._negative > 0
         is_dominated = may_be_fixed & ~is_held_up & (cost >= 0) & np.isfinite(self.lower) & (self.lower < self.upper)
         self.upper[is_dominated] = self.lower[is_dominated]
         return bool(is_dominated.any())
@@ -103,9 +103,5 @@ class Presolve:
             of_this_pass = np.zeros(len(multipliers))
             of_this_pass[rows] = np.where(is_source, -on_bounds / factors, 0)
             multipliers += of_this_pass
-            reduced_cost += self._matrix.T @ of_this_pass
+            reduced_cost += of_this_pass @ self._matrix
         return multipliers
-
-
-def _with_data(matrix: sp.csr_array, data: np.ndarray) -> sp.csr_array:
-    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)

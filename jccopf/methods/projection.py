@@ -13,12 +13,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from jccopf.backends.problem import Rows
 from jccopf.backends.scaling import largest_entries
 from jccopf.program.affine import Ranges, diagonal
+from jccopf.program.sparse import row_lengths, stacked, transposed
 
 _MOST_STEPS = 8
 _FAST = 8  # while a step divides the error by this much, the same factors are used again
@@ -68,17 +68,16 @@ def _least_move(
     is_equality = np.concatenate([group.is_equality for group in groups])
     freedom = np.minimum(room, _ROOM) / _ROOM
     freedom[freedom <= 1e-7] = 0
-    slopes = sp.vstack([group.slopes for group in groups], format="csr")
+    slopes = stacked([group.slopes for group in groups], len(scale))
     slopes.data *= (scale * (freedom > 0))[slopes.indices]
     row_size = largest_entries(slopes)
     row_size[row_size <= 1e-9] = 1
     slack = np.where(is_equality, 0, np.maximum(-value, 0) / row_size / _ROOM)
     near = np.flatnonzero(slack < 10)
-    slopes.data *= freedom[slopes.indices] / np.repeat(row_size, np.diff(slopes.indptr))
+    slopes.data *= freedom[slopes.indices] / np.repeat(row_size, row_lengths(slopes))
     slopes.eliminate_zeros()
     slopes = slopes[near]
-    transposed = slopes.T.tocsr()
-    normal = slopes @ transposed + diagonal(slack[near] ** 2 + _RIDGE)
+    normal = slopes @ transposed(slopes) + diagonal(slack[near] ** 2 + _RIDGE)
     try:
         # Supernodes cost more than they save on so sparse a factor.
         factors = splu(normal.T, "MMD_AT_PLUS_A", 0, relax=1, panel_size=1, options={"SymmetricMode": True})
@@ -87,6 +86,6 @@ def _least_move(
 
     def move(values: np.ndarray) -> np.ndarray:
         violation = np.where(is_equality, values, np.maximum(values, 0)) / row_size
-        return scale * freedom * (transposed @ factors.solve(violation[near]))
+        return scale * freedom * (factors.solve(violation[near]) @ slopes)
 
     return move

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from jccopf.program.sparse import Csr, row_lengths, stacked, with_data, zeros
+
 
 class Ranges(NamedTuple):
     """The least and the most that each of some quantities can be."""
@@ -28,20 +30,20 @@ class Affine:
 
     @classmethod
     def constant(cls, values: np.ndarray, width: int) -> Affine:
-        return cls(sp.csr_array((len(values), width)), values)
+        return cls(zeros(len(values), width), values)
 
     @classmethod
     def of_columns(cls, columns: np.ndarray, width: int) -> Affine:
         """The unknowns at these positions, one to a row."""
         count = len(columns)
-        return cls(sp.csr_array((np.ones(count), columns, np.arange(count + 1)), (count, width)), np.zeros(count))
+        return cls(Csr((np.ones(count), columns, np.arange(count + 1)), (count, width)), np.zeros(count))
 
     @classmethod
     def stacked(cls, parts: Iterable[Affine], width: int) -> Affine:
         """The rows of all the parts, in order."""
-        parts = [cls.constant(np.zeros(0), width), *(part.widened(width) for part in parts)]
-        matrix = sp.vstack([part.matrix for part in parts], format="csr")
-        return cls(matrix, np.concatenate([part.offset for part in parts]))
+        parts = list(parts)
+        offset = np.concatenate([np.zeros(0), *(part.offset for part in parts)])
+        return cls(stacked([part.matrix for part in parts], width), offset)
 
     @property
     def width(self) -> int:
@@ -60,7 +62,7 @@ class Affine:
         pointers = self.matrix.indptr[rows.start : rows.stop + 1]
         entries = slice(pointers[0], pointers[-1])
         arrays = (self.matrix.data[entries], self.matrix.indices[entries], pointers - pointers[0])
-        return Affine(sp.csr_array(arrays, shape=(len(pointers) - 1, self.width)), self.offset[rows])
+        return Affine(Csr(arrays, shape=(len(pointers) - 1, self.width)), self.offset[rows])
 
     def __add__(self, other: Affine | np.ndarray | float) -> Affine:
         if isinstance(other, Affine):
@@ -75,8 +77,8 @@ class Affine:
 
     def __mul__(self, factors: np.ndarray | float) -> Affine:
         matrix = self.matrix
-        data = matrix.data * np.repeat(np.broadcast_to(factors, len(self)), np.diff(matrix.indptr))
-        return Affine(sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape), self.offset * factors)
+        data = matrix.data * np.repeat(np.broadcast_to(factors, len(self)), row_lengths(matrix))
+        return Affine(with_data(matrix, data), self.offset * factors)
 
     __rmul__ = __mul__
 
@@ -85,7 +87,7 @@ class Affine:
         if width == self.width:
             return self
         matrix = self.matrix
-        return Affine(sp.csr_array((matrix.data, matrix.indices, matrix.indptr), (len(self), width)), self.offset)
+        return Affine(Csr((matrix.data, matrix.indices, matrix.indptr), (len(self), width)), self.offset)
 
     def around(self, centre: np.ndarray) -> Affine:
         """The same function of the step from a centre."""
@@ -101,11 +103,11 @@ class Affine:
 
 def resized(square: sp.csr_array, width: int) -> sp.csr_array:
     """A square matrix with further rows and columns of zeros."""
-    pointers = np.pad(square.indptr, (0, width - square.shape[0]), mode="edge")
-    return sp.csr_array((square.data, square.indices, pointers), (width, width))
+    pointers = np.concatenate([square.indptr, np.full(width - square.shape[0], square.indptr[-1])])
+    return Csr((square.data, square.indices, pointers), (width, width))
 
 
 def diagonal(values: np.ndarray) -> sp.csr_array:
     """A diagonal matrix. It is made in a tenth of the time that SciPy's `diags_array` takes."""
     count = len(values)
-    return sp.csr_array((values, np.arange(count), np.arange(count + 1)), (count, count))
+    return Csr((values, np.arange(count), np.arange(count + 1)), (count, count))

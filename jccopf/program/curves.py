@@ -25,6 +25,7 @@ from jccopf.chance.underestimate import underestimate
 from jccopf.elements import linear
 from jccopf.program.affine import Affine, Ranges
 from jccopf.program.layout import Block, Key
+from jccopf.program.sparse import from_entries, transposed, zeros
 
 # The mismatch at which each kind of row counts as holding: a third of what the exact check allows.
 WEYMOUTH_TOLERANCE = 3e-7
@@ -300,6 +301,8 @@ class CurveStack:
                 term_count += len(term)
         self.is_equality = self.rows_of(*(kind for kind in CURVES.values() if kind.is_equality))
         self.is_pipe = self.rows_of(WeymouthCurve)
+        self._last_point: bytes | None = None
+        self._last_terms: list[tuple[Curve, Terms]] = []
 
     def rows_of(self, *kinds: type[Curve]) -> np.ndarray:
         """Mark the rows of these kinds of curve."""
@@ -345,15 +348,19 @@ class CurveStack:
         return max((curve.gap(terms) for curve, terms in self._at(x)), default=0.0)
 
     def _at(self, x: np.ndarray) -> list[tuple[Curve, Terms]]:
-        values = self.terms(x)
-        return [
-            (curve, Terms([values[term] for term in places], places))
-            for curve, places in zip(self.curves, self._places, strict=True)
-        ]
+        """A method asks several things at one point, so the last answer is kept."""
+        if (point := x.tobytes()) != self._last_point:
+            values = self.terms(x)
+            self._last_terms = [
+                (curve, Terms([values[term] for term in places], places))
+                for curve, places in zip(self.curves, self._places, strict=True)
+            ]
+            self._last_point = point
+        return self._last_terms
 
     @cached_property
     def _transposed_terms(self) -> sp.csr_array:
-        return self.terms.matrix.T.tocsr()
+        return transposed(self.terms.matrix)
 
     @cached_property
     def _dense_terms(self) -> np.ndarray:
@@ -371,13 +378,13 @@ def _entries(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> tuple
 
 def _sparse(entries: Entries, shape: tuple[int, int]) -> sp.csr_array:
     if not entries:
-        return sp.csr_array(shape)
+        return zeros(*shape)
     rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
-    return sp.csr_array((values, (rows, columns)), shape=shape)
+    return from_entries(values, rows, columns, shape)
 
 
 def _dense(entries: Entries, shape: tuple[int, int]) -> np.ndarray:
-    matrix = np.zeros(shape)
-    for rows, columns, values in entries:
-        np.add.at(matrix, (rows, columns), values)
-    return matrix
+    if not entries:
+        return np.zeros(shape)
+    rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
+    return np.bincount(rows * shape[1] + columns, values, shape[0] * shape[1]).reshape(shape)

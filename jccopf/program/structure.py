@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from jccopf.elements.linear import Linear
 from jccopf.program.affine import Affine
 from jccopf.program.layout import Block, Layout
+from jccopf.program.sparse import Csr
 
 # Windows alternate among few structures, such as those with given and with free shares.
 _MOST_KEPT = 4
@@ -55,7 +56,7 @@ class _Pattern:
 
     def matrix(self, factors: np.ndarray) -> sp.csr_array:
         data = np.bincount(self._slots, factors, len(self._indices)).astype(float, copy=False)
-        matrix = sp.csr_array((data, self._indices.copy(), self._pointers.copy()), self._shape)
+        matrix = Csr((data, self._indices.copy(), self._pointers.copy()), self._shape)
         matrix.eliminate_zeros()
         return matrix
 
@@ -98,8 +99,9 @@ def _have_same_elements(first: Layout, second: Layout) -> bool:
         (*second.variables, *second.rules, *second.outputs),
         strict=True,
     )
-    return all(one.ids is other.ids or np.array_equal(one.ids.array, other.ids.array) for one, other in pairs)
+    distinct = {(id(one.ids), id(other.ids)): (one.ids, other.ids) for one, other in pairs if one.ids is not other.ids}
+    return all(one.tolist() == other.tolist() for one, other in distinct.values())
 
 
 def _joined(arrays: list[np.ndarray], dtype: type) -> np.ndarray:
-    return np.concatenate([np.zeros(0, dtype), *(array.ravel() for array in arrays)], dtype=dtype, casting="unsafe")
+    return np.concatenate([np.zeros(0, dtype), *arrays], axis=None, dtype=dtype, casting="unsafe")

@@ -12,7 +12,7 @@ import numpy as np
 
 from jccopf.case.case import Case
 from jccopf.chance.exposure import Exposure, chance_constraints, given_shares
-from jccopf.chance.extremes import UncertaintySet
+from jccopf.chance.extremes import UncertaintySet, fingerprint
 from jccopf.elements import ELEMENTS, elements_of
 from jccopf.elements.chance import SIDES, ChanceConstraint, is_risk_per_limit
 from jccopf.elements.element import Breaches, KindSchedule, Schedule
@@ -36,8 +36,8 @@ def worst_breaches(
     exposure = Exposure(case, extremes.variables, outages)
     worst: dict[str, float] = {}
     for rule, excesses in _all_breaches(case, schedule, extremes, exposure, free_shares):
-        # np.max, unlike max, lets a NaN through.
-        worst[rule] = float(np.max([worst.get(rule, 0), *(np.max(excess, initial=0) for excess in excesses)]))
+        # NumPy's max, unlike Python's, lets a NaN through.
+        worst[rule] = float(np.concatenate([[worst.get(rule, 0)], *excesses], axis=None).max())
     return worst
 
 
@@ -57,8 +57,9 @@ def _all_breaches(
     yield "participation", list(_share_excesses(case, schedule, exposure, free_shares))
 
     least_risk = min(np.min(extremes.risk(OUTAGE, side), initial=0.5) for side in SIDES)
+    searched: dict[tuple, np.ndarray] = {}
     for constraint in chance_constraints(case, schedule, exposure, lambda sums: extremes.reach(sums, least_risk)):
-        yield f"{constraint.kind} chance", [_lacking_room(constraint, extremes)]
+        yield f"{constraint.kind} chance", [_lacking_room(constraint, extremes, searched)]
 
 
 def _network_breaches(case: Case, schedule: Schedule) -> Breaches:
@@ -88,14 +89,25 @@ def _share_excesses(case: Case, schedule: Schedule, exposure: Exposure, are_free
     yield abs(total - 1)
 
 
-def _lacking_room(constraint: ChanceConstraint, extremes: UncertaintySet) -> np.ndarray:
-    """The room that each limit lacks. What is well within the tolerance is not measured more finely."""
+def _lacking_room(
+    constraint: ChanceConstraint, extremes: UncertaintySet, searched: dict[tuple, np.ndarray]
+) -> np.ndarray:
+    """The room that each limit lacks. What is well within the tolerance is not measured more finely.
+
+    `searched` keeps the extremes that this check has found, since reserves and storages ride on the same sums.
+    """
     risk = extremes.risk(constraint.kind, constraint.side, constraint.owners)
+
+    def extreme(sums: np.ndarray, among: np.ndarray | None) -> np.ndarray:
+        if (key := fingerprint(sums, risk)) not in searched:
+            searched[key] = extremes.checked(sums, risk, np.full(sums.shape[:2], -np.inf))
+        return searched[key]
+
     tolerated_room = constraint.room + TOLERANCE / 2
     if constraint.use is None:
         needed = extremes.checked(constraint.exposure, risk, tolerated_room)
     else:
-        needed = constraint.margins(lambda sums, _: extremes.checked(sums, risk, np.full(sums.shape[:2], -np.inf)))
+        needed = constraint.margins(extreme)
     if constraint.joint is not None and is_risk_per_limit(risk):
         among, sums, squares = constraint.joint
         if squares.any():

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,33 @@ from jccopf.rolling.stepper import Stepper, WindowRecord
 
 # The endings of the columns that hold whole numbers.
 _COUNTS = ("window", "period", "held_periods", "iterations", "components", "history_rows", "_violations", "units_on")
+
+
+class _LazyTables(Mapping[str, pd.DataFrame]):
+    """Tables that are made when one is first asked for. On a small case that costs a tenth of a window."""
+
+    def __init__(self, make: Callable[[], dict[str, pd.DataFrame]]) -> None:
+        self._make = make
+
+    @cached_property
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return self._make()
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        return self._tables[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._tables)
+
+    def __len__(self) -> int:
+        return len(self._tables)
+
+    def __repr__(self) -> str:
+        return repr(self._tables)
+
+
+def lazy_tables_of(case: Case, variables: Sequence[str], window: WindowRecord) -> Mapping[str, pd.DataFrame]:
+    return _LazyTables(partial(tables_of, case, variables, [window]))
 
 
 def tables_of(case: Case, variables: Sequence[str], windows: Sequence[WindowRecord]) -> dict[str, pd.DataFrame]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import pickle
 import warnings
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -18,7 +19,7 @@ from jccopf.files.text import StrPath, file_error
 from jccopf.options import Options
 from jccopf.pipeline import case_for
 from jccopf.result.result import Result
-from jccopf.rolling.ledger import run_of, tables_of
+from jccopf.rolling.ledger import lazy_tables_of, run_of, tables_of
 from jccopf.rolling.past import JoinedHistory, LearningRecord, learnable
 from jccopf.rolling.series import matched_to_errors, read_series
 from jccopf.rolling.stepper import Decision, Stepper, WindowRecord
@@ -100,7 +101,7 @@ class Roller:
         self._decision = self._stepper.decide(outlook, self._record.before(gate))
         return self._decision.result
 
-    def carry_out(self, actuals: HistorySource | None) -> dict[str, pd.DataFrame]:
+    def carry_out(self, actuals: HistorySource | None) -> Mapping[str, pd.DataFrame]:
         """Settle the next `step` periods. Gives this window's rows of the tables of a run, such as "windows".
 
         actuals: laid out as a series, of any length. A period with none, or None, is taken to go as planned.
@@ -125,7 +126,7 @@ class Roller:
         if len(self._latest) == _WINDOWS_PER_BATCH:
             self._batches.append(tables_of(self._case, variables, self._latest))
             self._latest = []
-        return tables_of(self._case, variables, [window])
+        return lazy_tables_of(self._case, variables, window)
 
     def close(self) -> None:
         """End the background fit. Otherwise the program waits for it at its end."""

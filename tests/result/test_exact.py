@@ -11,7 +11,6 @@ from scipy.stats import norm
 from small_cases import every_element, short
 
 import jccopf
-from jccopf.chance import extremes
 from jccopf.chance.extremes import Box, Quantiles, Scenarios
 from jccopf.chance.margins import Margins
 from jccopf.elements import result_columns
@@ -74,8 +73,7 @@ def test_both_ways_to_a_quantile_agree_with_scipy(seed, epsilon, has_point_mass)
         assert (above <= epsilon).all() and (epsilon <= below).all()
 
 
-def test_few_quantiles_are_those_of_the_kernel(monkeypatch):
+def test_the_kernel_and_the_exact_check_find_the_same_quantiles():
     quantiles, sums = Quantiles(short().mixture, 0.05), np.random.default_rng(0).normal(size=(6, 9, 2))
-    few = quantiles(sums, 0.05)
-    monkeypatch.setattr(extremes, "_WORTH_JAX", 0)
-    np.testing.assert_allclose(few, quantiles(sums, 0.05), atol=1e-7)
+    searched = quantiles.checked(sums, 0.05, np.full((6, 9), -np.inf))
+    np.testing.assert_allclose(quantiles(sums, 0.05), searched, atol=2e-5, rtol=0)
