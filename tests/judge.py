@@ -5,7 +5,7 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-from reference import casefile, check_dispatch, replay, variations
+from reference import casefile, check_dispatch, replay, simulate_gas, variations
 
 import jccopf
 
@@ -55,6 +55,19 @@ def assert_replay_holds(result, guarantee="each", samples=10_000):
     worst = found["horizon"] if guarantee == "horizon" else max(found[guarantee]["all"])
     assert worst <= epsilon + 4 * (epsilon * (1 - epsilon) / samples) ** 0.5, found
     return worst
+
+
+def finer_pressures(result):
+    """The pressures by the independent finer simulation (periods x steps x nodes)."""
+    with _written(result) as (case, folder, _):
+        return simulate_gas.pressures(case, folder, 6, 6).T.reshape(case.periods, 6, -1)
+
+
+def finer_excess(result):
+    """How far they go beyond a limit at worst, in bar. That simulation's own test allows 0.1."""
+    pressures = finer_pressures(result)
+    least, most = result.case.gas_nodes[["pressure_min_bar", "pressure_max_bar"]].to_numpy().T
+    return max((least - pressures).max(), (pressures - most).max(), 0)
 
 
 def varied(source, *names):
