@@ -207,6 +207,9 @@ class Options(JobOptions):
     ac: bool = option(
         False, "supply the losses of the AC power flow, and keep ratings in MVA", jobs=EVERY_JOB, in_summary=True
     )
+    fine_gas: bool = option(
+        False, "keep the pressures within each period too, by a finer simulation", jobs=EVERY_JOB, in_summary=True
+    )
     extend: Callable[..., object] | None = option(
         None,
         "a function that adds cvxpy constraints and costs to the `Model` that it is handed",
@@ -335,6 +338,8 @@ class Options(JobOptions):
             yield f"A reserve rule is of no use to a {self.uncertainty} dispatch. Set uncertainty to rule."
         if self.guarantee != "each":
             yield from self._conflicts_of_guarantee(f"The guarantee for a {self.guarantee}")
+        if self.fine_gas and not self.gas_network:
+            yield "fine_gas simulates the gas network, so it is of no use where that network is left out."
         if self.ccp is not None and self.method != "ccp":
             yield f"Settings of the ccp method were given, but the method is {self.method}. Choose ccp."
         if self.method == "ccp" and self.solver is not None:

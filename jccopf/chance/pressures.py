@@ -70,13 +70,17 @@ class PressureSampler:
         self._nodes = GasNodes.of(case)
         self._last_paths: tuple[np.ndarray, bool, _WeightedPaths] | None = None
 
+    def take_bounds_of(self, case: Case) -> None:
+        """Measure the room within this case's range of pressures, which a refinement may have tightened."""
+        self._nodes = GasNodes.of(case)
+
     def needed(
         self, extremes: UncertaintySet, schedule: Schedule, roughly: bool = False, leeway: np.ndarray | None = None
     ) -> Needed:
         """The room that each pressure needs around a schedule; with `leeway`, if the wells had that much."""
         exposure = self._exposure.under(self._case, schedule)
         pressure = schedule[self._nodes.table]["pressure_bar"]
-        room = np.stack([self._nodes.pressure_max_bar - pressure, pressure - self._nodes.pressure_min_bar])
+        room = self._nodes.room(pressure)
         margins = np.zeros(room.shape)
         if not draws_on_pipes(self._case, schedule, exposure):
             return Needed(margins, room, margins, 0.0)

@@ -58,10 +58,23 @@ class GasNodes(Element):
     def has_margins(self) -> bool:
         return self.case.linepack_buffer
 
+    @property
+    def pressure_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most pressure that a plan may count on. A refinement may tighten them in each period."""
+        return self.pressure_min_bar, self.pressure_max_bar
+
+    def room(self, pressure: np.ndarray) -> np.ndarray:
+        """How far the pressures may rise, and fall, within that range (2 x periods x nodes)."""
+        least, most = self.pressure_range
+        return np.stack([most - pressure, pressure - least])
+
     def build(self, model: ModelBuilder) -> None:
         margins = model.margins.pressures
         if margins is None:
-            pressure = model.variable("pressure_bar", at_least="pressure_min_bar", at_most="pressure_max_bar")
+            pressure = model.variable("pressure_bar")
+            least, most = self.pressure_range
+            model.limit("pressure_min_bar", pressure >= least)
+            model.limit("pressure_max_bar", pressure <= most)
         else:
             pressure = margins.build(model, self)
         model.require("above_vacuum_bar", pressure >= 0)

@@ -185,8 +185,9 @@ class PressureMargins(NamedTuple):
             pressure = model.variable("pressure_bar", nodes.pressure_min_bar, nodes.pressure_max_bar)
         # Rows that hold every piped unit's share are dense, so they are added only once they are violated.
         is_dense = self.by_share is not None
-        model.limit("pressure_min_bar", pressure - fall >= nodes.pressure_min_bar, is_lazy=is_dense)
-        model.limit("pressure_max_bar", pressure + rise <= nodes.pressure_max_bar, is_lazy=is_dense)
+        least, most = nodes.pressure_range
+        model.limit("pressure_min_bar", pressure - fall >= least, is_lazy=is_dense)
+        model.limit("pressure_max_bar", pressure + rise <= most, is_lazy=is_dense)
         return pressure
 
     def _build_by_share(self, model: ModelBuilder, nodes: GasNodes, by_share: np.ndarray) -> list[Linear]:

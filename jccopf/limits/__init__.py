@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+from jccopf.limits.fine_gas import FineGas
 from jccopf.limits.free_shares import FreeShares
 from jccopf.limits.joint_risk import JointRisk
 from jccopf.limits.least_epsilon import LeastEpsilon
@@ -26,6 +27,7 @@ REFINEMENTS: list[Callable[[Request, Context], Refinement | None]] = [
     LeastEpsilon.of,
     JointRisk.of,
     SampledRisk.of,
+    FineGas.of,
     FreeShares.of,
     PressureRefinement.of,
 ]

@@ -73,6 +73,7 @@ class PressureRefinement(Refinement):
     def begin(self, request: Request) -> Request:
         """Start from an earlier request's dispatch; or else from the last window's margins; or else from none."""
         self._request = request
+        self._pressures.take_bounds_of(request.case)
         self._iteration = MarginIteration(self._pressures, request.extremes, self._context.options.guarantee != "each")
         self._last_solved: Dispatch | None = None
         self._failure: Dispatch | None = None

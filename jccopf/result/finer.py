@@ -28,7 +28,9 @@ class Judge(NamedTuple):
     about: str  # for the flag's help
 
 
-JUDGES: dict[str, Judge] = {}
+JUDGES: dict[str, Judge] = {
+    "fine_gas": Judge("jccopf.result.fine_gas", "the pressures within each period, by a finer simulation"),
+}
 
 
 class SampledErrors(NamedTuple):

@@ -5,15 +5,18 @@ status: `solved`, `infeasible`, `not_converged` or `time_limit`.
 cost: in $; none unless it is solved.
 costs: its parts.
 epsilon, epsilon_for, guarantee, participation, method, solver, uncertainty, gas_network, seed: as they were set.
-scenarios, reserve_rule, line_outages: the same, where they apply.
+ac, fine_gas, scenarios, reserve_rule, line_outages: the same, where they apply.
 iterations: the rounds.
 solve_seconds: from a loaded case and a mixture to the dispatch: quantiles, model and solver.
 seconds: each stage's time.
 mean_reserve_up_mw, mean_reserve_down_mw: of all units, over the periods.
 shed_mwh, shed_gas_t, spill_mwh: the load, gas load and wind that are given up.
+loss_mwh: with `ac`, the losses that the schedule supplies.
 co2_t, co2_by_carrier_t: where some generator has a `co2_t_per_mwh`: the emissions of the scheduled output.
 weymouth_gap: the worst relative mismatch of a pipe.
 sampled: where only sampling can check the guarantee: the `rate` found, its 95% `interval`, and the `samples`.
+fine_pressures: with `fine_gas`: how far a finer pressure still goes `above_bar` a maximum and `below_bar` a minimum,
+    the `solves` that it took, and their `added_cost`.
 plain_cost: under a joint guarantee, the cost with ε for each limit alone.
 least_epsilon: where it is infeasible, the least ε found that is not.
 outages: the lines whose loss is `held`, those `left_out` as they split an island, and the `binding` pairs.
@@ -132,9 +135,15 @@ def _rows(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "reserves", f"{up:,.1f} MW up, {down:,.1f} MW down on average ({summary['participation']} shares)"
         yield "shed", f"{summary['shed_mwh']:,.1f} MWh of power, {summary['shed_gas_t']:,.1f} t of gas"
         yield "spilled", f"{summary['spill_mwh']:,.1f} MWh of wind"
+        if "loss_mwh" in summary:
+            yield "losses", f"{summary['loss_mwh']:,.1f} MWh; an AC power flow confirms them and the ratings"
         if "co2_t" in summary:
             yield "emitted", emitted(summary)
         yield "checked", f"the exact model holds; the worst Weymouth gap is {summary['weymouth_gap']:.1e}"
+        if fine := summary.get("fine_pressures"):
+            excess = max(fine["above_bar"], fine["below_bar"])
+            price = f"${max(fine['added_cost'], 0):,.0f} more, in {counted(fine['solves'], 'solve')}"
+            yield "fine gas", f"within each period, the pressures keep their limits to {excess:.2f} bar, for {price}"
         if "outages" in summary:
             yield "outages", outages_held(summary)
         if "sampled" in summary:
