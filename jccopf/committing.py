@@ -15,6 +15,7 @@ from jccopf.case.case import Case
 from jccopf.case.read import as_case
 from jccopf.chance.request import Errors, errors_of
 from jccopf.dispatch.commitment.fleet import Fleet, require_committable
+from jccopf.dispatch.commitment.losses import with_expected_losses
 from jccopf.dispatch.commitment.search import MOST_ROUNDS, Search, SearchOutcome
 from jccopf.elements.generators import Generators
 from jccopf.errors import JccopfWarning, NotSolvedError, counted
@@ -141,6 +142,7 @@ def commit_with(case: Case | StrPath, options: Options) -> Commitment:
     require_committable(case, options.keep)
     fleet = Fleet(case, options.keep)
     errors = errors_of(fleet.committed(fleet.available), options)
+    fleet = Fleet(with_expected_losses(case, errors.extremes, options), options.keep)
     search = Search(fleet, errors.extremes, options)
     outcome = search.run()
     summary = {

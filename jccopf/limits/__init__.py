@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+from jccopf.limits.ac import AcFlows
 from jccopf.limits.fine_gas import FineGas
 from jccopf.limits.free_shares import FreeShares
 from jccopf.limits.joint_risk import JointRisk
@@ -30,6 +31,7 @@ REFINEMENTS: list[Callable[[Request, Context], Refinement | None]] = [
     FineGas.of,
     FreeShares.of,
     PressureRefinement.of,
+    AcFlows.of,
 ]
 
 

@@ -44,6 +44,7 @@ from jccopf.program.builder import POWER_BALANCE
 from jccopf.program.program import Point
 from jccopf.result.ac_judge import AcDispatch
 from jccopf.result.exact import TOLERANCE
+from jccopf.result.result import Result, schedule_of
 
 _log = logging.getLogger(__name__)
 
@@ -52,7 +53,8 @@ _MOST_RETREATS = 4
 _RETREAT = 0.3  # the part of an overload that a step must still remove, after one that had no dispatch
 _STILL = 1e-4  # a step whose curvature costs less than this part of the cost leaves nothing to gain
 _DAMPING = 3.0  # the curvature of a period grows by this factor whenever a step takes the last one back
-_LEAST_PRICE = 0.1  # of the curvature, as a part of the mean price: power that is free must come to rest too
+_LEAST_PRICE = 0.1  # of the curvature, as a part of the usual price: power that is free must come to rest too
+_PRICE_OF_NOTHING = 1e-3  # $/MWh: the same, where all power is free
 # The curvature is kept in its leading directions, and on the diagonal. More directions save solves, and slow each.
 _DIRECTIONS_IN_ALL = 240
 _LEAST_DIRECTIONS = 8
@@ -151,6 +153,7 @@ class Linearisation:
     limits: np.ndarray
     curvature: Curvature | None = None
     prices: np.ndarray | None = None  # of the curvature, in each period
+    allowance: float = 0.0  # further losses, as a part of those of the dispatch
 
     @classmethod
     def of(cls, dispatch: AcDispatch) -> Linearisation:
@@ -224,7 +227,7 @@ class AcBuses(Buses):
         islands = around.grid.island_of_bus
         change = model.injected_power() - around.power
         losses = (linear.marginal_losses * change).summed_by(islands, islands.max() + 1)
-        losses += around.by_island(around.loss_mw)
+        losses += (1 + linear.allowance) * around.by_island(around.loss_mw)
         references = np.flatnonzero(around.grid.is_reference.any(axis=0))
         drawn = around.grid.is_reference[:, references] * losses[:, islands[references]]
         model.inject_power("id", -model.output("loss_mw", drawn, references), references)
@@ -326,10 +329,16 @@ def _room_under(
 
 
 class AcFlows(Refinement):
-    """`further_power` gives any injections of a dispatch that its schedule does not hold."""
+    """`further_power` gives any injections of a dispatch that its schedule does not hold.
 
-    def __init__(self, further_power: Callable[[Dispatch], np.ndarray | float] = lambda _: 0.0) -> None:
+    Only the `judged` first periods must pass. Any others merely look ahead, and cost nothing.
+    """
+
+    def __init__(
+        self, further_power: Callable[[Dispatch], np.ndarray | float] = lambda _: 0.0, judged: int | None = None
+    ) -> None:
         self._further_power = further_power
+        self._judged = judged
         self._linear: Linearisation | None = None
         self._curvature: Curvature | None = None
 
@@ -344,13 +353,13 @@ class AcFlows(Refinement):
         self._request = request
         self._solves = 0
         self._retreats = 0
-        self._damping = np.ones(request.case.periods)
+        self._damping = np.zeros(request.case.periods)
+        self._damping[: self._judged] = 1
         self._last_step: np.ndarray | None = None
         self._passed: Dispatch | None = None
         self._last_point: Point | None = None
         if self._linear is None:
             return replace(request, start=_without_changes(request.start))
-        # Another request may lie far from the last, so the first step towards it has only the losses' own curvature.
         return self._asking(self._linear, request.start)
 
     def update(self, solved: Dispatch) -> Verdict:
@@ -367,11 +376,11 @@ class AcFlows(Refinement):
         except NoPowerFlowError as error:
             return self._passed or solved.rejected("not_converged", str(error))
 
-        faults = ["it has no losses yet"] if is_first else _faults(around, left, solved.uses_slack)
+        faults = ["it has no losses yet"] if is_first else _faults(around, left, solved.uses_slack, self._judged)
         if not faults and (self._passed is None or solved.objective < self._passed.objective):
             self._passed = _with_ac_columns(solved, around)
         gain = 0.0 if is_first else self._note_step(around)
-        is_still = gain <= _STILL * abs(solved.cost) + TOLERANCE or solved.request.is_probe
+        is_still = gain <= _STILL * abs(solved.cost) or not solved.cost or solved.request.is_probe
         _log.info("AC power flow %d: %s", self._solves, "; ".join(faults) or "it holds")
         self._linear = self._with_curvature(linear, solved)
         if not faults and is_still:
@@ -414,21 +423,26 @@ class AcFlows(Refinement):
         if self._curvature is None or len(buses) > len(known):
             self._curvature = Curvature.of(case, buses)
         prices = abs(np.nan_to_num(schedule[Buses.table]["price"])).mean(axis=1)
-        prices = np.maximum(prices, max(_LEAST_PRICE * np.median(prices), 1.0))
+        prices = np.maximum(prices, max(_LEAST_PRICE * np.median(prices), _PRICE_OF_NOTHING))
         return replace(linear, curvature=self._curvature, prices=prices * self._damping)
 
 
-def without_curvature(case: Case, corrected_case: Case) -> Case:
-    """The case with the linear losses and ratings that another one holds, if any; for a model far from that one."""
-    buses = Buses.of(corrected_case)
-    return replace(buses.linearisation, curvature=None).put_in(case) if isinstance(buses, AcBuses) else case
+def with_losses_near(case: Case, dc_result: Result, extremes: UncertaintySet, allowance: float) -> Case:
+    """The case with the linear AC model around a DC dispatch of it, and an `allowance` of further losses, as a part."""
+    solved, schedule = dc_result.case, schedule_of(dc_result)
+    try:
+        around = AcDispatch(solved, schedule, _likely_losses(solved, schedule))
+        linear, _ = _with_design_points(Linearisation.of(around), solved, schedule, extremes)
+    except NoPowerFlowError:
+        return case
+    return replace(linear, allowance=allowance).put_in(case)
 
 
-def _faults(around: AcDispatch, left: np.ndarray, uses_slack: bool) -> list[str]:
+def _faults(around: AcDispatch, left: np.ndarray, uses_slack: bool, periods: int | None) -> list[str]:
     """A relaxed plan that gives up margins or limits need only supply its losses."""
     if uses_slack:
-        return [] if around.is_balanced.all() else around.faults()
-    faults = around.faults()
+        return [] if around.is_balanced.all() else around.faults(periods)
+    faults = around.faults(periods)
     if len(short := np.argwhere(left < -around.line_tolerance)):
         _, period, line = short[0]
         faults.append(f"in period {period + 1} {around.grid.lines.ids[line]} lacks room for the errors")

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jccopf.case.case import Case, uncorrected
-from jccopf.elements.ac_grid import AcGrid
+from jccopf.elements.ac_grid import AcGrid, NoPowerFlowError
 from jccopf.elements.element import Schedule, filled
 from jccopf.elements.generators import Generators
 from jccopf.elements.grid import summed_by
@@ -20,6 +20,7 @@ from jccopf.result.schedule import Marked, injections, long_table, marked_rows
 # The tolerances of the AC check. Each tenfold tightening costs about one more solve.
 BALANCE_TOLERANCE = 5e-5  # of the power that is drawn in an island
 RATING_TOLERANCE = 1e-3  # of a line's rating
+DC_RULES = ("line flow", "line chance")  # those of the exact check that rest on the DC flows
 _VOLTAGE_TOLERANCE = 1e-6
 # Sampled power flows are bounded by their number times the buses; this takes some seconds.
 _SAMPLING_WORK = 2_000_000
@@ -65,17 +66,25 @@ class AcDispatch:
         of_rating = abs(self.at_ends).max(axis=1) - self.grid.ratings
         return np.max([of_rating, self.flow_mw - along, -self.flow_mw - against], axis=0)
 
-    def faults(self) -> list[str]:
+    def faults(self, first_periods: int | None = None) -> list[str]:
         """Where the schedule fails the AC check at its forecasts, in words; nothing if it passes."""
         faults = []
-        if not (is_balanced := self.is_balanced).all():
+        if not (is_balanced := self.is_balanced[:first_periods]).all():
             period = is_balanced.argmin()
             faults.append(f"in period {period + 1} the balance is off by {abs(self.lacking_mw[period]).max():.3g} MW")
-        if not (is_kept := self.overload <= self.line_tolerance).all():
+        if not (is_kept := (self.overload <= self.line_tolerance)[:first_periods]).all():
             period, line = np.argwhere(~is_kept)[0]
             excess = self.overload[period, line]
             faults.append(f"in period {period + 1} {self.grid.lines.ids[line]} is {excess:.3g} MVA over its rating")
         return faults
+
+
+def ac_faults(case: Case, schedule: Schedule) -> list[str]:
+    """Sentences on where a schedule fails the AC check; none if it passes. The check takes the place of `DC_RULES`."""
+    try:
+        return [f"Under the AC power flow, {fault}." for fault in AcDispatch(case, schedule).faults()]
+    except NoPowerFlowError as error:
+        return [str(error)]
 
 
 def judge(case: Case, schedule: Schedule, errors: SampledErrors | None = None) -> Judgement:

@@ -29,6 +29,7 @@ class Judge(NamedTuple):
 
 
 JUDGES: dict[str, Judge] = {
+    "ac": Judge("jccopf.result.ac_judge", "the losses, loadings, voltages and reactive outputs of the AC power flow"),
     "fine_gas": Judge("jccopf.result.fine_gas", "the pressures within each period, by a finer simulation"),
 }
 
