@@ -42,7 +42,7 @@ class UnitStates(NamedTuple):
 
 
 class FastStarts:
-    """`case` is the run's own, in which events may be surprises. `cases` makes those of its periods as they go."""
+    """`case` is the run's own, in which events may be surprises. `cases` makes those of a plan's periods as they go."""
 
     def __init__(self, case: Case, cases: WindowCases, options: Options, lost: LostCosts) -> None:
         units = Generators.of(case)
@@ -79,6 +79,15 @@ class FastStarts:
         may_start = self.is_fast & (fleet.available[0] > on[0])
         return UnitStates(on[0], np.where(self.is_fast, corridor_ahead[:, 0], corridor[:, period]), may_start)
 
+    def continued(self, plan: WindowPlan, period: int, stocks: Stocks, before: UnitStates) -> UnitStates:
+        """The states in a later step of a period: the fast units stay as they are."""
+        units = Generators.of(plan.case)
+        on = np.where(self.is_fast, stocks["generators.on_start"], before.on)
+        is_resting = stocks["generators.state_start_h"] < units.min_down_h - 1e-9
+        is_held_off = False if plan.held is None else plan.held[period] == 0
+        may_start = self.is_fast & (on == 0) & ~(is_resting | is_held_off)
+        return UnitStates(on, before.corridor, may_start)
+
     def committed(self, conditions: WindowConditions, states: UnitStates) -> WindowConditions:
         """One period's conditions, with the fast units in these states."""
         fast = dict(zip(self._ids[self.is_fast], states.on[self.is_fast, None], strict=True))
@@ -87,7 +96,7 @@ class FastStarts:
     def rescued(self, states: UnitStates, dispatch: Callable[[UnitStates], Settled]) -> tuple[UnitStates, Settled]:
         """Dispatch the states. While firm load is lost, put off the fast units' stops, and then start more of them."""
         settled = dispatch(states)
-        if self._firm_load_lost(settled) <= TOLERANCE:
+        if not self.is_fast.any() or self._firm_load_lost(settled) <= TOLERANCE:
             return states, settled
         if np.isfinite(states.corridor[1, self.is_fast]).any():
             highest = np.where(self.is_fast, np.inf, states.corridor[1])

@@ -39,6 +39,14 @@ class PeriodRecord(NamedTuple):
     violations: list[Violation]
     breaches: list[Any]  # the limits that settling could not keep
 
+    def in_steps(self, count: int) -> Iterator[PeriodRecord]:
+        """A copy for each of the period's steps, with its part of the costs."""
+        for _ in range(count):
+            row = {name: value / count if name.endswith("_cost") else value for name, value in self.row.items()}
+            yield PeriodRecord(
+                row, {table: dict(columns) for table, columns in self.tables.items()}, self.violations, []
+            )
+
 
 class PlanRecorder:
     """Makes the records of a plan's periods, which must be asked for in turn."""

@@ -92,7 +92,7 @@ def _case_as_it_went(run: Run, settler: Settler) -> Case:
     profiles = dict(zip(profile_names, _by_period(run, run.actual_profiles, "value").T, strict=True))
     states = zip(run.case.generators.index, _by_period(run, run.generators, "actual_on").T, strict=True)
     commitment = {unit: on for unit, on in states if not on.all()}
-    settler.cases.begin_at(int(times[0]))
+    settler.begin_at(int(times[0]))
     case = settler.cases.case(WindowConditions(times, np.zeros(0), profiles, commitment))
     return evolve(case, events=in_periods(case, times))
 

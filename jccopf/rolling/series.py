@@ -51,7 +51,7 @@ def read_series(
     order = np.lexsort([seconds(keys) for keys in (series.issued, series.time) if keys is not None])
     series = _without_repeats(_with_known_columns(case, series).select(order))
     raise_faults([*_timing_faults(case, series), *_value_faults(case, series)], series.source)
-    return _without_impossible_outputs(case, series)
+    return without_impossible_outputs(case, series)
 
 
 def matched_to_errors(case: Case, series: History, variables: tuple[str, ...] | None, options: Options) -> History:
@@ -152,7 +152,7 @@ def _value_faults(case: Case, series: History) -> Iterator[Fault]:
             yield from _faults(series, wrong, name, "a generator's column is its commitment, and must be 0 or 1.")
 
 
-def _without_impossible_outputs(case: Case, series: History) -> History:
+def without_impossible_outputs(case: Case, series: History) -> History:
     """Blank the forecasts and actuals that no farm of that capacity could give."""
     capacity = case.wind_farms["capacity_mw"].reindex(list(series.variables)).to_numpy(float)
     sides = {}

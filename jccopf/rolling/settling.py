@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from jccopf.result.run import settled_columns
 from jccopf.result.schedule import cost_by_period
 from jccopf.rolling.corridor import corridor_of
 from jccopf.rolling.fast_starts import FastStarts, UnitStates
+from jccopf.rolling.fine_steps import in_steps, plan_in_steps
 from jccopf.rolling.planned import PeriodRecord, PlanRecorder
 from jccopf.rolling.stocks import Stocks
 from jccopf.rolling.valuation import StockAccount
@@ -67,60 +68,84 @@ class Standing(NamedTuple):
 
 
 class Settler:
-    """`cases` makes the case of some periods as they really went."""
+    """`cases` makes the case of some periods as they really went. `steps` of those make a period of a plan."""
 
-    def __init__(self, case: Case, variables: Sequence[str], options: Options, plan_exposure: Exposure) -> None:
+    def __init__(
+        self, case: Case, variables: Sequence[str], options: Options, plan_exposure: Exposure, steps: int = 1
+    ) -> None:
+        self.steps = steps
         self.lost = lost_costs(case, options)
         self.options = options
         self._dispatcher = PeriodDispatcher(options, self.lost)
         self.solver = self._dispatcher.backend.name
         # With no errors, a spill has none to scale. The reserve products are there to be used.
         case = evolve(with_lost_costs(case, self.lost), curtailment="fixed", reserve_products=released(case))
-        self.cases = WindowCases(case, variables, as_it_went=True)
+        self.cases = WindowCases(in_steps(case, steps), variables, as_it_went=True)
+        self._plan_cases = self.cases if steps == 1 else WindowCases(case, variables, as_it_went=True)
         self._plan_exposure = plan_exposure
         self._no_exposure = Exposure(evolve(case, periods=1, events=case.events[:0]), ())
         self._surprises = case.events["surprise"].to_numpy(float)
-        self._fast_starts = FastStarts(case, self.cases, options, self.lost)
+        self._fast_starts = FastStarts(case, self._plan_cases, options, self.lost)
+
+    def begin_at(self, run_start: int) -> None:
+        """Date the events, whose periods count from the run's first."""
+        self.cases.begin_at(run_start)
+        self._plan_cases.begin_at(run_start)
 
     def settle(
         self, plan: WindowPlan, actuals: np.ndarray, standing: Standing, first_number: int
     ) -> tuple[list[PeriodRecord], Standing]:
-        """Settle a plan's first periods, one for each row of actuals. The first is the run's `first_number`."""
-        units = Generators.of(plan.case)
-        recorder = None
+        """Settle a plan's first periods, one step for each row of actuals. The first is the run's `first_number`."""
         if plan.schedule is not None:
-            recorder = PlanRecorder(plan.case, plan.schedule, self._plan_exposure)
             standing = standing._replace(stocks=standing.stocks.closed_by(plan.schedule))
-        corridor = self._corridor(plan, len(actuals))
+        planned_records = self._planned_records(plan, actuals)
+        carried_out = len(actuals) // self.steps
+        plan_corridor = self._corridor(plan, carried_out)
+        by_step = plan_in_steps(plan, self.steps)
+        corridor = plan_corridor if self.steps == 1 else self._corridor(by_step, len(actuals))
+        units = Generators.of(by_step.case)
+        fast_starts = self._fast_starts
         is_interrupted = np.zeros(len(units), bool)
+        states = UnitStates(units.on[0], corridor[:, 0], np.zeros(len(units), bool))
         records = []
-        for period, actual in enumerate(actuals):
-            conditions = self.cases.happened(plan.conditions, period, actual)
+        for step, actual in enumerate(actuals):
+            conditions = self.cases.happened(by_step.conditions, step, actual)
             if self.options.commit:
                 conditions = self._with_down_times(conditions, units, is_interrupted, standing.stocks)
-            errors = actual - plan.conditions.planned[period]
-            booking_within = partial(self._booking, plan, period, standing=standing)
-            dispatch = partial(self._dispatch, conditions, standing.stocks, booking_within, first_number + period)
-            states = UnitStates(units.on[period], corridor[:, period], np.zeros(len(units), bool))
-            if self._fast_starts.is_fast.any():
-                states = self._fast_starts.states(plan, period, errors, standing.stocks, corridor, len(actuals))
-                states, settled = self._fast_starts.rescued(states, dispatch)
+            booking_within = partial(self._booking, by_step, step, standing=standing)
+            dispatch = partial(self._dispatch, conditions, standing.stocks, booking_within, first_number + step)
+            period, steps_into_period = divmod(step, self.steps)
+            if not fast_starts.is_fast.any():
+                states = states._replace(on=units.on[step], corridor=corridor[:, step])
+            elif steps_into_period:
+                states = fast_starts.continued(plan, period, standing.stocks, states)
             else:
-                settled = dispatch(states)
+                errors = actual - by_step.conditions.planned[step]
+                states = fast_starts.states(plan, period, errors, standing.stocks, plan_corridor, carried_out)
+            states = states._replace(corridor=np.where(fast_starts.is_fast, states.corridor, corridor[:, step]))
+            states, settled = fast_starts.rescued(states, dispatch)
             booking = booking_within(states.corridor)
             is_off = Generators.of(settled.case).on[0] == 0
-            is_interrupted = is_off & (is_interrupted | (units.on[period] > 0))
+            is_interrupted = is_off & (is_interrupted | (units.on[step] > 0))
 
-            record = self._unplanned(settled) if recorder is None else recorder.record(period, errors)
+            record = next(planned_records, None) or self._unplanned(settled)
             stocks = standing.stocks.closed_by(settled.schedule)
             account = standing.account.after(settled.case, settled.schedule, not np.isnan(actual).any())
             _enter_dispatch(record, settled, conditions)
-            _enter_falls(record, units, period, states.on, settled, booking.lowest)
+            _enter_falls(record, units, step, states.on, settled, booking.lowest)
             _enter_costs(record, settled, account.cost - standing.account.cost)
             records.append(record)
             opening = stocks if standing.opening is None else standing.opening
             standing = Standing(stocks.after(settled.case, settled.schedule), account, opening, booking.values)
         return records, standing
+
+    def _planned_records(self, plan: WindowPlan, actuals: np.ndarray) -> Iterator[PeriodRecord]:
+        """One for each step, unless there is no plan. Margins are held for a period's mean error, and judged by it."""
+        if plan.schedule is not None:
+            recorder = PlanRecorder(plan.case, plan.schedule, self._plan_exposure)
+            for period, by_step in enumerate(np.split(actuals, len(actuals) // self.steps)):
+                errors = by_step.mean(axis=0) - plan.conditions.planned[period]
+                yield from recorder.record(period, errors).in_steps(self.steps)
 
     def _dispatch(
         self,

@@ -24,11 +24,12 @@ from jccopf.pipeline import Planner
 from jccopf.program.program import Point
 from jccopf.result.result import Result, schedule_of
 from jccopf.result.run import GIVEN_UP, STAGES, summed_columns
+from jccopf.rolling.fine_steps import actuals_in_steps
 from jccopf.rolling.past import Past
 from jccopf.rolling.planned import PeriodRecord
 from jccopf.rolling.settling import Settler, Standing, with_lost_costs
 from jccopf.rolling.stocks import Stocks
-from jccopf.rolling.timeline import Outlook, dated
+from jccopf.rolling.timeline import Outlook, dated, period_seconds
 from jccopf.rolling.tracks import Tracks
 from jccopf.rolling.window_case import WindowCases, WindowConditions, WindowPlan
 
@@ -71,7 +72,10 @@ class WindowRecord(NamedTuple):
 class Stepper:
     """Call `decide` and `carry_out` in turn. Only `carry_out` changes the `state`."""
 
-    def __init__(self, case: Case, variables: tuple[str, ...], tracks: Tracks, options: Options) -> None:
+    def __init__(
+        self, case: Case, variables: tuple[str, ...], tracks: Tracks, options: Options, steps: int = 1
+    ) -> None:
+        """Each period is settled in so many `steps`."""
         if options.step > case.periods:
             raise InputError(f"step is {options.step}, and a window has only {case.periods} periods to carry out.")
         self.variables = variables
@@ -80,7 +84,7 @@ class Stepper:
         self.state = RunState(Standing(Stocks.of(case)))
         self._cases = WindowCases(case, variables)
         self._planner = Planner(self._cases.base, variables, options)
-        self.settler = Settler(case, variables, options, self._planner.dispatcher.exposure)
+        self.settler = Settler(case, variables, options, self._planner.dispatcher.exposure, steps)
 
     def decide(self, outlook: Outlook, past: Past) -> Decision:
         """Plan the next window."""
@@ -116,8 +120,13 @@ class Stepper:
         row["seconds"] = time.perf_counter() - started
         return Decision(result, outlook, plan._replace(held=held), row, relaxations)
 
-    def carry_out(self, decision: Decision, actuals: np.ndarray) -> WindowRecord:
-        """Settle a period for each row of actuals. The state moves on only once they all are."""
+    def carry_out(
+        self, decision: Decision, actuals: np.ndarray, fine_actuals: np.ndarray | None = None
+    ) -> WindowRecord:
+        """Settle a period for each row of actuals. The state moves on only once they all are.
+
+        fine_actuals: a row for each step of those periods, where they have several.
+        """
         started = time.perf_counter()
         state = self.state
         outlook = decision.outlook
@@ -125,15 +134,21 @@ class Stepper:
         if decision.result.status != "solved" and self.options.on_failure == "stop":
             raise NotSolvedError(f"Window {state.windows + 1} is {decision.result.status}. {decision.row['cause']}")
         first_time = self._first_time(outlook)
-        self.settler.cases.begin_at(first_time)
-        periods, state.standing = self.settler.settle(plan, actuals, state.standing, state.periods + 1)
+        self.settler.begin_at(first_time)
+        by_step = actuals if fine_actuals is None else actuals_in_steps(plan.conditions.planned, actuals, fine_actuals)
+        periods, state.standing = self.settler.settle(plan, by_step, state.standing, state.periods + 1)
         state.first_time = first_time
         state.windows += 1
         if (point := plan.point or state.warm_start) is not None:
             state.warm_start = point.shifted(len(outlook.time), len(actuals))
 
-        variables = {"forecast": outlook.forecast, "planned": plan.conditions.planned, "actual": actuals}
-        for place, (period, start) in enumerate(zip(periods, dated(outlook.time), strict=False)):
+        variables = {
+            "forecast": outlook.forecast.repeat(self.settler.steps, axis=0),
+            "planned": plan.conditions.planned.repeat(self.settler.steps, axis=0),
+            "actual": by_step,
+        }
+        times = dated(outlook.time[0] + period_seconds(self.settler.cases.base) * np.arange(len(periods)))
+        for place, (period, start) in enumerate(zip(periods, times, strict=True)):
             state.periods += 1
             period.row.update(period=state.periods, window=state.windows, action=decision.row["action"], time=start)
             if self.variables:

@@ -140,19 +140,7 @@ class WindowCases:
 
     def case(self, conditions: WindowConditions) -> Case:
         """The case under these conditions, with the stocks of the run's start."""
-        index = pd.RangeIndex(1, len(conditions.time) + 1, name="period")
-
-        def frame(columns: Arrays) -> pd.DataFrame:
-            values = np.reshape(list(columns.values()), (len(columns), len(index)))
-            return pd.DataFrame(values.T, index, list(columns))
-
-        return evolve(
-            self.base,
-            periods=len(index),
-            start=dated(conditions.time)[0].item(),
-            profiles=frame(conditions.profiles),
-            commitment=frame(conditions.commitment),
-        )
+        return under_conditions(self.base, conditions)
 
     def _repeated(self, table: Arrays, run_start: int, window_start: int) -> Arrays:
         """A window's rows of the case's profiles or commitment."""
@@ -160,6 +148,23 @@ class WindowCases:
             return {}
         rows = repeated_rows(self.base, len(next(iter(table.values()))), run_start, window_start)
         return {name: column[rows] for name, column in table.items()}
+
+
+def under_conditions(case: Case, conditions: WindowConditions) -> Case:
+    """The case with the periods, the profiles and the commitment of these conditions."""
+    index = pd.RangeIndex(1, len(conditions.time) + 1, name="period")
+
+    def frame(columns: Arrays) -> pd.DataFrame:
+        values = np.reshape(list(columns.values()), (len(columns), len(index)))
+        return pd.DataFrame(values.T, index, list(columns))
+
+    return evolve(
+        case,
+        periods=len(index),
+        start=dated(conditions.time)[0].item(),
+        profiles=frame(conditions.profiles),
+        commitment=frame(conditions.commitment),
+    )
 
 
 def _unused_name(name: str, taken: set[str]) -> str:

@@ -17,6 +17,7 @@ from jccopf.declarations import Option, whole
 from jccopf.errors import InputError, counted
 from jccopf.files.text import file_error
 from jccopf.options import LEAST_HISTORY, MOST_WINDOWS, Options
+from jccopf.rolling.fine_steps import FineActuals
 from jccopf.rolling.past import ENOUGH_PERIODS, JoinedHistory, LearningRecord, Past
 from jccopf.rolling.series import matched_to_errors, read_series
 from jccopf.rolling.timeline import Outlook, SeriesTimeline, gate_periods, moment, period_seconds, seconds, spelt
@@ -33,6 +34,7 @@ class SeriesWindows:
     persistence: whether each window is forecast by its last actual.
     first: the start of the first window.
     record: what the windows learn from.
+    steps: how many of them each period is settled in.
     """
 
     def __init__(
@@ -44,6 +46,7 @@ class SeriesWindows:
         start: Any,
         persistence: bool,
         foresight: bool = False,
+        actuals: HistorySource | None = None,
     ) -> None:
         self._case = case
         self._options = options
@@ -53,6 +56,8 @@ class SeriesWindows:
         self.series = series = matched_to_errors(case, read_series(case, source), tracks.variables, options)
         if series.variables and np.isnan(series.actual).all():
             raise file_error(series.source, "it holds no actuals, and a run carries out each window under them.")
+        self._fine_actuals = None if actuals is None else FineActuals(case, actuals, series)
+        self.steps = 1 if self._fine_actuals is None else self._fine_actuals.count
 
         history = case.history if tracks.learns else None
         self.persistence = bool(series.variables) and bool(persistence or np.isnan(series.forecast).all())
@@ -98,6 +103,11 @@ class SeriesWindows:
         """What the window that starts then may learn from."""
         return self.record.before(start - self._gate_periods * self._step)
 
+    def actuals(self, start: int, count: int) -> tuple[np.ndarray, np.ndarray | None]:
+        """Those of `count` periods, and those of their steps if there are several to a period."""
+        actuals = self.timeline.actuals(start, count)
+        return actuals, None if self._fine_actuals is None else self._fine_actuals.of_periods(start, count)
+
     def notes_on(self, windows: np.ndarray) -> Iterator[str]:
         """Sentences on all that the user might not expect of these windows."""
         yield from self._notes
@@ -109,6 +119,9 @@ class SeriesWindows:
                 f"{source} has {counted(len(gaps), 'gap')} within the run, the first at {spelt(gaps[0])}. "
                 "Windows that reach into one keep their last forecast, and the stocks carry over it."
             )
+        if self._fine_actuals is not None:
+            actuals = self.timeline.actuals(windows[0, 0], (ends[-1] - windows[0, 0]) // self._step)
+            yield from self._fine_actuals.notes_on(windows[0, 0], actuals)
         times = self.timeline.starts
         unmeasured = np.setdiff1d(times[(times >= self.first) & (times < ends[-1])], self.timeline.measured)
         if len(unmeasured):
@@ -119,7 +132,8 @@ class SeriesWindows:
 
     def digest_to(self, end: int) -> str:
         """A digest of all that has happened by a time. What lies later may change before a run goes on."""
-        return digest(self.series.select(seconds(self.series.time) < end), self.record.before(end))
+        finer = () if self._fine_actuals is None else self._fine_actuals.before(end)
+        return digest(self.series.select(seconds(self.series.time) < end), self.record.before(end), *finer)
 
     def _beginning(
         self, history: History | None, series: History, start: Any, learns: bool
