@@ -18,7 +18,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -41,13 +40,11 @@ from jccopf.program.layout import Key
 from jccopf.program.program import Point
 from jccopf.result.gradient import Gradient, NoGradientError
 
-if TYPE_CHECKING:
-    from jccopf.chance.sensitivity import PricedSums
-
 # An interior-point solver leaves every row a small multiplier. One below this, in $ for a unit, counts as none.
 _LEAST_PRICE = 1e-7
 # In MW or t/h. A margin is at most quadratic in its quantile, so a central difference has no error but rounding.
 _STEP = 1e-4
+_FINER_PHYSICS = ("ac", "fine_gas")  # options
 _BY_DIFFERENCES = "Solve twice and take the difference, with a step that is large enough to stand out."
 
 Priced = tuple[str, np.ndarray, np.ndarray]  # a kind of limit, its sums of the errors, and their quantiles' prices
@@ -78,13 +75,19 @@ class Envelope:
 
         extremes = self._quantiles
         exposure = Exposure(self.case, extremes.variables, self.lost_lines)
-        priced: list[PricedSums] = []
+        priced = []
         for kind, sums, prices in self._priced_sums(exposure) if extremes.variables else ():
             risk = extremes.by_kind.get(kind, extremes.epsilon)
             priced.append(PricedSums(kind, sums, np.where(abs(prices) > _LEAST_PRICE, prices, 0), risk))
-        by_risk, *by_mixture = margin_slopes(extremes.mixture, priced)
-        by_epsilon = float(sum(slope for kind, slope in by_risk.items() if kind not in extremes.by_kind))  # type: ignore[attr-defined]
-        return Gradient(by_epsilon, by_risk, *by_mixture, forecast=self._by_forecast(exposure))  # type: ignore[misc]
+        slopes = margin_slopes(extremes.mixture, priced)
+        return Gradient(
+            epsilon=float(sum(slope for kind, slope in slopes.by_risk.items() if kind not in extremes.by_kind)),
+            epsilon_for=slopes.by_risk,
+            weights=slopes.weights,
+            means=slopes.means,
+            covariances=slopes.covariances,
+            forecast=self._by_forecast(exposure),
+        )
 
     @property
     def _quantiles(self) -> Quantiles:
@@ -124,7 +127,8 @@ class Envelope:
     def _of_constraint(self, constraint: ChanceConstraint) -> Iterator[Priced]:
         if not len(constraint.ids):
             return
-        kind, extremes = constraint.kind, self._quantiles
+        kind = constraint.kind
+        extremes = self._quantiles
         risk = extremes.risk(kind, constraint.side)
         prices = self._margin_prices(constraint).copy()
         if constraint.joint is not None:
@@ -159,7 +163,8 @@ class Envelope:
         prices = self._multipliers((fuels.table, "usable_reserve_t_per_h"))
         if prices is None:
             return
-        units, unit = Generators.of(self.case), fuels.at("generator")
+        units = Generators.of(self.case)
+        unit = fuels.at("generator")
         members = exposure.members(units)[unit]
         shortfall = self._quantiles(-exposure.totals, self._quantiles.risk(Storages.chance_kind, "down"))
         shares = self.schedule[units.table]["participation"][:, unit]
@@ -182,5 +187,10 @@ def _obstacle(solved: Dispatch, options: Options) -> str | None:
         return (
             "with line pack as the buffer, the margins on pressures are found by replaying sampled errors, and how "
             f"they move with the inputs is in no multiplier. {_BY_DIFFERENCES}"
+        )
+    if finer := next((name for name in _FINER_PHYSICS if getattr(options, name, False)), None):
+        return (
+            f"with {finer}, the limits are corrected by simulating the dispatch, and how those corrections move with "
+            f"the inputs is in no multiplier. {_BY_DIFFERENCES}"
         )
     return None

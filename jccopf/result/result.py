@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from jccopf.case.case import Case, uncorrected
 from jccopf.case.read import read_case
 from jccopf.case.records import RECORD_FORMAT
 from jccopf.case.write import write_case_files
+from jccopf.display import html_summary
 from jccopf.elements import ELEMENTS, result_columns
 from jccopf.elements.chance import SIDES
 from jccopf.elements.element import Schedule
@@ -24,6 +26,7 @@ from jccopf.files.folders import replacing_folder, require_whole_tables, require
 from jccopf.files.own_tables import read_own_table, write_table
 from jccopf.files.text import StrPath, as_path, file_error, missing
 from jccopf.mixture import Mixture, read_mixture
+from jccopf.result.gradient import Gradient, NoGradientError
 from jccopf.result.schedule import blank_schedule, long_table, marked_rows
 from jccopf.result.summary import describe
 
@@ -60,6 +63,7 @@ class Result:
         self._rounds = rounds
         self._binding = binding
         self._relaxations = relaxations
+        self._gradient_of: Callable[[], Gradient] | None = None  # the dispatcher sets it
 
     @property
     def status(self) -> str:
@@ -122,6 +126,20 @@ class Result:
         """
         return marked_rows(0, [], ["amount"]) if self._relaxations is None else self._relaxations.copy()
 
+    @cached_property
+    def gradient(self) -> Gradient:
+        """The derivatives of the cost by ε, the mixture and the forecasts. They take no further solve.
+
+        Where the multipliers do not give them, as under a joint guarantee, this raises `NoGradientError`.
+        """
+        schedule_of(self)
+        if self._gradient_of is None:
+            raise NoGradientError(
+                "This result has no gradient: only a result that was solved in this program keeps its multipliers, "
+                "and none that was read from a folder or put together from settled periods. Solve its case again."
+            )
+        return self._gradient_of()
+
     def write(self, folder: StrPath) -> None:
         """Write a result folder. Only a result that jccopf wrote is ever replaced."""
         write_result(self, folder)
@@ -138,6 +156,14 @@ class Result:
 
     def __repr__(self) -> str:
         return f"<Result of {self.case.name!r}: {self.status}{'' if self.cost is None else f', ${self.cost:,.2f}'}>"
+
+    def _repr_html_(self) -> str:
+        costs = self.summary.get("costs") or {}
+        rows = [] if self.cost is None else [("cost", f"${self.cost:,.2f}")]
+        rows += [(part.replace("_", " "), f"${cost:,.2f}") for part, cost in costs.items() if abs(cost) >= 0.005]
+        rows += [("note", note) for note in self.summary.get("notes", ())]
+        name = getattr(self.case, "name", self.case)  # A case that could not be read is only its path.
+        return html_summary(f"Result of {name}: {self.status}", rows)
 
     def __str__(self) -> str:
         return describe(self.case.name, self.summary)
