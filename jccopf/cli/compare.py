@@ -15,15 +15,12 @@ _POLICIES = "chance, rule, deterministic, perfect, robust, scenario"
 
 def configure(parser: argparse.ArgumentParser) -> None:
     roll.add_inputs(parser, "for the tables, the report and each policy's run; runs that are there go on")
-    add = parser.add_argument
-    add_list = functools.partial(add, nargs="+", action="extend", default=argparse.SUPPRESS)
+    add_list = functools.partial(parser.add_argument, nargs="+", action="extend", default=argparse.SUPPRESS)
     add_list("--policies", type=_parts, metavar="NAME,...", help=f"of {_POLICIES} (the default), and corrected")
     for name, parts in (("epsilon", _numbers), ("reserve_rule", _parts)):
         declared = Options.declarations()[name]
         text = f"{declared.help}; a run for each (default: {declared.default})".replace("%", "%%")
         add_list(f"--{name.replace('_', '-')}", type=parts, metavar="X,...", help=text)
-    add("--workers", type=int, metavar="N", help="local processes (default: one for each core); 0 uses this one")
-    add("--scheduler", metavar="ADDRESS", help="your own Dask scheduler; its workers must see DIR")
     add_flags(parser, "roll", without=("epsilon", "reserve_rule", "uncertainty", "correct_forecasts"))
     add_series_flags(parser, "--series")
 
@@ -45,8 +42,7 @@ def run(arguments: argparse.Namespace) -> int:
     case, series, options = roll.inputs(arguments)
     for name in vars(arguments).keys() & {"policies", "epsilon", "reserve_rule"}:
         options[name] = [value for values in getattr(arguments, name) for value in values]
-    where = {"workers": arguments.workers, "scheduler": arguments.scheduler}
-    comparison = compare(case, series, arguments.windows, arguments.out, **where, **options)
+    comparison = compare(case, series, arguments.windows, arguments.out, **options)
 
     from jccopf.report.page import write_report
 

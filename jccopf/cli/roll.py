@@ -29,6 +29,10 @@ def add_inputs(parser: argparse.ArgumentParser, out_help: str) -> None:
     add("--start", metavar="TIME", help="of the first window; the series before it is learned from")
     add("--persistence", action="store_true", help="forecast by the last actual, as for a series with no forecasts")
     add("--components", type=int, metavar="N", help="a fixed number, in place of the Dirichlet process")
+    add("--stretches", type=int, metavar="N", help="cut each run into so many, which run side by side (default: 1)")
+    add("--warm-up-hours", type=float, metavar="H", help="run before each stretch, and thrown away (default: 24)")
+    add("--workers", type=int, metavar="N", help="local processes (default: one for each core); 0 uses this one")
+    add("--scheduler", metavar="ADDRESS", help="your own Dask scheduler; its workers must see DIR")
 
 
 def inputs(arguments: argparse.Namespace) -> tuple[Any, Any, dict[str, Any]]:
@@ -37,6 +41,8 @@ def inputs(arguments: argparse.Namespace) -> tuple[Any, Any, dict[str, Any]]:
     from jccopf.rolling.series import read_series
 
     options = given_options(arguments, "roll") | {"start": arguments.start, "persistence": arguments.persistence}
+    side_by_side = {name: getattr(arguments, name) for name in ("stretches", "warm_up_hours", "workers", "scheduler")}
+    options |= {name: value for name, value in side_by_side.items() if value is not None}
     if arguments.components is not None:
         from jccopf.uncertainty import DEFAULT_KIND, KINDS
         from jccopf.uncertainty.model import ErrorModel
@@ -51,7 +57,7 @@ def inputs(arguments: argparse.Namespace) -> tuple[Any, Any, dict[str, Any]]:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from jccopf.rolling.run import roll
+    from jccopf.sweep.stretches import roll
 
     case, series, options = inputs(arguments)
     rolled = roll(case, series, arguments.windows, arguments.out, foresight=arguments.foresight, **options)

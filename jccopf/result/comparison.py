@@ -83,7 +83,7 @@ def outcome_of(run: Run) -> PolicyOutcome:
         return PolicyOutcome({"status": "stopped", "message": summary["stopped"], "periods": len(periods)}, None)
     row = {name: summary[name] for name in COLUMNS if name in summary}
     row |= {f"{part}_cost": cost for part, cost in summary["realised_costs"].items()}
-    row["lost_load_cost"] = run.realised.summary["costs"]["shed_power"]
+    row["lost_load_cost"] = sum(result.summary["costs"]["shed_power"] for result in run.realised_stretches)
     is_broken = periods[[f"{kind}_violations" for kind in chance_kinds()]].dropna(how="all") > 0
     row["violation_rate"] = is_broken.any(axis=1).mean()
     row |= {f"{kind}_rate": is_broken[f"{kind}_violations"].mean() for kind in chance_kinds()}

@@ -99,6 +99,12 @@ def evaluate(
     mixture: draw the errors from this one.
     finer: `ac=True` or `fine_gas=True` also judges the dispatch in that finer physics, whatever it was solved with.
         A dispatch with no errors to replay is then judged at its forecasts alone.
+
+    >>> import jccopf
+    >>> case = jccopf.demo_case()
+    >>> result = jccopf.solve(case, epsilon=0.05, mixture=case.mixture)
+    >>> round(float(jccopf.evaluate(case, result).rates.binding["reserve"]), 2)
+    0.05
     """
     case = as_case(case)
     result = result if isinstance(result, Result) else read_result(result)

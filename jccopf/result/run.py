@@ -18,6 +18,7 @@ mean_reserve_up_mw, mean_reserve_down_mw: over the periods.
 violation_rates: by kind and side, the share of the measured periods in which the errors broke a margin of the plan.
 given_up_mwh, given_up_gas_t, given_up_windows: the margins given up, and the windows that did so.
 settings, digests, end, end_targets: what a run that resumes must agree with, and where it stands.
+stretches: of a run that was cut, the first window of each stretch.
 seconds: of all windows.
 notes: sentences for the reader.
 """
@@ -37,6 +38,7 @@ import pandas as pd
 from jccopf.case.case import Case
 from jccopf.case.read import read_case
 from jccopf.case.records import RECORD_FORMAT, with_record_defaults
+from jccopf.display import html_summary
 from jccopf.elements import ELEMENTS, chance_kinds, cost_parts
 from jccopf.elements.chance import SIDES
 from jccopf.elements.element import Element
@@ -55,6 +57,7 @@ from jccopf.result.summary import emitted, promise
 KIND = "rolling run"
 STATE = "state.npz"
 REALISED = "realised"
+STRETCHES = "stretches"  # the folder of a cut run that holds a run for each stretch
 STAGES = ("learning", "quantiles", "model", "solver", "diagnosis", "check", "carrying")
 REALISED_PARTS = ("dispatch", "reserve", "starts", "stocks")
 LOSSES = ("unserved_mwh", "shed_gas_t", "spill_mwh", "surplus_mwh", "vented_gas_t", "fell_mwh")
@@ -180,16 +183,28 @@ class Run:
         facts: dict[str, Any],
         load_table: Callable[[str], pd.DataFrame | None],
         load_realised: Callable[[Run], Result],
+        load_stretches: Callable[[], list[Result]] = list,
     ) -> None:
         self.case = case
         self._facts = facts
         self._load_table = load_table
         self._load_realised = load_realised
+        self._load_stretches = load_stretches
 
     @cached_property
     def realised(self) -> Result:
         """All the periods as they really went, as one result."""
+        if self._facts.get("stretches"):
+            raise InputError(
+                "The run was cut into stretches, and its stocks jump where two meet, so no one result keeps the exact "
+                f"model. Each stretch has its own: in `realised_stretches`, and in the run's folder {STRETCHES}."
+            )
         return self._load_realised(self)
+
+    @cached_property
+    def realised_stretches(self) -> list[Result]:
+        """The periods as they really went, as one result for each stretch. A run that is not cut is one stretch."""
+        return self._load_stretches() or [self.realised]
 
     def __getattr__(self, table: str) -> pd.DataFrame:
         if table not in run_tables():
@@ -278,11 +293,16 @@ class Run:
     def __repr__(self) -> str:
         return f"<Run of {self.case.name!r}: {self._facts['windows']:,} windows>"
 
+    def _repr_html_(self) -> str:
+        return html_summary(self._heading(), self._text_rows())
+
+    def _heading(self) -> str:
+        asked = self.summary.get("windows_asked", self.summary["windows"])
+        return f"{self.case.name}: {self.summary['solved']:,} of {asked:,} windows are solved {self.policy}."
+
     def __str__(self) -> str:
         summary = self.summary
-        asked = summary.get("windows_asked", summary["windows"])
-        heading = f"{self.case.name}: {summary['solved']:,} of {asked:,} windows are solved {self.policy}."
-        lines = [labelled_lines(heading, self._text_rows())]
+        lines = [labelled_lines(self._heading(), self._text_rows())]
         for row in self.windows[self.windows["status"] != "solved"].head(1).itertuples():
             lines.append(f"Window {row.window} is the first that is not ({row.status}). {row.cause}")
         if summary.get("stopped"):
@@ -377,4 +397,8 @@ def stored_run(case: Case, facts: dict[str, Any], folder: Path) -> Run:
             raise file_error(str(folder / REALISED), "it is written when the run ends. Roll on to finish the run.")
         return result
 
-    return Run(case, facts, load_table, load_realised)
+    def load_stretches() -> list[Result]:
+        numbers = range(1, len(facts.get("stretches", ())) + 1)
+        return [read_result(folder / STRETCHES / str(number) / REALISED) for number in numbers]
+
+    return Run(case, facts, load_table, load_realised, load_stretches)

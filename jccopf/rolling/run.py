@@ -6,7 +6,7 @@ import contextlib
 import logging
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from itertools import islice
 from typing import Any
 
@@ -21,10 +21,11 @@ from jccopf.case.records import RECORD_FORMAT
 from jccopf.errors import Fault, InputError, JccopfWarning, NotSolvedError, raise_faults
 from jccopf.files.documents import plain
 from jccopf.files.folders import growing_folder, require_writable_folder
-from jccopf.files.text import StrPath, as_path
+from jccopf.files.text import StrPath, as_path, file_error
 from jccopf.options import Options
 from jccopf.pipeline import case_for, muted_progress
-from jccopf.result.run import KIND, REALISED, Run, stored_run
+from jccopf.progress import Progress, progress
+from jccopf.result.run import KIND, REALISED, STRETCHES, Run, stored_run
 from jccopf.rolling.folder import RunFolder, require_current_run
 from jccopf.rolling.ledger import run_of, tables_of
 from jccopf.rolling.realised import realised_result
@@ -41,48 +42,44 @@ _WORK_PER_SAVE = 40
 _SECONDS_BETWEEN_SAVES = (1.0, 5.0)
 
 
-def roll(
-    case: Case | StrPath,
-    series: HistorySource,
-    windows: int | None = None,
-    out: StrPath | None = None,
-    *,
-    start: Any = None,
-    persistence: bool = False,
-    foresight: bool = False,
-    **options: Any,
-) -> Run:
-    """Dispatch window after window of a series, and settle the first `step` periods of each under its actuals.
-
-    series: laid out as a history. It may hold columns for the case's profiles, and for the commitment of its units.
-    windows: how many; by default, all that the series holds.
-    out: a folder to write the run in as it goes. A run that is there already goes on where it stopped.
-    start: the time of the first window. The periods of the series before it are learned from.
-    persistence: forecast each window by its last actual. That is the default where the series has no forecasts.
-    foresight: plan on the actuals and know every surprise, as only a study can. Needs uncertainty="deterministic".
-    options: the keywords of `Roller`.
-    """
-    checked = Options.given_to("roll", **options)
-    if foresight and checked.uncertainty != "deterministic":
-        raise InputError("With foresight there are no errors to plan for: set uncertainty to deterministic.")
+def roll(case: Case | StrPath, series: HistorySource, out: StrPath | None = None, **keywords: Any) -> Run:
+    """A run that is not cut into stretches. The arguments are those of `jccopf.roll`."""
     if out is not None:
         require_writable_folder(out, KIND)
         require_current_run(as_path(out))
-    case = case_for(case, checked)
-    if foresight:
-        case = with_surprises(case)
-    tracks = Tracks(case, checked)
-    series_windows = SeriesWindows(case, series, tracks, checked, start, persistence, foresight)
-    stepper = Stepper(case, series_windows.series.variables, tracks, checked)
-    job = _RollingJob(case, series_windows, stepper, series_windows.windows(windows))
-    with contextlib.closing(tracks.offline), muted_progress("dispatch"):
+        if (as_path(out) / STRETCHES).is_dir():
+            raise file_error(str(out), "it holds a run in stretches. Give as many to go on, or use a new folder.")
+    job = RollingJob(*prepared(case, series, **keywords))
+    with job.running():
         if out is None:
             return job.run_in_memory()
         with growing_folder(out, KIND) as path:
             return job.run_into(RunFolder(path))
 
 
-class _RollingJob:
+def prepared(
+    case: Case | StrPath,
+    series: HistorySource,
+    windows: int | None = None,
+    start: Any = None,
+    persistence: bool = False,
+    foresight: bool = False,
+    **options: Any,
+) -> tuple[Case, SeriesWindows, Stepper, np.ndarray]:
+    """Check the arguments of a run, and give those of its `RollingJob`."""
+    checked = Options.given_to("roll", **options)
+    if foresight and checked.uncertainty != "deterministic":
+        raise InputError("With foresight there are no errors to plan for: set uncertainty to deterministic.")
+    case = case_for(case, checked)
+    if foresight:
+        case = with_surprises(case)
+    tracks = Tracks(case, checked)
+    series_windows = SeriesWindows(case, series, tracks, checked, start, persistence, foresight)
+    stepper = Stepper(case, series_windows.series.variables, tracks, checked)
+    return case, series_windows, stepper, series_windows.windows(windows)
+
+
+class RollingJob:
     """Takes a stepper through the windows of a series, and gathers what it records."""
 
     def __init__(self, case: Case, series_windows: SeriesWindows, stepper: Stepper, windows: np.ndarray) -> None:
@@ -95,6 +92,15 @@ class _RollingJob:
         self._notes = list(series_windows.notes_on(windows))
         self._end = series_windows.first  # of the last period that was carried out
         self._stopped: str | None = None  # why the run ended early
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """The block in which to run it. Leaving it ends any background fit."""
+        try:
+            with muted_progress("dispatch"):
+                yield
+        finally:
+            self._stepper.tracks.offline.close()
 
     def run_in_memory(self) -> Run:
         batches = list(self._batches())
@@ -109,8 +115,9 @@ class _RollingJob:
             self._end = folder.facts["end"]
             _log.info("%s holds %d windows already", folder.path, self._stepper.state.windows)
         folder.open(self._case)
-        for tables in self._batches():
-            folder.append(tables, self._stepper, self._facts())
+        with contextlib.closing(self._batches()) as batches:
+            for tables in batches:
+                folder.append(tables, self._stepper, self._facts())
         run = stored_run(self._case, self._facts(), folder.path)
         opening = self._stepper.state.standing.opening
         assert opening is not None
@@ -149,10 +156,14 @@ class _RollingJob:
             "digests": {"case": self._case_digest, "series": self._series_windows.digest_to(self._end)},
         }
 
-    def _batches(self) -> Iterator[dict[str, pd.DataFrame]]:
+    def _batches(self) -> Generator[dict[str, pd.DataFrame], None, None]:
         """Carry out the windows that are left. Every few seconds, give the tables of the latest ones."""
         for note in self._notes:
             warnings.warn(note, JccopfWarning, stacklevel=5)
+        with progress(self._windows_asked, "window", min(self._stepper.state.windows, self._windows_asked)) as bar:
+            yield from self._batches_shown_on(bar)
+
+    def _batches_shown_on(self, bar: Progress) -> Iterator[dict[str, pd.DataFrame]]:
         stepper = self._stepper
         windows = self._series_windows.timeline.windows(self._end, stepper.options.step)
         unsaved: list[WindowRecord] = []
@@ -166,19 +177,25 @@ class _RollingJob:
                 self._stopped = str(error)
                 yield tables_of(self._case, stepper.variables, unsaved)
                 return
+            bar.reach(stepper.state.windows)
             if stepper.state.windows == self._windows_asked or time.perf_counter() >= save_at:
-                _log.info("Window %d of %d, at %s", stepper.state.windows, self._windows_asked, spelt(start))
+                if not bar.is_shown:
+                    _log.info("Window %d of %d, at %s", stepper.state.windows, self._windows_asked, spelt(start))
                 save_started = time.perf_counter()
                 yield tables_of(self._case, stepper.variables, unsaved)
                 unsaved = []
                 now = time.perf_counter()
                 save_at = now + np.clip(_WORK_PER_SAVE * (now - save_started), *_SECONDS_BETWEEN_SAVES)
 
-    def _carry_out(self, start: int, count: int) -> WindowRecord:
+    def _step_through(self, start: int, count: int) -> WindowRecord:
         """Plan the window that starts then, and settle its first `count` periods."""
         series_windows = self._series_windows
         decision = self._stepper.decide(series_windows.outlook(start), series_windows.past(start))
-        window = self._stepper.carry_out(decision, series_windows.timeline.actuals(start, count))
+        return self._stepper.carry_out(decision, series_windows.timeline.actuals(start, count))
+
+    def _carry_out(self, start: int, count: int) -> WindowRecord:
+        """Step through a window that counts."""
+        window = self._step_through(start, count)
         self._end = start + count * period_seconds(self._case)
         if window.row["status"] != "solved":
             _log.warning("Window %(window)d is %(status)s; carried out: %(action)s. %(cause)s", window.row)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import logging
 import tempfile
 import warnings
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Generator, Iterable
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from jccopf.files.folders import growing_folder, require_writable_folder
 from jccopf.files.text import StrPath, as_path, file_error
 from jccopf.options import Options
 from jccopf.result.comparison import KIND, Comparison, PolicyOutcome, compared, outcome_of, write_comparison
+from jccopf.result.run import KIND as RUN
 from jccopf.rolling.folder import require_current_run
 from jccopf.rolling.policies import DEFAULT_POLICIES, options_of, policy_runs
 from jccopf.rolling.run import roll
@@ -28,6 +29,7 @@ from jccopf.rolling.tracks import Tracks
 from jccopf.rolling.windows import SeriesWindows
 from jccopf.sweep.executor import Executor
 from jccopf.sweep.jobs import Job, WorkerLostError
+from jccopf.sweep.stretches import WARM_UP_HOURS, CutRun, require_cuts, watching
 
 _log = logging.getLogger(__name__)
 
@@ -48,11 +50,13 @@ def compare(
     scheduler: str | None = None,
     start: Any = None,
     persistence: bool = False,
+    stretches: int = 1,
+    warm_up_hours: float = WARM_UP_HOURS,
     **options: Any,
 ) -> Comparison:
     """Roll and settle a series under each policy, and set their real costs and lost load side by side.
 
-    series, windows, start, persistence: as for `roll`.
+    series, windows, start, persistence, stretches, warm_up_hours: as for `roll`.
     out: a folder for the tables, with each policy's run in it. Runs that are there go on where they stopped.
     policies: some of chance, rule, deterministic, perfect, robust and scenario; and corrected, which is
         deterministic on the forecasts as the error model corrects them.
@@ -60,7 +64,14 @@ def compare(
     scheduler: the address of a Dask scheduler to use instead. Its workers must see `out` under the same path.
     options: the keywords of `Roller`. Runs are `reproducible`. `epsilon` and `reserve_rule` may be lists, for a run
         each.
+
+    >>> import jccopf
+    >>> case = jccopf.demo_case().replace(periods=4, history=None)
+    >>> comparison = jccopf.compare(case, case.holdout, windows=2, policies="chance,rule", workers=0)
+    >>> comparison.table["policy"].tolist()
+    ['chance', 'rule']
     """
+    require_cuts(stretches, warm_up_hours)
     shared = {"settle": options.pop("settle", Options.settle), "reproducible": options.pop("reproducible", True)}
     runs = policy_runs(policies, options | shared)
     executor = Executor.of(scheduler, workers)
@@ -79,15 +90,15 @@ def compare(
     with ExitStack() as stack:
         target = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
         folder = stack.enter_context(growing_folder(target, KIND)).resolve()
-        jobs = {
-            name: Job(_run_policy, case, series, folder / name, keywords | common) for name, keywords in runs.items()
-        }
-        _log.info("%d runs. Each one's windows.csv shows how far it is", len(jobs))
-        for name, ended in stack.enter_context(executor.running(jobs, shared_folder=folder)):
-            if isinstance(ended, WorkerLostError):
-                raise WorkerLostError(f"{name}: {ended}")
+        runs = {name: keywords | common for name, keywords in runs.items()}
+        if stretches == 1:
+            ended_runs = _whole_runs(case, series, runs, folder, executor)
+        else:
+            cut_runs = {name: CutRun(case, series, each, stretches, warm_up_hours) for name, each in runs.items()}
+            ended_runs = _runs_in_stretches(cut_runs, folder, executor)
+        for name, ended in stack.enter_context(closing(ended_runs)):
             outcomes[name] = ended.outcome
-            _log.info("%s has ended: %d of %d runs", name, len(outcomes), len(jobs))
+            _log.info("%s has ended: %d of %d runs", name, len(outcomes), len(runs))
             for message in ended.warnings:
                 if message not in warned:
                     warned.add(message)
@@ -95,6 +106,45 @@ def compare(
         comparison = compared({name: outcomes[name] for name in runs}, facts, options.get("seed", Options.seed))
         write_comparison(comparison, folder)
     return comparison
+
+
+def _whole_runs(
+    case: Case, series: History, runs: dict[str, dict[str, Any]], folder: Path, executor: Executor
+) -> Generator[tuple[str, _EndedRun], None, None]:
+    """Each policy's run as one job."""
+    jobs = {name: Job(_run_policy, case, series, folder / name, keywords) for name, keywords in runs.items()}
+    _log.info("%d runs. Each one's windows.csv shows how far it is", len(jobs))
+    windows = sum(keywords["windows"] for keywords in runs.values())
+    with watching([folder / name for name in runs], windows), executor.running(jobs, shared_folder=folder) as ended:
+        for name, outcome in ended:
+            if isinstance(outcome, WorkerLostError):
+                raise WorkerLostError(f"{name}: {outcome}")
+            yield name, outcome
+
+
+def _runs_in_stretches(
+    runs: dict[str, CutRun], folder: Path, executor: Executor
+) -> Generator[tuple[str, _EndedRun], None, None]:
+    """Each stretch of each policy's run as one job."""
+    jobs: dict[Path, Job] = {}
+    with ExitStack() as stack:
+        for name, run in runs.items():
+            jobs |= run.jobs(stack.enter_context(growing_folder(folder / name, RUN)))
+        _log.info("%d runs, in %d stretches in all", len(runs), len(jobs))
+        windows = sum(run.windows for run in runs.values())
+        with watching(jobs, windows), executor.running(jobs, shared_folder=folder) as ended:
+            outcomes = dict(ended)
+        for name, run in runs.items():
+            try:
+                joined, messages = run.joined(folder / name, outcomes)
+            except NotSolvedError as error:
+                yield name, _never_begun(error)
+            else:
+                yield name, _EndedRun(outcome_of(joined), run.notes + messages)
+
+
+def _never_begun(error: NotSolvedError) -> _EndedRun:
+    return _EndedRun(PolicyOutcome({"status": "stopped", "message": str(error)}, None), [])
 
 
 def _common_span(
@@ -113,7 +163,7 @@ def _run_policy(case: Case, series: History, folder: Path, keywords: dict[str, A
         try:
             run = roll(case, series, out=folder, **keywords)
         except NotSolvedError as error:
-            return _EndedRun(PolicyOutcome({"status": "stopped", "message": str(error)}, None), [])
+            return _never_begun(error)
     if (held := run.summary["windows"]) > keywords["windows"]:
         raise file_error(str(folder), f"it holds {held:,} windows already. Ask for as many, or use a new folder.")
     return _EndedRun(outcome_of(run), [str(warning.message) for warning in caught if warning.category is JccopfWarning])

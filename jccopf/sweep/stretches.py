@@ -1,0 +1,207 @@
+"""`roll`, which may cut a long run into stretches that run side by side."""
+
+from __future__ import annotations
+
+import contextlib
+import tempfile
+import threading
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jccopf.case.case import Case
+from jccopf.case.history import History
+from jccopf.case.history_file import HistorySource
+from jccopf.case.read import as_case
+from jccopf.declarations import Option, between, whole
+from jccopf.errors import InputError, JccopfWarning, NotSolvedError
+from jccopf.files.documents import read_json
+from jccopf.files.folders import growing_folder, require_writable_folder
+from jccopf.files.text import StrPath, file_error
+from jccopf.progress import Progress, progress
+from jccopf.result.run import KIND, STATE, STRETCHES, Run, run_tables
+from jccopf.rolling import run as rolling
+from jccopf.rolling.folder import RunFolder
+from jccopf.rolling.joining import joined_run
+from jccopf.rolling.series import read_series
+from jccopf.rolling.stretch import Stretch, StretchJob, cut
+from jccopf.sweep.executor import MOST_WORKERS, Executor
+from jccopf.sweep.jobs import Job, WorkerLostError
+
+# A longer warm-up brings a stretch nearer to the uncut run, and is work that is thrown away.
+WARM_UP_HOURS = 24.0
+_POLL_SECONDS = 0.5  # A run saves its count of windows every few seconds, so that looking more often shows no more.
+
+
+def roll(
+    case: Case | StrPath,
+    series: HistorySource,
+    windows: int | None = None,
+    out: StrPath | None = None,
+    *,
+    start: Any = None,
+    persistence: bool = False,
+    foresight: bool = False,
+    stretches: int = 1,
+    warm_up_hours: float = WARM_UP_HOURS,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **options: Any,
+) -> Run:
+    """Dispatch window after window of a series, and settle the first `step` periods of each under its actuals.
+
+    series: laid out as a history. It may hold columns for the case's profiles, and for the commitment of its units.
+    windows: how many; by default, all that the series holds.
+    out: a folder to write the run in as it goes. A run that is there already goes on where it stopped.
+    start: the time of the first window. The periods of the series before it are learned from.
+    persistence: forecast each window by its last actual. That is the default where the series has no forecasts.
+    foresight: plan on the actuals and know every surprise, as only a study can. Needs uncertainty="deterministic".
+    stretches: cut the run into so many, which run side by side. Such a run is `reproducible`.
+    warm_up_hours: of windows that each stretch runs before its own, and throws away.
+    workers: processes for the stretches; by default one for each core. With 0, they are done in this one.
+    scheduler: the address of a Dask scheduler to use instead. Its workers must see `out` under the same path.
+    options: the keywords of `Roller`.
+
+    >>> import jccopf
+    >>> case = jccopf.demo_case().replace(periods=4, history=None)
+    >>> run = jccopf.roll(case, case.holdout, windows=3)
+    >>> run.summary["status"], len(run.windows)
+    ('solved', 3)
+    """
+    require_cuts(stretches, warm_up_hours)
+    keywords = {"windows": windows, "start": start, "persistence": persistence, "foresight": foresight, **options}
+    if stretches == 1:
+        if workers is not None or scheduler is not None:
+            raise InputError("A run's windows follow one another. To use workers or a scheduler, give stretches too.")
+        return rolling.roll(case, series, out=out, **keywords)
+    executor = Executor.of(scheduler, workers)
+    if out is not None:
+        require_writable_folder(out, KIND)
+    elif scheduler is not None:
+        raise InputError("With a scheduler, give `out`: a folder that its workers see too.")
+    case = as_case(case)
+    cut_run = CutRun(case, read_series(case, series), {"reproducible": True} | keywords, stretches, warm_up_hours)
+    for note in cut_run.notes:
+        warnings.warn(note, JccopfWarning, stacklevel=2)
+    with contextlib.ExitStack() as stack:
+        target = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
+        folder = stack.enter_context(growing_folder(target, KIND)).resolve()
+        jobs = cut_run.jobs(folder)
+        with watching(jobs, cut_run.windows), executor.running(jobs, shared_folder=folder) as ended:
+            outcomes = dict(ended)
+        run, messages = cut_run.joined(folder, outcomes)
+        for message in messages:
+            warnings.warn(message, JccopfWarning, stacklevel=2)
+        if out is None:
+            for name in (*run_tables(), "realised_stretches"):
+                getattr(run, name)  # while the folder is there
+    return run
+
+
+def require_cuts(stretches: int, warm_up_hours: float) -> None:
+    for name, value, check in (
+        ("stretches", stretches, whole(1, MOST_WORKERS)),
+        ("warm_up_hours", warm_up_hours, between(0, 100_000)),
+    ):
+        if cause := Option(0, "", check).fault(name, value):
+            raise InputError(cause)
+
+
+class _EndedStretch(NamedTuple):
+    stopped: str | None  # why it ended early
+    has_windows: bool
+    warnings: list[str]  # for the parent to repeat, since nobody reads a worker's terminal
+
+
+class CutRun:
+    """A run as jobs, one for each stretch. The keywords are those of an uncut `roll`, and are checked here."""
+
+    def __init__(self, case: Case, series: History, keywords: dict[str, Any], count: int, warm_up_hours: float) -> None:
+        self._arguments = (case, series, keywords)
+        self._warm_up_hours = warm_up_hours
+        self._case, series_windows, _, windows = rolling.prepared(case, series, **keywords)
+        self._stretches = cut(windows, count, warm_up_hours, self._case)
+        self.windows = len(windows)
+        self.notes = list(series_windows.notes_on(windows))
+
+    def jobs(self, folder: Path) -> dict[Path, Job]:
+        """Each stretch's job, by its folder within the run's."""
+        if (folder / STATE).exists():
+            raise file_error(
+                str(folder), "it holds a run that is not cut. Go on with no stretches, or use a new folder."
+            )
+        parts = self._parts(folder)
+        return {
+            part: Job(_run_stretch, *self._arguments, stretch, part)
+            for part, stretch in zip(parts, self._stretches, strict=True)
+        }
+
+    def joined(self, folder: Path, outcomes: Mapping[Path, Any]) -> tuple[Run, list[str]]:
+        """The whole run, up to the first stretch that stopped, and the warnings of its stretches."""
+        parts: list[Path] = []
+        messages: list[str] = []
+        stopped = None
+        for number, part in enumerate(self._parts(folder), start=1):
+            if isinstance(ended := outcomes[part], WorkerLostError):
+                raise WorkerLostError(f"Stretch {number}: {ended}")
+            parts += [part] * ended.has_windows
+            messages += [f"Stretch {number}: {message}" for message in ended.warnings]
+            if ended.stopped is not None:
+                stopped = f"Stretch {number}: {ended.stopped}"
+                break
+        if not parts:
+            raise NotSolvedError(stopped)
+        cuts = (
+            f"The run was cut into {len(self._stretches)} stretches, each with a warm-up of {self._warm_up_hours:g} h. "
+            "Outputs and stocks may jump where two meet."
+        )
+        facts = {"windows_asked": self.windows, "stopped": stopped, "notes": [*self.notes, cuts]}
+        return joined_run(self._case, folder, parts, facts), messages
+
+    def _parts(self, folder: Path) -> list[Path]:
+        return [folder / STRETCHES / str(number) for number in range(1, len(self._stretches) + 1)]
+
+
+def _run_stretch(
+    case: Case, series: History, keywords: dict[str, Any], stretch: Stretch, folder: Path
+) -> _EndedStretch:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JccopfWarning)  # the parent has given those of reading
+        job = StretchJob(*rolling.prepared(case, series, **keywords), stretch)
+    with warnings.catch_warnings(record=True) as caught, job.running(), growing_folder(folder, KIND) as path:
+        warnings.simplefilter("always", JccopfWarning)
+        try:
+            stopped = job.run_into(RunFolder(path)).summary["stopped"]
+        except NotSolvedError as error:
+            return _EndedStretch(str(error), False, [])
+    return _EndedStretch(stopped, True, [str(each.message) for each in caught if each.category is JccopfWarning])
+
+
+@contextlib.contextmanager
+def watching(folders: Iterable[Path], windows: int) -> Iterator[Progress]:
+    """Show one bar for the runs in these folders, which have so many windows in all, wherever they are done."""
+    counts = dict.fromkeys(folders, 0)
+
+    def windows_done() -> int:
+        for folder in counts:
+            with contextlib.suppress(InputError, OSError, KeyError):  # It has saved no window yet.
+                counts[folder] = read_json(folder / "summary.json", versioned=False)["windows"]
+        return min(sum(counts.values()), windows)
+
+    def watch() -> None:
+        while not has_ended.wait(_POLL_SECONDS):
+            bar.reach(windows_done())
+
+    has_ended = threading.Event()
+    with progress(windows, "window", windows_done()) as bar:
+        watcher = threading.Thread(target=watch, daemon=True)
+        if bar.is_shown:
+            watcher.start()
+        try:
+            yield bar
+        finally:
+            has_ended.set()
+            if bar.is_shown:
+                watcher.join()
+                bar.reach(windows_done())
