@@ -33,7 +33,14 @@ _ENGINE = ("dispatch", "methods", "limits")  # the packages that log the steps o
 
 @Options.as_keywords("solve")
 def solve(case: Case | StrPath, epsilon: float = Options.epsilon, mixture: Any = None, **options: Any) -> Result:
-    """Dispatch a case so that each limit holds with probability 1 − ε. Look at the result's `status`."""
+    """Dispatch a case so that each limit holds with probability 1 − ε. Look at the result's `status`.
+
+    >>> import jccopf
+    >>> case = jccopf.demo_case()
+    >>> result = jccopf.solve(case, epsilon=0.05, mixture=case.mixture)
+    >>> result.status, list(result.generators.columns[:3])
+    ('solved', ['period', 'id', 'p_mw'])
+    """
     return solve_with(case, Options.given_to("solve", epsilon=epsilon, mixture=mixture, **options))
 
 

@@ -110,6 +110,15 @@ def make_case(
     Each table bears the name of its file, such as `generators`. It is a DataFrame with the ids in a column or in its
     index, a list of dicts, or a dict of lists. `profiles` and `commitment` need no period column. Any other setting
     of case.toml is a keyword too.
+
+    >>> import jccopf
+    >>> case = jccopf.make_case(
+    ...     periods=2,
+    ...     generators=[{"id": "coal", "bus": "b1", "p_max_mw": 150, "cost_1": 20}],
+    ...     loads=[{"id": "town", "bus": "b1", "p_mw": 120}],
+    ... )
+    >>> round(jccopf.solve(case).cost)
+    4800
     """
     settings = {"name": name, "periods": periods, "period_hours": period_hours, "start": start}
     errors = {"history": history, "holdout": holdout, "mixture": mixture}

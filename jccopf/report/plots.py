@@ -10,12 +10,14 @@ from matplotlib.figure import Figure
 
 from jccopf.errors import InputError, NotSolvedError, require_choice
 from jccopf.files.text import StrPath
+from jccopf.mixture import Mixture
 from jccopf.report import costs, gas, kinds, networks, power, uncertainty
 from jccopf.report.calibration import calibration_plot
 from jccopf.report.canvas import (
     Chart,
     own_look,
 )
+from jccopf.report.densities import density_plot
 from jccopf.report.operation import Operation, Subject
 from jccopf.result.carriers import farms_called
 from jccopf.result.result import Result
@@ -98,12 +100,20 @@ def charts(subject: Subject) -> Iterator[tuple[str, Plot, Chart]]:
             yield name, _titled(name, entry, subject), chart
 
 
-def plot(result: Result | Run | Backtest | StrPath, name: str = "dispatch") -> Figure:
+def plot(result: Result | Run | Backtest | Mixture | StrPath, name: str = "dispatch") -> Figure:
     """One plot of a report, as a matplotlib Figure. A notebook shows it, and `savefig` writes it.
 
-    result: a result or a rolling run, or its folder. A backtest gives its calibration plot.
+    result: a result or a rolling run, or its folder. A backtest gives its calibration plot, and a mixture the
+        densities of its errors.
     name: such as dispatch, line_loading, pressures, power_prices, errors or power_network. A wrong one lists them all.
+
+    >>> import jccopf
+    >>> figure = jccopf.plot(jccopf.demo_case().mixture)
+    >>> [axes.get_title("left") for axes in figure.axes]
+    ['wind1', 'wind2']
     """
+    if isinstance(result, Mixture):
+        return density_plot(result)
     if hasattr(result, "calibration"):  # To import the class would load JAX.
         return calibration_plot(cast("Backtest", result))
     require_choice("name", name, plots())

@@ -21,6 +21,7 @@ from jccopf.errors import InputError, JccopfError, JccopfWarning, NotSolvedError
 from jccopf.files.text import StrPath
 from jccopf.options import Options
 from jccopf.pipeline import case_for, muted_progress
+from jccopf.progress import progress
 from jccopf.result.result import Result
 from jccopf.sweep.executor import Executor
 from jccopf.sweep.jobs import Job, WorkerLostError
@@ -77,6 +78,12 @@ def solve_many(
     cases: a list of cases, or one case for all. Any option of `solve` may be a list too, with a value for each case.
     workers: the local processes to use (default: only this one).
     scheduler: the address of your own Dask scheduler, in place of local workers.
+
+    >>> import jccopf
+    >>> case = jccopf.demo_case()
+    >>> loose, tight = jccopf.solve_many(case, epsilon=[0.1, 0.05], mixture=case.mixture)
+    >>> loose.cost < tight.cost
+    True
     """
     executor = Executor.of(scheduler, 1 if workers is None and scheduler is None else workers)
     requests = _requests(cases, {"epsilon": epsilon, "mixture": mixture, **options})
@@ -92,12 +99,14 @@ def solve_many(
 
     places = list(variations)
     order = [places[rank] for rank in solving_order(list(variations.values()))]
-    with muted_progress("dispatch"):
+    with muted_progress("dispatch"), progress(len(requests), "case", len(results)) as bar:
         for place, outcome in _solved(variations, order, executor):
             case = variations[place].case
             results[place] = FailedResult(case, outcome) if isinstance(outcome, Exception) else outcome
             results[place].case = case
-            _log.info("Case %d of %d is done", len(results), len(requests))
+            bar.reach(len(results))
+            if not bar.is_shown:
+                _log.info("Case %d of %d is done", len(results), len(requests))
     if failed := sorted(place for place, result in results.items() if isinstance(result, FailedResult)):
         message = f"{len(failed)} of {len(results)} cases ended in an error. Case {failed[0] + 1}: {results[failed[0]]}"
         warnings.warn(message, JccopfWarning, stacklevel=2)

@@ -20,6 +20,7 @@ from jccopf.files.folders import growing_folder, require_writable_folder
 from jccopf.files.own_tables import write_table
 from jccopf.files.text import StrPath, file_error
 from jccopf.pipeline import muted_progress
+from jccopf.progress import progress
 from jccopf.sweep import tasks
 from jccopf.sweep.executor import Executor
 from jccopf.sweep.jobs import Job, WorkerLostError
@@ -54,13 +55,19 @@ def sweep(path: StrPath, out: StrPath, scheduler: str | None = None, workers: in
         _log.info("%d runs, of which %d are left to do", len(runs), len(to_do))
         table_due = 0.0
         try:
-            with muted_progress("pipeline", "uncertainty", "dispatch"), executor.running(_jobs(plan, to_do)) as ended:
+            with (
+                muted_progress("pipeline", "uncertainty", "dispatch"),
+                progress(len(runs), "run", len(runs) - len(to_do)) as bar,
+                executor.running(_jobs(plan, to_do)) as ended,
+            ):
                 for number, (key, outcomes) in enumerate(_each_run(ended), start=1):
                     journal.add(key, to_do[key], outcomes)
+                    bar.reach(len(runs) - len(to_do) + number)
                     if outcomes["status"] == "error":
                         _log.warning("Run %s of %s failed: %s", key, to_do[key].case, outcomes["message"])
                     if (now := time.perf_counter()) >= table_due:
-                        _log.info("Run %d of %d is done", number, len(to_do))
+                        if not bar.is_shown:
+                            _log.info("Run %d of %d is done", number, len(to_do))
                         journal.write_table(runs)
                         table_due = now + max(_TABLE_EVERY_SECONDS, (time.perf_counter() - now) / _TABLE_TIME_SHARE)
         finally:

@@ -60,6 +60,12 @@ class ErrorModel:
 
     A fit sets `variables_`, `n_samples_`, `effective_samples_`, `dropped_`, `dirichlet_components_`, `n_components_`,
     `aic_`, `seconds_`, `device_`, and `misses_`: where its 5% limits failed on stretches that it did not see.
+
+    >>> import jccopf
+    >>> history = jccopf.demo_case().history
+    >>> model = jccopf.ErrorModel("gaussian").fit(history)
+    >>> model.predict(history.select(slice(-24, None)))
+    <Mixture of wind1, wind2 over 24 periods>
     """
 
     def __init__(

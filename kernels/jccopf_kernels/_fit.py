@@ -109,6 +109,12 @@ def fit_mixture(
     tolerance: a fit stops once its mean log-likelihood moves by less.
     ridge: added to the variances, in the data's units; a number or (..., D). By default 1e-6 of each column's variance.
     capacity: compile for this many components, so that later calls with up to as many reuse the code.
+
+    >>> import numpy as np
+    >>> from jccopf_kernels import fit_mixture
+    >>> samples = np.random.default_rng(0).normal([-5, 5], 1, (500, 2)).reshape(-1, 1)
+    >>> sorted(fit_mixture(samples, 2).means[:2, 0].round().tolist())
+    [-5.0, 5.0]
     """
     counts = _checked_counts(components)
     if covariance not in ("full", "diagonal"):

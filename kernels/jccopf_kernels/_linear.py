@@ -29,6 +29,10 @@ def linear_quantile(
     b is (..., n, D), and the mixture ξ is (..., K), (..., K, D) and (..., K, D, D). `level` broadcasts against the
     answer's shape: (..., n), or (...) for a single b (D,). Covariances may be singular. Otherwise as
     `mixture_quantile`.
+
+    >>> from jccopf_kernels import linear_quantile
+    >>> linear_quantile(0.95, [[1, 1], [1, 0]], [1], [[0, 0]], [[[9, 0], [0, 16]]]).round(2).tolist()
+    [8.22, 4.93]
     """
     weights, means, covariances = joint_parameters(weights, means, covariances)
     if any_jax(level, b, weights, means, covariances):

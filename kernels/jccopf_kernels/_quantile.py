@@ -34,6 +34,10 @@ def mixture_quantile(
     derivatives, and is NaN in an invalid row. `method="bisection"` takes no Halley steps.
 
     Here and in every other kernel, one object that `mixture_parameters` takes may stand for the mixture's three arrays.
+
+    >>> from jccopf_kernels import mixture_quantile
+    >>> mixture_quantile([0.25, 0.75], weights=[0.5, 0.5], means=[-10, 10], stds=[1, 1]).round(6).tolist()
+    [-10.0, 10.0]
     """
     weights, means, stds = line_parameters(weights, means, stds)
     return invert(level, weights, means, stds, False, method)
