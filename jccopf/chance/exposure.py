@@ -39,7 +39,7 @@ class Exposure:
         grid = grid_of(case)
         kinds = elements_of(case)
         self.variables = tuple(variables)
-        self.farms = positions(case.wind_farms.index.tolist(), pd.Index(self.variables))  # among the variables
+        self.farms = positions(WindFarms.of(case).ids.tolist(), pd.Index(self.variables, object))  # among the variables
         self.outages = None if outages is None else Outages(Lines.of(case), outages)
         self._periods = case.periods
         self._bus_count = len(case.buses)

@@ -213,7 +213,7 @@ class _WindowSolves:
             return dispatch.rejected("not_converged", f"The method's last point breaks the exact model: {amounts}.")
         facts = totals(request.case, schedule, added_cost) | {"weymouth_gap": breaches.get("weymouth", 0.0)}
         binding = functools.cache(functools.partial(binding_limits, window, program, point, schedule, margins))
-        solved = replace(dispatch, cost=facts["cost"], schedule=schedule, margins=margins, binding=binding)
+        solved = replace(dispatch, cost=facts["cost"], schedule=schedule, margins=margins, binding_rows=binding)
         return solved.with_facts(**facts)
 
     def _explained(self, failed: Dispatch, window: Window, program: Program, outcome: Outcome) -> Dispatch:
@@ -226,7 +226,7 @@ class _WindowSolves:
         if (point := outcome.point) is None:
             return failed
         return replace(
-            failed, binding=lambda: binding_limits(window, program, point, *schedule_at(window, program, point))
+            failed, binding_rows=lambda: binding_limits(window, program, point, *schedule_at(window, program, point))
         )
 
     def with_lower_bound(self, asked: Request, solved: Dispatch) -> Dispatch:

@@ -21,7 +21,7 @@ from jccopf.limits.lines import LIMIT_KEYS, binding_pairs
 from jccopf.program.builder import GAS_BALANCE, INJECTIONS, MARGIN_ROLES, POWER_BALANCE, Window
 from jccopf.program.layout import Key
 from jccopf.program.program import Point, Program
-from jccopf.result.schedule import Marked, blank_schedule, marked_rows
+from jccopf.result.schedule import Marked, MarkedRows, blank_schedule
 
 # A limit binds if its price is above the first and its slack below the second. An interior-point solver leaves a
 # little of both on every row.
@@ -87,7 +87,7 @@ def gas_prices(case: Case, point: Point) -> np.ndarray:
     return -point.multipliers.get(GAS_BALANCE, np.zeros((case.periods, len(case.gas_nodes)))) / case.period_hours
 
 
-def binding_limits(window: Window, program: Program, point: Point, schedule: Schedule, asked: Schedule) -> pd.DataFrame:
+def binding_limits(window: Window, program: Program, point: Point, schedule: Schedule, asked: Schedule) -> MarkedRows:
     """A shadow price is the $ saved by one more unit of the limit, in that period alone.
 
     A reserve's shadow price includes all the limits that the reserve takes a part of. So those list that part as
@@ -104,12 +104,14 @@ def binding_limits(window: Window, program: Program, point: Point, schedule: Sch
         margins |= {(table, name): taken[side] for name, side in kind.reserves.items()}
     marked: list[Marked] = []
     for key, ids, price, slack in _priced_limits(case, program, point, schedule, asked):
+        if not (binds := (price > _LEAST_PRICE) & (slack < _MOST_SLACK)).any():
+            continue
         zeros = np.zeros(price.shape)
         columns = {"shadow_price": price, "margin": margins.get(key, zeros), "reserved": reserved.get(key, zeros)}
         is_worth_listing = ~np.isnan(columns["margin"] + columns["reserved"])
-        marked.append((*key, ids, (price > _LEAST_PRICE) & (slack < _MOST_SLACK) & is_worth_listing, columns))
+        marked.append((*key, ids, binds & is_worth_listing, columns))
     marked += _after_outages(window, point, schedule)
-    return marked_rows(case.periods, marked, ("shadow_price", "margin", "reserved"))
+    return MarkedRows(case.periods, marked, ("shadow_price", "margin", "reserved"))
 
 
 def binding_outages(case: Case, outages: Outages, point: Point, binding: pd.DataFrame) -> list[dict[str, str]]:

@@ -35,7 +35,11 @@ ELEMENTS: dict[str, type[Element]] = {
 
 def elements_of(case: CaseView) -> list[Element]:
     """The kinds that the case has any of."""
-    return [elements for kind in ELEMENTS.values() if len(elements := kind.of(case))]
+    return list(case.compiled.elements(_kinds_with_rows))
+
+
+def _kinds_with_rows(case: CaseView) -> list[Element]:
+    return [kind.of(case) for table, kind in ELEMENTS.items() if len(case.compiled.tables[table])]
 
 
 def uncertain_tables() -> list[str]:

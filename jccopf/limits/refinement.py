@@ -21,6 +21,7 @@ from jccopf.elements.element import Schedule
 from jccopf.elements.linepack_buffer import PressureMargins
 from jccopf.options import Options
 from jccopf.program.program import Point, Program, Status
+from jccopf.result.schedule import MarkedRows
 
 
 class Context(NamedTuple):
@@ -81,7 +82,7 @@ class Dispatch:
     schedule: Schedule = field(default_factory=dict)
     margins: Schedule = field(default_factory=dict)  # what the errors ask of each limit
     # The limits that bind. For an infeasible request, they are those that press on its smallest relaxation.
-    binding: Callable[[], pd.DataFrame | None] = lambda: None
+    binding_rows: Callable[[], MarkedRows | None] = lambda: None
     relaxations: pd.DataFrame | None = None
     uses_slack: bool = False  # whether a relaxed plan gives anything up
     rounds: tuple[Mapping[str, float], ...] = ()
@@ -92,6 +93,10 @@ class Dispatch:
     @property
     def is_solved(self) -> bool:
         return self.status == "solved"
+
+    def binding(self) -> pd.DataFrame | None:
+        rows = self.binding_rows()
+        return None if rows is None else rows.frame()
 
     def noting(self, *notes: str) -> Dispatch:
         return replace(self, notes=(*self.notes, *notes))

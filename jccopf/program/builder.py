@@ -80,6 +80,7 @@ class Builder:
         self._curve_terms = Stack()
         self._curves: list[tuple[Block, CurveTerms, list[Block]]] = []
         self._columns: dict[Key, Linear] = {}
+        self._selected_ids: dict[tuple, pd.Index] = {}
         self._injections: dict[str, list[tuple[np.ndarray, Linear]]] = defaultdict(list)
         self._shares: dict[str, Linear | np.ndarray] = {}
         # Kinds of limit that have the same risks also have the same reliefs and moves.
@@ -104,14 +105,14 @@ class Builder:
         """One unknown for each period and element. A lazy one mostly sits at its lower bound."""
         side = self._kind.reserves.get(name)
         unknown = self.unknowns(name, self._ids(among), is_lazy, Role.RESERVE if side else role)
-        for bound, sign, word in ((at_least, -1, "least"), (at_most, 1, "most")):
+        for bound, keeps_to, word in ((at_least, unknown.__ge__, "least"), (at_most, unknown.__le__, "most")):
             if isinstance(bound, str):
                 stated = self._kind.derated(bound) if bound in self._kind.capacities else getattr(self._kind, bound)
                 stated = stated[..., slice(None) if among is None else among]
-                self.limit(bound, sign * unknown <= sign * stated, among)
+                self.limit(bound, keeps_to(stated), among)
             elif bound is not None:
                 bound_role = MARGIN_ROLES[side] if side and word == "least" else Role.PLAIN
-                self._add_rule(f"{word}_{name}", sign * unknown <= sign * bound, among, bound_role)
+                self._add_rule(f"{word}_{name}", keeps_to(bound), among, bound_role)
         return self.output(name, unknown, among)
 
     def unknowns(self, name: str, ids: pd.Index, is_lazy: bool = False, role: Role = Role.PLAIN) -> Linear:
@@ -344,7 +345,11 @@ class Builder:
         kind.build(self)
 
     def _ids(self, among: Among) -> pd.Index:
-        return self._kind.ids if among is None else self._kind.ids[among]
+        if among is None:
+            return self._kind.ids
+        if (key := (self._kind.table, among.dtype, among.tobytes())) not in self._selected_ids:
+            self._selected_ids[key] = self._kind.ids[among]
+        return self._selected_ids[key]
 
     def _role_of(self, name: str) -> Role:
         return MARGIN_ROLES.get(self._kind.reserves.get(name, ""), Role.PLAIN)
@@ -431,4 +436,7 @@ def _typical(*candidates: np.ndarray) -> float:
 
 
 def _slopes(terms: list[Linear], width: int) -> np.ndarray:
-    return sum((np.bincount(term.unknowns.ravel(), term.factors.ravel(), width) for term in terms), np.zeros(width))
+    if not terms:
+        return np.zeros(width)
+    unknowns = np.concatenate([term.unknowns for term in terms], axis=None)
+    return np.bincount(unknowns, np.concatenate([term.factors for term in terms], axis=None), width).astype(float)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import prod
 
 import numpy as np
@@ -23,14 +23,18 @@ UNITS |= {"_mva": "MVA", "_mvar": "MVAr", "_pu": "per unit"}  # only in what a f
 GAS_UNITS = ("t/h", "t", "bar")
 
 
+@lru_cache(maxsize=1024)
 def unit_of(name: str) -> str:
     """The unit that a name ends in, or "" for a pure number."""
     return next((unit for ending, unit in UNITS.items() if name.endswith(ending)), "")
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True, unsafe_hash=True)
 class Block:
-    """One named array among the unknowns, the rows or the outputs."""
+    """One named array among the unknowns, the rows or the outputs.
+
+    Nothing changes it once a `Stack` has placed it. It is not frozen, because a window makes hundreds.
+    """
 
     table: str
     name: str
@@ -42,20 +46,20 @@ class Block:
     is_lazy: bool = False  # a row that seldom binds, or an unknown that seldom leaves its lower bound
     column: str = ""  # the result column that an output fills
     among: np.ndarray | None = field(default=None, compare=False)  # the elements that it fills, if not all
+    size: int = field(init=False, compare=False)
+
+    def __post_init__(self) -> None:
+        self.size = prod(self.shape)
 
     @property
     def key(self) -> Key:
         return self.table, self.name
 
-    @cached_property
+    @property
     def unit(self) -> str:
         return unit_of(self.name)
 
-    @cached_property
-    def size(self) -> int:
-        return prod(self.shape)
-
-    @cached_property
+    @property
     def span(self) -> slice:
         return slice(self.start, self.start + self.size)
 
@@ -66,7 +70,7 @@ class Block:
 
     def of(self, vector: np.ndarray) -> np.ndarray:
         """This block's part of a vector, in its own shape."""
-        return vector[self.span].reshape(self.shape, order="F")
+        return vector[self.start : self.start + self.size].reshape(self.shape, order="F")
 
 
 @dataclass(frozen=True)
@@ -87,11 +91,19 @@ class Layout:
 
     def columns_with(self, role: Role) -> np.ndarray:
         """Mark the unknowns that have a role."""
-        return spread(self.variables, lambda block: block.role is role, bool)
+        return self._roles_of_columns == role.value
 
     def rows_with(self, role: Role) -> np.ndarray:
         """Mark the rows that have a role."""
-        return spread(self.rules, lambda block: block.role is role, bool)
+        return self._roles_of_rows == role.value
+
+    @cached_property
+    def _roles_of_columns(self) -> np.ndarray:
+        return spread(self.variables, lambda block: block.role.value, np.int8)
+
+    @cached_property
+    def _roles_of_rows(self) -> np.ndarray:
+        return spread(self.rules, lambda block: block.role.value, np.int8)
 
     @cached_property
     def is_switch(self) -> np.ndarray:

@@ -6,8 +6,6 @@ those patterns. A window that differs in kind, as when an outage shuts a pipe, g
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -29,10 +27,11 @@ class Stack:
         self.terms: list[tuple[np.ndarray, Linear]] = []
 
     def append(self, block: Block) -> Block:
-        """Place a block after the others."""
-        self.blocks.append(replace(block, start=self.size))
+        """Place a new block after the others."""
+        block.start = self.size
+        self.blocks.append(block)
         self.size += block.size
-        return self.blocks[-1]
+        return block
 
     def add(self, rows: np.ndarray, term: Linear) -> None:
         """Add a term to these rows, which have its shape."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ Marked = tuple[str, str, pd.Index, np.ndarray, dict[str, np.ndarray]]
 def blank_schedule(case: Case) -> Schedule:
     """Every column of a result, filled with zeros."""
     return {
-        table: {column: np.zeros((case.periods, len(kind.of(case)))) for column in kind.results}
+        table: {column: np.zeros((case.periods, len(case.compiled.tables[table]))) for column in kind.results}
         for table, kind in ELEMENTS.items()
         if kind.results
     }
@@ -52,6 +53,17 @@ def long_table(ids: pd.Index, columns: dict[str, np.ndarray]) -> pd.DataFrame:
     periods = len(next(iter(columns.values())))
     keys = {"period": np.repeat(np.arange(1, periods + 1), len(ids)), "id": np.tile(ids.to_numpy(object), periods)}
     return pd.DataFrame(keys | {name: numbers.ravel() for name, numbers in columns.items()})
+
+
+class MarkedRows(NamedTuple):
+    """The arguments of `marked_rows`, for a table that may never be asked for."""
+
+    periods: int
+    marked: Sequence[Marked]
+    columns: Sequence[str]
+
+    def frame(self) -> pd.DataFrame:
+        return marked_rows(*self)
 
 
 def marked_rows(periods: int, marked: Iterable[Marked], columns: Sequence[str]) -> pd.DataFrame:
