@@ -35,11 +35,8 @@ ELEMENTS: dict[str, type[Element]] = {
 
 def elements_of(case: CaseView) -> list[Element]:
     """The kinds that the case has any of."""
-    return list(case.compiled.elements(_kinds_with_rows))
-
-
-def _kinds_with_rows(case: CaseView) -> list[Element]:
-    return [kind.of(case) for table, kind in ELEMENTS.items() if len(case.compiled.tables[table])]
+    compiled = case.compiled
+    return [compiled.elements(kind) for table, kind in ELEMENTS.items() if compiled.tables[table].count]
 
 
 def uncertain_tables() -> list[str]:

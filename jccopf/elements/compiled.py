@@ -52,8 +52,12 @@ class CompiledTable:
             },
         )
 
-    def __len__(self) -> int:
+    @cached_property
+    def count(self) -> int:
         return len(self.index)
+
+    def __len__(self) -> int:
+        return self.count
 
     def with_numbers(self, numbers: Mapping[str, np.ndarray]) -> CompiledTable:
         """The table with other values in these columns."""
