@@ -24,6 +24,7 @@ def add_inputs(parser: argparse.ArgumentParser, out_help: str) -> None:
     add = parser.add_argument
     add("case", type=Path, metavar="CASE", help="a case folder")
     add("--series", type=Path, metavar="FILE", required=True, help="as a history; may hold profiles and commitment")
+    add("--actuals", type=Path, metavar="FILE", help="in finer steps than the periods, such as 5 minutes, to settle in")
     add("--windows", type=int, metavar="N", help="how many (default: all that the series holds)")
     add("--out", type=Path, metavar="DIR", required=True, help=out_help)
     add("--start", metavar="TIME", help="of the first window; the series before it is learned from")
@@ -38,11 +39,13 @@ def add_inputs(parser: argparse.ArgumentParser, out_help: str) -> None:
 def inputs(arguments: argparse.Namespace) -> tuple[Any, Any, dict[str, Any]]:
     """The case, the series and the keywords that the arguments stand for."""
     from jccopf.case.read import read_case
+    from jccopf.rolling.fine_steps import read_fine_actuals
     from jccopf.rolling.series import read_series
 
     options = given_options(arguments, "roll") | {"start": arguments.start, "persistence": arguments.persistence}
     side_by_side = {name: getattr(arguments, name) for name in ("stretches", "warm_up_hours", "workers", "scheduler")}
     options |= {name: value for name, value in side_by_side.items() if value is not None}
+    options["actuals"] = arguments.actuals
     if arguments.components is not None:
         from jccopf.uncertainty import DEFAULT_KIND, KINDS
         from jccopf.uncertainty.model import ErrorModel
@@ -53,7 +56,10 @@ def inputs(arguments: argparse.Namespace) -> tuple[Any, Any, dict[str, Any]]:
     if (stated_format := series_format(arguments)) is None:
         return arguments.case, arguments.series, options
     case = read_case(arguments.case)
-    return case, read_series(case, arguments.series, series_format=stated_format), options
+    series = read_series(case, arguments.series, series_format=stated_format)
+    if arguments.actuals is not None:
+        options["actuals"] = read_fine_actuals(case, arguments.actuals, series.variables, stated_format)
+    return case, series, options
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -259,7 +259,7 @@ class Run:
 
     def _realised_totals(self) -> dict[str, Any]:
         periods = self.periods
-        hours = self.case.period_hours
+        hours = self.period_hours
         costs = {part: float(periods[f"realised_{part}_cost"].sum()) for part in REALISED_PARTS}
         return {
             "realised_cost": sum(costs.values()),
@@ -277,6 +277,11 @@ class Run:
         return emissions(self.case, output)
 
     @property
+    def period_hours(self) -> float:
+        """The length of a row of `periods`: the case's period, or the finer step that it was settled in."""
+        return self.case.period_hours / self._facts["settings"].get("steps_per_period", 1)
+
+    @property
     def policy(self) -> str:
         """How the windows were planned, such as "at ε = 0.05". Only chance constraints have an ε."""
         settings = self._facts["settings"]
@@ -288,7 +293,8 @@ class Run:
             "robust": "for the worst errors",
             "scenario": f"for {settings.get('scenarios')} scenarios",
         }
-        return rivals.get(settings.get("uncertainty")) or promise(settings)
+        policy = rivals.get(settings.get("uncertainty")) or promise(settings)
+        return f"{policy}, with the forecasts corrected" if settings.get("correct_forecasts") else policy
 
     def __repr__(self) -> str:
         return f"<Run of {self.case.name!r}: {self._facts['windows']:,} windows>"

@@ -64,6 +64,7 @@ def prepared(
     start: Any = None,
     persistence: bool = False,
     foresight: bool = False,
+    actuals: HistorySource | None = None,
     **options: Any,
 ) -> tuple[Case, SeriesWindows, Stepper, np.ndarray]:
     """Check the arguments of a run, and give those of its `RollingJob`."""
@@ -74,8 +75,8 @@ def prepared(
     if foresight:
         case = with_surprises(case)
     tracks = Tracks(case, checked)
-    series_windows = SeriesWindows(case, series, tracks, checked, start, persistence, foresight)
-    stepper = Stepper(case, series_windows.series.variables, tracks, checked)
+    series_windows = SeriesWindows(case, series, tracks, checked, start, persistence, foresight, actuals)
+    stepper = Stepper(case, series_windows.series.variables, tracks, checked, series_windows.steps)
     return case, series_windows, stepper, series_windows.windows(windows)
 
 
@@ -191,7 +192,7 @@ class RollingJob:
         """Plan the window that starts then, and settle its first `count` periods."""
         series_windows = self._series_windows
         decision = self._stepper.decide(series_windows.outlook(start), series_windows.past(start))
-        return self._stepper.carry_out(decision, series_windows.timeline.actuals(start, count))
+        return self._stepper.carry_out(decision, *series_windows.actuals(start, count))
 
     def _carry_out(self, start: int, count: int) -> WindowRecord:
         """Step through a window that counts."""
@@ -215,12 +216,13 @@ def _settings(series_windows: SeriesWindows, stepper: Stepper) -> dict[str, Any]
     settings["foresight"] = series_windows.foresight
     settings["start"] = spelt(series_windows.first)
     settings["persistence"] = series_windows.persistence
+    settings["steps_per_period"] = stepper.settler.steps
     return plain(settings)
 
 
 def _changed_settings(stored: dict[str, Any], current: dict[str, Any]) -> Iterator[tuple[str, Any, Any]]:
     """Each setting that differs and may not, with both values. One that the stored run lacks was at its default."""
-    stored = plain(Options().as_plain("roll")) | stored
+    stored = plain(Options().as_plain("roll")) | {"steps_per_period": 1} | stored
     if stored["error_model"] and current["error_model"]:
         from jccopf.uncertainty.model import ErrorModel
 

@@ -20,6 +20,7 @@ from jccopf.files.text import StrPath, as_path, file_error
 from jccopf.options import Options
 from jccopf.result.comparison import KIND, Comparison, PolicyOutcome, compared, outcome_of, write_comparison
 from jccopf.result.run import KIND as RUN
+from jccopf.rolling.fine_steps import FineActuals, read_fine_actuals
 from jccopf.rolling.folder import require_current_run
 from jccopf.rolling.policies import DEFAULT_POLICIES, options_of, policy_runs
 from jccopf.rolling.run import roll
@@ -50,13 +51,14 @@ def compare(
     scheduler: str | None = None,
     start: Any = None,
     persistence: bool = False,
+    actuals: HistorySource | None = None,
     stretches: int = 1,
     warm_up_hours: float = WARM_UP_HOURS,
     **options: Any,
 ) -> Comparison:
     """Roll and settle a series under each policy, and set their real costs and lost load side by side.
 
-    series, windows, start, persistence, stretches, warm_up_hours: as for `roll`.
+    series, windows, start, persistence, actuals, stretches, warm_up_hours: as for `roll`.
     out: a folder for the tables, with each policy's run in it. Runs that are there go on where they stopped.
     policies: some of chance, rule, deterministic, perfect, robust and scenario; and corrected, which is
         deterministic on the forecasts as the error model corrects them.
@@ -84,7 +86,11 @@ def compare(
     case = as_case(case)
     series = read_series(case, series)
     common = _common_span(case, series, runs.values(), windows, start, persistence)
-    facts = {"case": case.name, "period_hours": case.period_hours, "start": common["start"], "settle": shared["settle"]}
+    hours = case.period_hours
+    if actuals is not None:
+        common["actuals"] = read_fine_actuals(case, actuals, series.variables)
+        hours /= FineActuals(case, common["actuals"], series).count
+    facts = {"case": case.name, "period_hours": hours, "start": common["start"], "settle": shared["settle"]}
     outcomes: dict[str, PolicyOutcome] = {}
     warned: set[str] = set()
     with ExitStack() as stack:

@@ -22,6 +22,7 @@ from jccopf.files.text import StrPath, file_error
 from jccopf.progress import Progress, progress
 from jccopf.result.run import KIND, STATE, STRETCHES, Run, run_tables
 from jccopf.rolling import run as rolling
+from jccopf.rolling.fine_steps import read_fine_actuals
 from jccopf.rolling.folder import RunFolder
 from jccopf.rolling.joining import joined_run
 from jccopf.rolling.series import read_series
@@ -43,6 +44,7 @@ def roll(
     start: Any = None,
     persistence: bool = False,
     foresight: bool = False,
+    actuals: HistorySource | None = None,
     stretches: int = 1,
     warm_up_hours: float = WARM_UP_HOURS,
     workers: int | None = None,
@@ -57,6 +59,7 @@ def roll(
     start: the time of the first window. The periods of the series before it are learned from.
     persistence: forecast each window by its last actual. That is the default where the series has no forecasts.
     foresight: plan on the actuals and know every surprise, as only a study can. Needs uncertainty="deterministic".
+    actuals: of some of the series' variables, in steps that are finer than the periods. Settling goes in those steps.
     stretches: cut the run into so many, which run side by side. Such a run is `reproducible`.
     warm_up_hours: of windows that each stretch runs before its own, and throws away.
     workers: processes for the stretches; by default one for each core. With 0, they are done in this one.
@@ -74,14 +77,17 @@ def roll(
     if stretches == 1:
         if workers is not None or scheduler is not None:
             raise InputError("A run's windows follow one another. To use workers or a scheduler, give stretches too.")
-        return rolling.roll(case, series, out=out, **keywords)
+        return rolling.roll(case, series, out=out, actuals=actuals, **keywords)
     executor = Executor.of(scheduler, workers)
     if out is not None:
         require_writable_folder(out, KIND)
     elif scheduler is not None:
         raise InputError("With a scheduler, give `out`: a folder that its workers see too.")
     case = as_case(case)
-    cut_run = CutRun(case, read_series(case, series), {"reproducible": True} | keywords, stretches, warm_up_hours)
+    series = read_series(case, series)
+    if actuals is not None:
+        keywords["actuals"] = read_fine_actuals(case, actuals, series.variables)
+    cut_run = CutRun(case, series, {"reproducible": True} | keywords, stretches, warm_up_hours)
     for note in cut_run.notes:
         warnings.warn(note, JccopfWarning, stacklevel=2)
     with contextlib.ExitStack() as stack:
