@@ -1,7 +1,8 @@
 """Warm windows and batches against an earlier checkout: python bench/throughput.py TREE [PART...] [CASE...]
 
-The parts are windows, batches and cold. Each side runs in a process of its own, in turns, on one core, and is timed by
-its CPU time. Both keep the whole error of a spilled farm, and settle within the ramps.
+The parts are windows (with their learning), given (windows with the case's own mixture), batches and cold. Each side
+runs in a process of its own, in turns, on one core, and is timed by its CPU time. Both keep the whole error of a spilled
+farm, and settle within the ramps. Two releases may learn differently, so only the other parts compare costs.
 """
 
 from __future__ import annotations
@@ -19,13 +20,14 @@ import numpy as np
 from timing import against, machine, print_table
 
 # For each case: the targets of a window and of a batch, the windows, the batches, and the cases in a batch.
-SIZES = {"pjm5-gas7": (3, 4, 72, 4, 24), "rts73-gaslib40": (1.5, 2, 12, 1, 10), "ieee118-gas48": (1.5, 2, 12, 1, 10)}
+SIZES = {"pjm5-gas7": (3, 4, 48, 2, 32), "rts73-gaslib40": (1.5, 2, 12, 1, 12), "ieee118-gas48": (1.5, 2, 12, 1, 12)}
 WARM_UP = 3  # turns that compile, and are left out
 
 _SIDE = """
 import json, sys, time, numpy as np, jccopf
 case, part, size = jccopf.read_case(sys.argv[1]).replace(curtailment="fixed"), sys.argv[2], int(sys.argv[3])
-roller = jccopf.Roller(case, reproducible=True, settle="ramps", later_history="borrow")
+errors = {"reproducible": True, "later_history": "borrow"} if part == "windows" else {"mixture": case.mixture}
+roller, rolls = jccopf.Roller(case, settle="ramps", **errors), part in ("windows", "given")
 rng = np.random.default_rng(0)
 
 def varied():
@@ -39,10 +41,10 @@ def varied():
     )
 
 for line in sys.stdin:
-    count = 0 if part == "windows" else size if line.strip() == "timed" else 1
+    count = 0 if rolls else size if line.strip() == "timed" else min(size, 2)
     variations, epsilons = [varied() for _ in range(count)], rng.uniform(0.04, 0.1, count).tolist()
     started = time.process_time()
-    if part == "windows":
+    if rolls:
         results = [roller.plan(case.holdout)]
         roller.carry_out(case.holdout)
     elif part == "batches" and hasattr(jccopf, "solve_many"):
@@ -60,7 +62,7 @@ def in_turns(tree: Path, folder: Path, part: str, size: int, turns: int) -> tupl
     costs: list[list[float]] = [[], []]
     arguments = ("-c", _SIDE, folder, part, size)
     with started(tree, *arguments) as then, started(ROOT, *arguments) as now:
-        for turn in range(-WARM_UP if part == "windows" else -1, turns):
+        for turn in range(-WARM_UP if part in ("windows", "given") else -1, turns):
             for side, process in enumerate((then, now)):
                 print("timed" if turn >= 0 else "", file=process.stdin, flush=True)
                 taken, of_results = json.loads(process.stdout.readline())
@@ -76,6 +78,7 @@ def compare(tree: Path, work: Path, part: str, names: list[str]) -> None:
         of_window, of_batch, windows, batches, size = SIZES[name]
         target, size, turns = {
             "windows": (of_window, 1, windows),
+            "given": (of_window, 1, windows // 2),
             "batches": (of_batch, size, batches),
             "cold": (1, 1, windows // 3),
         }[part]
@@ -86,10 +89,11 @@ def compare(tree: Path, work: Path, part: str, names: list[str]) -> None:
         difference = f"{np.nanmax(abs(costs[1] / costs[0] - 1)):.4%}"
         rows.append([name, theirs, ours, *against(theirs / ours, at_least=target), solved, difference])
     print_table(["case", "then, ms", "now, ms", "ratio", "target", "", "solved", "costs differ by"], rows, part)
+    sys.stdout.flush()
 
 
 if __name__ == "__main__":
-    parts = ("windows", "batches", "cold")
+    parts = ("windows", "given", "batches", "cold")
     if len(sys.argv) < 2 or set(sys.argv[2:]) - {*parts, *SIZES}:
         sys.exit(__doc__)
     with tempfile.TemporaryDirectory() as folder:

@@ -7,7 +7,7 @@ starts from `checked(case)`, which compiles the case again only if it was edited
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from datetime import datetime
@@ -208,13 +208,42 @@ def _case_of(draft: CaseDraft) -> Case:
     return _editable_copy(parts, compiled)
 
 
+class _TablesCopiedOnUse(Mapping[str, pd.DataFrame]):
+    """The checked tables. Each is copied when it is first asked for, so only those can have been edited."""
+
+    def __init__(self, parts: Mapping[str, Any]) -> None:
+        self.parts = parts
+        self.copies: dict[str, pd.DataFrame] = {}
+        self._originals = {name: parts[name] for name in all_tables()}
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        if name not in self.copies:
+            self.copies[name] = self._originals[name].copy()
+        return self.copies[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._originals
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._originals)
+
+    def __len__(self) -> int:
+        return len(self._originals)
+
+
+def _tables_in_reach(case: Case, parts: Mapping[str, Any]) -> Iterable[str]:
+    """The tables that a user may have edited since these parts were checked."""
+    tables = case.tables
+    return list(tables.copies) if isinstance(tables, _TablesCopiedOnUse) and tables.parts is parts else all_tables()
+
+
 def _editable_copy(parts: Mapping[str, Any], compiled: CompiledCase) -> Case:
     """A case with its own copies of the checked tables and mixture, so that editing it leaves those as they are."""
     return Case(
         **{name: parts[name] for name in SETTINGS},
         history=parts.get("history"),
         holdout=parts.get("holdout"),
-        tables={name: parts[name].copy() for name in all_tables()},
+        tables=_TablesCopiedOnUse(parts),
         mixture=deepcopy(parts["mixture"]),
         compiled=compiled,
         _checked_parts=parts,
@@ -230,7 +259,7 @@ def _is_edited(case: Case, parts: Mapping[str, Any]) -> bool:
         all(getattr(case, name) == parts[name] for name in SETTINGS)
         and all(getattr(case, name) is parts.get(name) for name in HISTORIES)
         and _is_same_mixture(case.mixture, parts["mixture"])
-        and all(parts[name].equals(case.tables[name]) for name in all_tables())
+        and all(parts[name].equals(case.tables[name]) for name in _tables_in_reach(case, parts))
     )
 
 

@@ -271,10 +271,10 @@ class _WindowSolves:
             summary["notes"].append(
                 f"The time limit of {clock.limit:g} s cut the search short, so a cheaper dispatch may exist."
             )
-        binding = dispatch.binding()
+        binding = dispatch.binding_rows()
         if outages is not None:
             assert binding is not None
-            summary["outages"]["binding"] = binding_outages(case, outages, dispatch.point, binding)
+            summary["outages"]["binding"] = binding_outages(case, outages, dispatch.point, binding.frame())
         self._give_extension_its_values(dispatch.point)
         result = Result(case, summary, dispatch.schedule, dispatch.margins, dispatch.rounds, binding)
         result._gradient_of = Envelope.of(dispatch, options)

@@ -27,7 +27,7 @@ from jccopf.files.own_tables import read_own_table, write_table
 from jccopf.files.text import StrPath, as_path, file_error, missing
 from jccopf.mixture import Mixture, read_mixture
 from jccopf.result.gradient import Gradient, NoGradientError
-from jccopf.result.schedule import blank_schedule, long_table, marked_rows
+from jccopf.result.schedule import MarkedRows, blank_schedule, long_table, marked_rows
 from jccopf.result.summary import describe
 
 KIND = "result"
@@ -50,7 +50,7 @@ class Result:
         schedule: Schedule | None = None,
         asked: Schedule | None = None,
         rounds: Sequence[Mapping[str, float]] | pd.DataFrame = (),
-        binding: pd.DataFrame | None = None,
+        binding: pd.DataFrame | MarkedRows | None = None,
         relaxations: pd.DataFrame | None = None,
         mixture: Mixture | None = None,
     ) -> None:
@@ -115,6 +115,8 @@ class Result:
         schedule_of(self)
         if self._binding is None:
             return marked_rows(0, [], ["shadow_price", "margin", "reserved"])
+        if isinstance(self._binding, MarkedRows):
+            self._binding = self._binding.frame()
         return self._binding.copy()
 
     @property

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from jccopf.case.case import Case, evolve, with_columns
+from jccopf.case.case import Case, with_columns
 from jccopf.elements import ELEMENTS, elements_of
 from jccopf.elements.availability import period_seconds
 from jccopf.elements.element import Arrays, Schedule, filled
@@ -112,13 +114,11 @@ class Stocks(dict[str, np.ndarray]):
         return {"linepack_t": None if np.isnan(pack) else pack, "storage_t": float(np.sum(levels))}
 
     def put_in(self, case: Case) -> Case:
-        tables = {
-            kind.table: getattr(case, kind.table).assign(**columns)
-            for kind in elements_of(case)
-            if (columns := self.of_table(kind.table))
-        }
+        numbers = {kind.table: columns for kind in elements_of(case) if (columns := self.of_table(kind.table))}
+        frames = {table: case.tables[table].assign(**columns) for table, columns in numbers.items()}
         has_pack_target = len(case.gas_nodes) and not np.isnan(self[_PACK_TARGET])
-        return evolve(case, linepack_end_min_t=float(self[_PACK_TARGET]) if has_pack_target else None, **tables)
+        case = with_columns(case, numbers, linepack_end_min_t=float(self[_PACK_TARGET]) if has_pack_target else None)
+        return replace(case, tables={**case.tables, **frames})
 
     def opening(self, case: Case) -> Case:
         """The case from these stocks, with no end targets: in settling, the stocks' value takes their place."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +35,8 @@ def spelt(time: int) -> str:
 
 def moment(name: str, value: Any) -> int:
     """Read the time that the user gave for the option `name`. One with a zone is taken to UTC, as in a history."""
+    if type(value) is datetime:  # as a case's start is; every window asks, and pandas is slow
+        return int((value if value.tzinfo else value.replace(tzinfo=UTC)).timestamp())
     try:
         stamp = pd.NaT if isinstance(value, int | float) else pd.to_datetime(value, format="ISO8601", utc=True)
         return int(stamp.timestamp())
