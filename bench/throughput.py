@@ -1,8 +1,8 @@
 """Warm windows and batches against an earlier checkout: python bench/throughput.py TREE [PART...] [CASE...]
 
 The parts are windows (with their learning), given (windows with the case's own mixture), batches and cold. Each side
-runs in a process of its own, in turns, on one core, and is timed by its CPU time. Both keep the whole error of a spilled
-farm, and settle within the ramps. Two releases may learn differently, so only the other parts compare costs.
+runs in a process of its own, in turns, on one core, and is timed by its CPU time. Both keep the whole error of a
+spilled farm, and settle within the ramps. Two releases may learn differently, so judge the costs by the other parts.
 """
 
 from __future__ import annotations

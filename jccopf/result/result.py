@@ -55,7 +55,7 @@ class Result:
         mixture: Mixture | None = None,
     ) -> None:
         summary.setdefault("format", RECORD_FORMAT)
-        self.case = uncorrected(case)
+        self.case = uncorrected(case) if isinstance(case, Case) else case  # in a batch, a path that was not read
         self.summary = summary
         self.mixture = mixture
         self._schedule = schedule
