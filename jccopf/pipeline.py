@@ -19,6 +19,7 @@ from jccopf.case.read import as_case
 from jccopf.chance.request import Errors, errors_of
 from jccopf.dispatch.commitment.fleet import require_committable
 from jccopf.dispatch.dispatcher import Dispatched, Dispatcher
+from jccopf.elements.ac_grid import require_ac_data
 from jccopf.errors import InputError
 from jccopf.files.text import StrPath
 from jccopf.options import Options
@@ -55,6 +56,8 @@ def solve_with(case: Case | StrPath, options: Options, seeks_epsilon: bool = Tru
 def case_for(case: Case | StrPath, options: Options) -> Case:
     """The case as it is to be dispatched."""
     case = as_case(case)
+    if options.ac:
+        require_ac_data(case)
     if options.uncertainty == "rule":  # its reserve is what it says, however much wind is spilled
         case = evolve(case, curtailment="fixed")
     return case if options.gas_network else without_gas_network(case)
@@ -84,8 +87,10 @@ class Planner:
     ) -> Dispatched:
         """The result, and the point for a later plan to `start` from. `held` is as `committed_window` takes it."""
         if self._options.commit:
+            from jccopf.dispatch.commitment.losses import with_expected_losses
             from jccopf.dispatch.commitment.search import committed_window
 
+            case = with_expected_losses(case, errors.extremes, self._options, start, held)
             dispatched = committed_window(case, errors.extremes, self._options, start, held)
         else:
             dispatched = self.dispatcher.solve(

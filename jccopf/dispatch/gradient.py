@@ -21,7 +21,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jccopf.case.case import Case
+from jccopf.case.case import Case, uncorrected
 from jccopf.chance.exposure import Exposure, chance_constraints
 from jccopf.chance.extremes import Quantiles, UncertaintySet
 from jccopf.dispatch.readout import power_prices
@@ -66,7 +66,9 @@ class Envelope:
         request = solved.request
         assert solved.point is not None
         obstacle = _obstacle(solved, options)
-        return cls(request.case, request.extremes, solved.schedule, solved.point, options.lost_lines, obstacle)
+        return cls(
+            uncorrected(request.case), request.extremes, solved.schedule, solved.point, options.lost_lines, obstacle
+        )
 
     def __call__(self) -> Gradient:
         if self.obstacle is not None:
@@ -183,6 +185,8 @@ def _obstacle(solved: Dispatch, options: Options) -> str | None:
             "a joint guarantee shares ε out among the limits by a search on samples, and how those shares move with "
             f"the inputs is in no multiplier. {_BY_DIFFERENCES}"
         )
+    if request.case.compiled.corrections:
+        return f"finer physics corrects the model by simulating it, which is in no multiplier. {_BY_DIFFERENCES}"
     if request.pressures is not None:
         return (
             "with line pack as the buffer, the margins on pressures are found by replaying sampled errors, and how "

@@ -20,6 +20,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from enum import IntEnum
 from functools import partial
 from typing import Any, NamedTuple
@@ -32,6 +33,7 @@ from jccopf.chance.exposure import Exposure
 from jccopf.chance.extremes import Quantiles
 from jccopf.chance.margins import Margins
 from jccopf.clock import Clock
+from jccopf.dispatch.loop import refine
 from jccopf.dispatch.prices import with_marginal_prices
 from jccopf.dispatch.readout import gas_prices, schedule_at
 from jccopf.elements import elements_of
@@ -44,6 +46,7 @@ from jccopf.elements.lines import Buses
 from jccopf.elements.loads import GasLoads, Loads
 from jccopf.errors import NotSolvedError
 from jccopf.limits import formulate
+from jccopf.limits.ac import AcFlows
 from jccopf.limits.lines import LIMIT_KEYS
 from jccopf.limits.refinement import Dispatch, Request
 from jccopf.methods.dense import dense_newton
@@ -333,8 +336,16 @@ class PeriodDispatcher:
         self.backend = qp_backend(None if options.method == "ccp" else options.solver)
         self._structure = Structure()
         self._lost = lost
+        self._is_ac = options.ac
 
     def settle(self, case: Case, booking: Booking, number: int) -> Settled:
+        """A period that no leniency makes hold under the AC power flow is settled under DC, and fails the AC check."""
+        if self._is_ac:
+            with suppress(NotSolvedError):
+                return self._settle(case, booking, number, is_ac=True)
+        return self._settle(case, booking, number, is_ac=False)
+
+    def _settle(self, case: Case, booking: Booking, number: int, is_ac: bool) -> Settled:
         """The dispatch of a one-period case, at the first leniency that has one and cuts no firm gas needlessly."""
         units = Generators.of(case)
         has_gas_units = bool((units.burns_gas & (units.on > 0)).any())
@@ -344,12 +355,12 @@ class PeriodDispatcher:
                 break
             if leniency == Leniency.TRIPS and not has_gas_units:
                 continue
-            if (solution := self._solved(case, booking, leniency)) is None:
+            if (solution := self._solved(case, booking, leniency, is_ac)) is None:
                 continue
             best, point = solution
             if tripped := _tripped_units(units, point):
                 without_them = evolve(case, commitment=case.commitment.assign(**dict.fromkeys(tripped, 0.0)))
-                return self.settle(without_them, booking, number)
+                return self._settle(without_them, booking, number, is_ac)
             if not (has_gas_units and self._cuts_firm_gas(best)):
                 break
         if best is None:
@@ -370,21 +381,29 @@ class PeriodDispatcher:
         heat_rate = np.max(np.maximum(units.fuel_0, 0) / least + units.fuel_1 + 2 * units.fuel_2 * most)
         return bool((loads.shed_cost[is_cut] * heat_rate > _FALLING * _dearest_load(case, self._lost)).any())
 
-    def _solved(self, case: Case, booking: Booking, leniency: Leniency) -> tuple[Settled, Point] | None:
+    def _solved(self, case: Case, booking: Booking, leniency: Leniency, is_ac: bool) -> tuple[Settled, Point] | None:
         for horizon in _horizons(case, booking) if leniency < Leniency.HELD_PRESSURES else [case]:
-            builder = _PeriodBuilder(horizon, booking, self._lost, leniency, self._structure)
-            program = formulate(builder)
-            softened = builder.softened(program)
-            if (point := self._optimum(softened, booking.start, leniency)) is not None:
-                whole, _ = schedule_at(builder.window, program, point)
+            refinements = [AcFlows(_emergency_power, judged=1)] if is_ac else []
+            solve = partial(self._dispatch, booking, leniency)
+            solved = refine(Request(horizon, _NO_ERRORS, booking.start), refinements, solve)
+            if solved.is_solved and solved.point is not None:
                 if horizon is case and leniency < Leniency.SHORTFALL:  # whose own prices bound the multipliers
-                    solved = Dispatch(
-                        Request(case, _NO_ERRORS, None), "solved", program=softened, point=point, schedule=whole
-                    )
-                    whole = with_marginal_prices(solved, booking.exposure, self.backend, Clock()).schedule
+                    solved = with_marginal_prices(solved, booking.exposure, self.backend, Clock())
+                whole = solved.schedule
                 schedule = {table: {name: rows[:1] for name, rows in whole[table].items()} for table in whole}
-                return Settled(case, schedule, list(builder.breaches(program, point))), point
+                assert solved.point is not None
+                return Settled(case, schedule, solved.facts["breaches"]), solved.point
         return None
+
+    def _dispatch(self, booking: Booking, leniency: Leniency, request: Request) -> Dispatch:
+        builder = _PeriodBuilder(request.case, booking, self._lost, leniency, self._structure)
+        program = formulate(builder)
+        softened = builder.softened(program)
+        if (point := self._optimum(softened, request.start, leniency)) is None:
+            return Dispatch(request, "not_converged")
+        schedule, _ = schedule_at(builder.window, program, point)
+        solved = Dispatch(request, "solved", program=softened, point=point, schedule=schedule)
+        return solved.with_facts(breaches=list(builder.breaches(program, point)))
 
     def _optimum(self, program: Program, start: Point | None, leniency: Leniency) -> Point | None:
         """Try dense Newton steps, then the sqp method from the plan's point, and then from no point."""
@@ -396,6 +415,13 @@ class PeriodDispatcher:
         if point is None and start is not None:
             point = search(program, period_of(start, 0, periods), Clock()).point
         return point or search(program, None, Clock()).point
+
+
+def _emergency_power(solved: Dispatch) -> np.ndarray | float:
+    """What the shortfalls and surpluses inject at the buses."""
+    assert solved.point is not None
+    values = solved.point.values
+    return values.get((Buses.table, "shortfall_mw"), 0.0) - values.get((Buses.table, "surplus_mw"), 0.0)
 
 
 def _tripped_units(units: Generators, point: Point) -> list[str]:

@@ -23,6 +23,7 @@ from jccopf.elements.element import Schedule, filled
 from jccopf.elements.generators import Generators
 from jccopf.errors import listed
 from jccopf.mixture import Mixture
+from jccopf.result.ac_judge import DC_RULES, ac_faults
 from jccopf.result.exact import TOLERANCE, broken_rules, worst_breaches
 from jccopf.result.result import Result
 from jccopf.result.run import Run, settled_columns
@@ -48,6 +49,7 @@ def realised_result(run: Run, settler: Settler, opening: Stocks) -> Result:
     for kind in (kind for kind in elements_of(case) if kind.results):
         table = getattr(run, kind.table)
         schedule[kind.table] |= {name: _by_period(run, table, f"actual_{name}") for name in settled_columns(kind)}
+    schedule["buses"]["loss_mw"] = filled(schedule["buses"]["loss_mw"], 0)  # an earlier release did not record it
     case = opening.ending_on(schedule).put_in(case)
 
     notes: list[str] = []
@@ -61,12 +63,15 @@ def realised_result(run: Run, settler: Settler, opening: Stocks) -> Result:
         schedule[table_name]["participation"] = shares
 
     breaches = worst_breaches(case, schedule, Quantiles(case.mixture or Mixture.certain(case.periods), 0.5))
-    broken = broken_rules(breaches)
+    is_ac = settler.options.ac
+    broken = [rule for rule in broken_rules(breaches) if not (is_ac and rule in DC_RULES)]
+    faults_under_ac = ac_faults(case, schedule) if is_ac else []
+    notes += faults_under_ac
     notes += [f"The settled periods break the exact model: {name} by {breaches[name]:.2g}." for name in broken]
     bound_penalties = None if is_imbalance.all() else float(run.breaches["cost"][~is_imbalance].sum())
     summary: dict[str, Any] = {
         "format": RECORD_FORMAT,
-        "status": "not_converged" if broken else "solved",
+        "status": "not_converged" if broken or faults_under_ac else "solved",
         "notes": notes,
         "epsilon": settler.options.epsilon,
         "uncertainty": f"settled within {settler.options.settle}",
@@ -78,6 +83,8 @@ def realised_result(run: Run, settler: Settler, opening: Stocks) -> Result:
         **totals(case, schedule, bound_penalties),
         "weymouth_gap": breaches.get("weymouth", 0.0),
     }
+    if is_ac:
+        summary |= {"ac": True, "loss_mwh": float(case.period_hours * schedule["buses"]["loss_mw"].sum())}
     return Result(case, summary, schedule, mixture=case.mixture)
 
 
