@@ -47,8 +47,9 @@ from jccopf.elements.loads import GasLoads, Loads
 from jccopf.errors import NotSolvedError
 from jccopf.limits import formulate
 from jccopf.limits.ac import AcFlows
+from jccopf.limits.fine_gas import SettledFineGas
 from jccopf.limits.lines import LIMIT_KEYS
-from jccopf.limits.refinement import Dispatch, Request
+from jccopf.limits.refinement import Dispatch, Refinement, Request
 from jccopf.methods.dense import dense_newton
 from jccopf.methods.sqp import Sqp
 from jccopf.methods.switches import SwitchSearch
@@ -337,6 +338,7 @@ class PeriodDispatcher:
         self._structure = Structure()
         self._lost = lost
         self._is_ac = options.ac
+        self._is_fine_gas = options.fine_gas
 
     def settle(self, case: Case, booking: Booking, number: int) -> Settled:
         """A period that no leniency makes hold under the AC power flow is settled under DC, and fails the AC check."""
@@ -383,7 +385,9 @@ class PeriodDispatcher:
 
     def _solved(self, case: Case, booking: Booking, leniency: Leniency, is_ac: bool) -> tuple[Settled, Point] | None:
         for horizon in _horizons(case, booking) if leniency < Leniency.HELD_PRESSURES else [case]:
-            refinements = [AcFlows(_emergency_power, judged=1)] if is_ac else []
+            refinements: list[Refinement] = [AcFlows(_emergency_power, judged=1)] if is_ac else []
+            if self._is_fine_gas and len(case.pipes) and horizon is case and not leniency:
+                refinements.insert(0, SettledFineGas(Clock()))
             solve = partial(self._dispatch, booking, leniency)
             solved = refine(Request(horizon, _NO_ERRORS, booking.start), refinements, solve)
             if solved.is_solved and solved.point is not None:

@@ -21,10 +21,12 @@ from functools import partial
 import numpy as np
 
 from jccopf.case.case import corrected
+from jccopf.clock import Clock
 from jccopf.elements.chance import SIDES
 from jccopf.elements.gas_nodes import GasNodes
 from jccopf.elements.gas_transients import STEPS, TOLERANCE_BAR, excess_over_limits, fine_pressures
 from jccopf.elements.interfaces import CaseView
+from jccopf.elements.loads import GasLoads, Loads
 from jccopf.elements.pipes import Pipes
 from jccopf.limits.refinement import Context, Dispatch, Refinement, Request, Verdict
 
@@ -34,6 +36,7 @@ _ACCEPTED_BAR = 0.9 * TOLERANCE_BAR  # so that a simulation with other rounding 
 _AIM_BAR = 0.03  # the excess that a tightening aims at. Nearer the tolerance is cheaper, and takes more solves
 _GAIN_GROWTH = 0.5  # more ends sooner, with tighter bounds than are needed
 _SAME_BAR = 0.01  # two rooms that differ by less are the same
+_LEAST_SHED = 1e-3  # MW or t/h; less is the solver's rounding
 _MOST_SOLVES = 16
 _MOST_FAILURES = 4  # requests with no dispatch
 
@@ -52,14 +55,14 @@ class TightenedNodes(GasNodes):
 
 
 class FineGas(Refinement):
-    def __init__(self, context: Context) -> None:
-        self._clock = context.clock
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
 
     @classmethod
     def of(cls, request: Request, context: Context) -> FineGas | None:
         may_exceed_limits = request.soft is not None and request.soft.softens_limits
         has_pipes = len(Pipes.of(request.case)) > 0
-        return cls(context) if context.options.fine_gas and has_pipes and not may_exceed_limits else None
+        return cls(context.clock) if context.options.fine_gas and has_pipes and not may_exceed_limits else None
 
     def begin(self, request: Request) -> Request:
         self._request = request
@@ -153,6 +156,25 @@ class FineGas(Refinement):
         """Bounds that leave no dispatch do not prove that none exists. A relaxed plan goes without them."""
         assert self._untightened is not None
         return self._untightened if self._request.soft else last.rejected("not_converged", note)
+
+
+class SettledFineGas(FineGas):
+    """The same for a period that is being settled. It must have an answer, and sheds no load for a finer pressure."""
+
+    def update(self, solved: Dispatch) -> Verdict:
+        if self._untightened is not None and (_shed(solved) > _shed(self._untightened) + _LEAST_SHED).any():
+            return self.retreat(solved)
+        return super().update(solved)
+
+    def _given_up(self, last: Dispatch, note: str) -> Dispatch:
+        assert self._untightened is not None
+        return self._untightened
+
+
+def _shed(solved: Dispatch) -> np.ndarray:
+    """The power, and the gas."""
+    schedule = solved.schedule
+    return np.array([schedule[Loads.table]["shed_mw"].sum(), schedule[GasLoads.table]["shed_t_per_h"].sum()])
 
 
 def _margins_for_errors(solved: Dispatch) -> np.ndarray:

@@ -5,6 +5,7 @@ import json
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from judge import assert_holds, assert_replay_holds, finer_excess, finer_pressures, solve_ready, varied
 from reference.simulate_gas import TOLERANCE_BAR
@@ -89,6 +90,20 @@ def test_a_commitment_keeps_them_too():
     assert_holds_within_periods(jccopf.commit(surge(), mixture=surge().mixture, fine_gas=True).result)
 
 
+def test_with_the_ac_power_flow():
+    pytest.importorskip("lightsim2grid")
+    from ac_grids import windy
+
+    gas = {table: getattr(surge(), table) for table in ("gas_nodes", "pipes", "compressors", "wells")}
+    case = windy(3)
+    case = case.replace(
+        profiles=case.profiles.assign(gas=[0.6, 2.5, 1]), gas_loads=surge().gas_loads.assign(storage=""), **gas
+    )
+    result = solve_ready(case, fine_gas=True, ac=True)
+    assert result.summary["fine_pressures"]["solves"] > 1 and result.summary["loss_mwh"] > 1
+    assert jccopf.evaluate(case, result, samples=10, fine_gas=True).finer["fine_gas"].figures["holds"]
+
+
 def test_the_buffer_s_margins_are_kept_from_the_finer_pressures():
     result = solve_ready(with_buffer(surge()), fine_gas=True)
     assert_holds_within_periods(result)
@@ -149,6 +164,33 @@ def test_every_plan_of_a_run_and_of_a_comparison_keeps_them(monkeypatch):
     assert len(plans) == 6
     assert max(result.summary["fine_pressures"]["solves"] for result, _ in plans) > 1
     assert max(finer_excess(result) for result, _ in plans) <= TOLERANCE_BAR
+
+
+def test_a_settled_period_keeps_them():
+    case = start_values()
+    series = jccopf.demo_case().holdout.select(slice(case.periods))
+    plain, fine = (jccopf.roll(case, series, 1, fine_gas=is_fine).realised for is_fine in (False, True))
+    assert finer_excess(plain) > 2 * TOLERANCE_BAR
+    assert finer_excess(fine) <= TOLERANCE_BAR
+
+
+def with_too_little_gas():
+    """The load must be shed in part to keep its node at 40 bar, and further to keep the finer pressure there."""
+    case = with_fixed_pressure()
+    return case.replace(
+        gas_nodes=case.gas_nodes.assign(pressure_min_bar=[20, 40], pressure_max_bar=60, pressure_start_bar=46),
+        wells=case.wells.assign(flow_max_t_per_h=20),
+        profiles={"swing": [1, 1]},
+    )
+
+
+@pytest.mark.parametrize("build", [with_fixed_pressure, with_too_little_gas])
+def test_settling_goes_without_a_tightening_that_it_cannot_keep_or_that_sheds_load(build):
+    series = pd.DataFrame({"time": pd.date_range("2030-01-01", periods=2, freq="h")})
+    plain, fine = (jccopf.roll(build(), series, 1, fine_gas=is_fine) for is_fine in (False, True))
+    assert fine.periods.shed_gas_t.sum() == pytest.approx(plain.periods.shed_gas_t.sum(), abs=1e-2)
+    judgement = jccopf.evaluate(fine.realised.case, fine.realised, samples=10, fine_gas=True).finer["fine_gas"]
+    assert not judgement.figures["holds"]
 
 
 def test_evaluate_judges_any_result():
