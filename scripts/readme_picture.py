@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import jccopf
-from jccopf.report.canvas import BLUE, RED, own_look
+from jccopf.report.canvas import BLUE, INK, RED, own_look
 
 PLOTS = (("dispatch", "line_flows"), ("errors", "pressures"))
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
@@ -36,23 +36,27 @@ def demo() -> Image.Image:
 
 
 def policies(folder: str) -> Image.Image:
-    rows = jccopf.read_comparison(folder).table.query("status == 'solved'").sort_values("realised_cost")[::-1]
-    names = rows["policy"]
-    total = rows["realised_cost"] / 1e6
-    lost = rows["lost_load_cost"] / 1e6
+    """Each policy's cost above that of perfect forecasts, with its 95% interval, and its lost load."""
+    comparison = jccopf.read_comparison(folder)
+    table = comparison.table.set_index("policy")
+    over_perfect = comparison.differences.query("against == 'perfect' and measure == 'realised_cost'")
+    percent = over_perfect.set_index("policy")[["difference", "low", "high"]] * 100 / table["realised_cost"]["perfect"]
+    percent = percent.sort_values("difference", ascending=False)
+    names = percent.index
+    lost = table["unserved_mwh"][names]
     with own_look():
-        figure = Figure((9, 0.9 + 0.27 * len(rows)), layout="constrained")
-        cost, short = figure.subplots(1, 2, sharey=True, width_ratios=(2, 1))
-        cost.barh(names, total - lost, color=BLUE, label="operation and reserves")
-        bars = cost.barh(names, lost, left=total - lost, color=RED, label="lost load, at its price")
-        cost.bar_label(bars, [f"{amount:,.1f}" for amount in total], padding=3)
-        cost.legend(loc="upper right")
-        short.bar_label(short.barh(names, rows["unserved_mwh"], color=RED), fmt="{:z,.0f}", padding=3)
-        for axes, title, most in (
-            (cost, "Realised cost, $ million", total),
-            (short, "Lost load, MWh", rows["unserved_mwh"]),
-        ):
-            axes.set(title=title, xticks=[], xlim=(0, 1.2 * max(most.max(), 1)))
+        figure = Figure((9, 1.0 + 0.33 * len(names)), layout="constrained")
+        cost, short = figure.subplots(1, 2, sharey=True, width_ratios=(3, 1))
+        cost.barh(names, percent["difference"], 0.7, color=BLUE, alpha=0.75)
+        cost.hlines(names, percent["low"], percent["high"], color=INK, linewidth=1.2)
+        for name, row in percent.iterrows():
+            end = (row.max(), name)
+            cost.annotate(f"{row['difference']:.1f}%", end, (4, 0), textcoords="offset points", va="center")
+        cost.set(title="Realised cost above that with perfect forecasts, with 95% intervals", xticks=[])
+        cost.set_xlim(min(percent.min(axis=None), 0), 1.12 * percent.max(axis=None))
+        short.bar_label(short.barh(names, lost, 0.7, color=RED), fmt="{:z,.0f}", padding=3)
+        short.set(title="Lost load, MWh", xticks=[], xlim=(0, 1.3 * max(lost.max(), 1)))
+        for axes in (cost, short):
             axes.grid(False)
             axes.spines["bottom"].set_visible(False)
             axes.tick_params(length=0)
