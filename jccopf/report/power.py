@@ -42,6 +42,7 @@ from jccopf.result.result import Result
 _MOST_NAMED_UNITS = 5
 _MOST_BARS = 14
 _MOST_FLOWS = 4
+_QUANTITIES = {"p": "power", "required": "requirement"}  # by the first word of a result column
 
 
 def dispatch(operation: Operation) -> Chart | None:
@@ -69,7 +70,7 @@ def dispatch(operation: Operation) -> Chart | None:
         look = {"hatch": "/////", "edgecolor": INK}
         entries.append(("reserve", band(axes, top - down, top + up, "white", 0.38, **look)))
     else:
-        chart.caption = "Supply, stacked up to the demand. No reserve is held."
+        chart.caption = "Supply, stacked up to the demand. No reserve is held for the errors."
     entries.append(("demand", steps(axes, operation.demand, INK)))
     return chart.key(entries)
 
@@ -118,7 +119,7 @@ def elements(kind: type[Element], operation: Operation) -> Chart | None:
     results = operation.schedule[kind.table]
     column = kind.stocks[0].column if kind.stocks else kind.results[0]
     values = results[column]
-    quantity = "power" if column.startswith("p_") else column.partition("_")[0]
+    quantity = _QUANTITIES.get(word := column.partition("_")[0], word)
     if kind.stocks:
         caption = f"The {quantity} of each {kind.element}, at the end of each period."
         chosen = largest(np.ptp(values, axis=0), panel_room(operation.periods))
