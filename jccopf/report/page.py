@@ -92,7 +92,8 @@ def _page(subject: Subject, judges: list[str]) -> str:
     counts = {element: len(getattr(case, table)) for table, element in kinds.element_names().items()}
     farms = farms_called(case)
     counts = {f"{farms} farm" if element == WindFarms.element else element: count for element, count in counts.items()}
-    context = {"source": source, "case": case, "summary": source.summary, "figures": figures, "counts": counts}
+    context: dict[str, object] = {"source": source, "case": case, "summary": source.summary}
+    context |= {"figures": figures, "counts": counts}
     context["judgements"] = _judgements(source, judges)
     context |= {"farms": farms, "starts_cost": _starts_cost(source)}
     return render("result.html" if isinstance(source, Result) else "run.html", **context)
