@@ -15,6 +15,7 @@ from jccopf.elements.columns import Number, Text
 from jccopf.elements.element import Element, KindSchedule, Named, Wrongs
 from jccopf.elements.generators import Generators
 from jccopf.elements.interfaces import ModelBuilder
+from jccopf.elements.linear import Linear
 
 # Published curves are rounded, so the slope of a straight stretch may fall by this part of itself.
 _SLOPE_ROUNDING = 1e-4
@@ -63,7 +64,20 @@ class CostCurves(Element):
         slope = np.diff(cost)[is_segment] / np.diff(p)[is_segment]
         return unit[1:][is_segment], slope, cost[1:][is_segment] - slope * p[1:][is_segment]
 
-    def build(self, model: ModelBuilder) -> None:
+    def least_heights(self, most_mw: np.ndarray) -> np.ndarray:
+        """How far the curve is sure to lie above each segment's line, at outputs up to these (periods x segments)."""
+        unit, slope, intercept = self.segments
+        _, first_segments, curve = np.unique(unit, return_index=True, return_inverse=True)
+        last_corner = np.full(len(first_segments), -np.inf)
+        np.maximum.at(last_corner, np.unique(self.at("generator"), return_inverse=True)[1], self.p_mw)
+        lines = slope * np.minimum(most_mw, last_corner[curve]) + intercept
+        heights = np.maximum.reduceat(lines, first_segments, axis=1)[:, curve] - lines
+        # A segment that is no steeper than the highest one there lies to its left, where the curve touches it.
+        highest_slope = np.maximum.reduceat(np.where(heights > 0, -np.inf, slope), first_segments, axis=1)[:, curve]
+        return np.where((slope > highest_slope) & np.isfinite(most_mw), heights, 0)
+
+    def build(self, model: ModelBuilder, lift: Linear | float = 0.0) -> None:
+        """`lift` is what a commitment knows the cost to exceed each segment's line by."""
         unit, slope, intercept = self.segments
         units, curve = np.unique(unit, return_inverse=True)
         # Each cost is divided by its curve's steepest slope. It is then in MW, and scaled like the other unknowns.
@@ -72,11 +86,11 @@ class CostCurves(Element):
         scaled_cost = model.unknowns("worth_mw", Generators.of(self.case).ids[units])
         p = model.column(Generators, "p_mw")[:, unit]
         on = model.column(Generators, "on")[:, unit]
-        model.require("segments_mw", scaled_cost[:, curve] >= (slope * p + intercept * on) / steepest[curve])
+        model.require("segments_mw", scaled_cost[:, curve] >= (slope * p + intercept * on + lift) / steepest[curve])
         model.pay_per_hour(steepest * scaled_cost)
 
-    def costs(self, dispatch: KindSchedule) -> Named:
+    def costs(self, found: KindSchedule) -> Named:
         unit, slope, intercept = self.segments
-        by_segment = slope * dispatch.of(Generators).p_mw[:, unit] + intercept * Generators.of(self.case).on[:, unit]
+        by_segment = slope * found.of(Generators).p_mw[:, unit] + intercept * Generators.of(self.case).on[:, unit]
         first_segments = np.unique(unit, return_index=True)[1]
         yield "generation", np.maximum.reduceat(by_segment, first_segments, axis=1)

@@ -21,7 +21,8 @@ from jccopf.chance.curtailment import CurtailedExtremes
 from jccopf.dispatch.commitment.builder import IS_ON, OUTPUT, SQUARE
 from jccopf.dispatch.commitment.fleet import Fleet
 from jccopf.dispatch.commitment.lazy_cuts import cutter_for
-from jccopf.dispatch.commitment.milp import Cut, Milp
+from jccopf.dispatch.commitment.milp import Cut, GroupedMilp, Milp
+from jccopf.dispatch.commitment.symmetry import Groups
 from jccopf.elements.linear import Role
 from jccopf.elements.wind_farms import WindFarms
 from jccopf.methods.restoration import blame
@@ -60,8 +61,10 @@ class OuterApproximation:
     def cuts(self) -> list[Cut]:
         return [*self._latest_tangents, *self._lasting_cuts, *self._no_goods]
 
-    def milp(self, pinned: np.ndarray | None = None) -> Milp:
+    def milp(self, pinned: np.ndarray | None = None, groups: Groups | None = None) -> Milp:
         """The MILP with all cuts so far. `pinned` (periods x generators) holds NaN, or a value to fix a binary at."""
+        if groups is not None and (groups.sizes > 1).any():
+            return GroupedMilp(self.program, self.on.places, pinned, self.cuts, groups)
         milp = Milp(self.program, self.on.places, pinned)
         milp.set_cuts(self.cuts)
         return milp

@@ -5,6 +5,8 @@ Starts, stops and minimum times are in the three-binary form with Rajan and Takr
     start[t] − stop[t] = on[t] − on[t−1]
     Σ start over the last min_up periods ≤ on[t],    Σ stop over the last min_down periods ≤ 1 − on[t]
 
+`trajectories` tightens the rows of output and cost around each start and stop.
+
 Fixed shares depend on which units are on. With w a unit's share when all are on, and the sum over its island,
 
     share = w·on·level,    level = 1 / Σ w·on
@@ -26,10 +28,13 @@ import numpy as np
 
 from jccopf.chance.margins import Margins
 from jccopf.dispatch.commitment.fleet import Fleet
+from jccopf.dispatch.commitment.trajectories import Cap, Trajectories
 from jccopf.elements.availability import periods_covering
-from jccopf.elements.element import Element, following
+from jccopf.elements.cost_curves import CostCurves
+from jccopf.elements.element import Element
 from jccopf.elements.gas_nodes import GasNodes
 from jccopf.elements.generators import Generators
+from jccopf.elements.grid import summed_by
 from jccopf.elements.linear import CurveTerms, Linear, Weymouth
 from jccopf.elements.lines import Buses
 from jccopf.elements.pipes import Pipes
@@ -64,7 +69,10 @@ class CommitmentBuilder(Builder):
         self._island_count = len(margins.exposure.uncertain_islands)
 
     def _add_kind(self, kind: Element) -> None:
-        super()._add_kind(kind)
+        if isinstance(kind, CostCurves):
+            kind.build(self, self._lifts_of_segments(kind))
+        else:
+            super()._add_kind(kind)
         if isinstance(kind, Generators):
             self._limit_starts_and_stops()
         if isinstance(kind, GasNodes):
@@ -90,7 +98,7 @@ class CommitmentBuilder(Builder):
         self.require("min_up", _recent_sum(start, up_reach) <= on)
         self.require("min_down", _recent_sum(stop, down_reach) <= 1 - on)
         self.pay_per_hour((start * units.start_cost + stop * units.stop_cost) / self.case.period_hours)
-        self._pay_for_cooling(down_reach)
+        self._pay_for_cooling()
 
         def ramp_limit(ramp: np.ndarray, binds: np.ndarray, at_start: np.ndarray, at_stop: np.ndarray) -> Linear:
             limit = np.where(binds, ramp, 0) * (on - start) + at_start * start + at_stop * stop
@@ -104,43 +112,81 @@ class CommitmentBuilder(Builder):
         fall = ramp_limit(fleet.fall, fleet.fall_binds, fall_at_start, fall_at_stop)
         return Running(on, rise, fall)
 
-    def _pay_for_cooling(self, down_reach: np.ndarray) -> None:
-        """A start pays each step of `start_costs`, unless the unit stopped less than that step's time ago."""
+    def _pay_for_cooling(self) -> None:
+        """Every start pays as a cold one, and gets a rebate if it is matched with a recent stop.
+
+        This is the matching formulation of Knueven, Ostrowski and Watson. Each stop serves one start, which keeps it
+        exact for a group of identical units too. The time off before the horizon counts as one more stop.
+        """
+        fleet, periods = self._fleet, self.case.periods
         table = StartCosts.of(self.case)
         unit, off_h, rise = table.steps
         if not len(unit):
             return
-        may_be_reached = table.is_reached_from_before(self.case.periods, self._fleet.was_on)
-        lengths = np.minimum(periods_covering(self.case, off_h), self.case.periods)
-        recent_stops = _recent_sum(self._stop[:, unit], lengths, skipped=down_reach[:, unit])
-        is_cooled = self.variable("is_cooled", at_least=0, among=unit)
-        self.require(
-            "cooling", self._start[:, unit] - recent_stops - is_cooled <= np.where(may_be_reached, 0, np.inf), unit
-        )
-        self.pay_per_hour(rise / self.case.period_hours * is_cooled)
+        count = len(fleet.units)
+        period = np.arange(periods)[:, None]
+        rebates = summed_by(rise * (period < periods_covering(self.case, off_h)), unit, count)  # by the periods off
+        shortest_off = fleet.minimum_time_reach()[1].min(axis=0)
+        periods_off, restarted = np.nonzero(rebates * (period >= shortest_off))
+        first_rebates = summed_by(rise * ~table.is_reached_from_before(periods, fleet.was_on), unit, count)
+        first_rebates *= fleet.was_on == 0
+        still_warm = np.flatnonzero(first_rebates.any(axis=0))
+
+        restart = self.variable("restart", 0, np.where(period >= periods_off, np.inf, 0), among=restarted)
+        first_start = self.variable("first_start", 0, np.where(first_rebates[:, still_warm], np.inf, 0), still_warm)
+        matched = restart.summed_by(restarted, count) + first_start.summed_by(still_warm, count)
+        by_stop = restart[np.minimum(period + periods_off, periods - 1), np.arange(len(restarted))]
+        by_stop = by_stop * (period + periods_off < periods)
+        self.require("starts_matched", matched <= self._start)
+        self.require("stops_matched", by_stop.summed_by(restarted, count) <= self._stop)
+        self.require("one_first_start", first_start.sum() <= 1, still_warm)
+        self.pay_per_hour(summed_by(rise, unit, count) / table.hours * self._start)
+        self.pay_per_hour(-rebates[periods_off, restarted] / table.hours * restart)
+        self.pay_per_hour(-first_rebates[:, still_warm] / table.hours * first_start)
+
+    @cached_property
+    def _trajectories(self) -> Trajectories:
+        return Trajectories(self._fleet, self._start, self._stop)
 
     def _limit_starts_and_stops(self) -> None:
-        """highest ≤ p_max·on − (p_max − start_max)·start − (p_max − stop_max)·(the next period's stop).
+        """highest ≤ p_max·on − Σ (p_max − cap)⁺·switch, over the caps of `trajectories`.
 
-        A unit that may start and then stop after one period gets a row for each of the two terms.
+        A unit that may start and then stop after one period gets a row for each of those two.
         """
-        fleet = self._fleet
+        fleet, trajectories = self._fleet, self._trajectories
         highest = self.column(Generators, "p_mw") + self.column(Generators, "reserve_up_mw")
-        if products := self.product_reserves():
-            highest = highest + products[0]
-        above_capacity = highest - fleet.most * self._on
-        lost_at_start = np.maximum(fleet.most - fleet.from_start - fleet.start_max, 0)
-        lost_at_stop = np.maximum(fleet.most_before - fleet.stop_max, 0)
-        lost_before_stop = following(lost_at_stop, 0)
-        next_stop = self._stop[np.minimum(np.arange(self.case.periods) + 1, self.case.periods - 1)]
-        stays_two_periods = following(fleet.minimum_time_reach()[0], 1) > 1
-        at_start = above_capacity + lost_at_start * self._start + stays_two_periods * lost_before_stop * next_stop
-        before_stop = above_capacity + lost_before_stop * next_stop
-        has_start_row = (lost_at_start > 0) | (stays_two_periods & (lost_before_stop > 0))
-        has_stop_row = ~stays_two_periods & (lost_before_stop > 0)
-        self.limit("start_max_mw", at_start <= np.where(has_start_row, 0, np.inf))
-        self.limit("stop_max_mw", before_stop <= np.where(has_stop_row, 0, np.inf))
-        self.limit("first_stop_mw", lost_at_stop[0] * self._stop[0] <= np.where(lost_at_stop[0] > 0, 0, np.inf))
+        products = self.product_reserves()
+
+        def limit(name: str, output: Linear, caps: list[Cap], is_wanted: np.ndarray | bool = True) -> None:
+            losses = [np.maximum(fleet.most - cap.mw, 0) for cap in caps]
+            capacity = fleet.most * self._on - sum(loss * cap.switch for loss, cap in zip(losses, caps, strict=True))
+            self.limit(name, output - capacity <= np.where(is_wanted & np.any(losses, axis=0), 0, np.inf))
+
+        ceiling = highest + products[0] if products else highest
+        at_start, before_stop = trajectories.at_start, trajectories.before_stop
+        stays = trajectories.stays_two_periods
+        before_later_stop = before_stop._replace(mw=np.where(stays, before_stop.mw, np.inf))
+        limit("start_max_mw", ceiling, [at_start, before_later_stop, *trajectories.after_start()])
+        limit("stop_max_mw", ceiling, [before_stop], ~stays)
+        # Only the last period before a stop limits the products.
+        if ahead := list(trajectories.ahead_of_stop()):
+            is_slow = np.isfinite([cap.mw for cap in ahead]).any(axis=0)
+            limit("ramp_to_stop_mw", highest, [at_start, before_later_stop, *ahead], is_slow)
+        lost_at_stop = np.maximum(fleet.most_before - fleet.stop_max, 0)[0]
+        self.limit("first_stop_mw", lost_at_stop * self._stop[0] <= np.where(lost_at_stop > 0, 0, np.inf))
+
+    def _lifts_of_segments(self, curves: CostCurves) -> Linear:
+        """How far the cost is sure to lie above each segment's line, where a start or a stop caps the output."""
+        self._build(Generators.of(self.case))
+        trajectories = self._trajectories
+        unit = curves.segments[0]
+        at_start, before_stop, *after_start = (
+            (curves.least_heights(cap.mw[:, unit]), cap.switch[:, unit])
+            for cap in (trajectories.at_start, trajectories.before_stop, *trajectories.after_start())
+        )
+        # Where a start and a stop may fall together, only the larger of their two lifts is sure.
+        beyond_start = np.maximum(before_stop[0] - at_start[0] * ~trajectories.stays_two_periods[:, unit], 0)
+        return sum((lift * switch for lift, switch in (at_start, *after_start)), beyond_start * before_stop[1])
 
     # Shares
 
@@ -271,9 +317,8 @@ class CommitmentBuilder(Builder):
             super().curve(name, curve)
 
 
-def _recent_sum(switch: Linear, lengths: np.ndarray, skipped: np.ndarray | int = 0) -> Linear:
-    """The sum over each unit's last so many periods, but for the latest `skipped`. Both may differ by period."""
+def _recent_sum(switch: Linear, lengths: np.ndarray) -> Linear:
+    """The sum over each unit's last so many periods. `lengths` is periods x generators."""
     back = np.arange(int(lengths.max()))[:, None]
     earlier = np.arange(switch.shape[0]) - back
-    counts = (earlier >= 0)[..., None] & (back[..., None] < lengths) & (back[..., None] >= skipped)
-    return (switch[np.maximum(earlier, 0)] * counts).sum()
+    return (switch[np.maximum(earlier, 0)] * ((earlier >= 0)[..., None] & (back[..., None] < lengths))).sum()

@@ -18,16 +18,17 @@ from jccopf.backends import highs, scaling
 from jccopf.backends.piqp import Piqp
 from jccopf.backends.problem import ConvexProblem, Rows, Stopping
 from jccopf.clock import Clock
+from jccopf.dispatch.commitment.symmetry import Groups, LinearProgram, Quotient
 from jccopf.elements.linear import Role
 from jccopf.methods.presolve import Presolve
-from jccopf.program.affine import Affine
+from jccopf.program.affine import Affine, Ranges
 from jccopf.program.program import Program, Status
 
 # PIQP factors either unit by unit or period by period, so one of the two must be few. On a small LP, HiGHS is quicker.
 _WIDEST_FACTOR = 48
 _FEW_COLUMNS = 1000
 _PERIODS_IN_A_BLOCK = 12  # of a long horizon, between two of PIQP's separators
-_PIQP = Piqp(most_iterations=100, relative_tolerance=1e-7, obeys_clock=True)
+_PIQP = Piqp(most_iterations=150, relative_tolerance=1e-7, obeys_clock=True)
 _PIQP_RESIDUAL = 1e-6
 
 _MOST_PIVOTS = 3000  # further from the last basis, the interior-point method is the quicker
@@ -60,6 +61,7 @@ class MilpAnswer(NamedTuple):
     cost: float = np.inf
     bound: float = -np.inf
     work: float = 0.0  # what branch and cut used of its allowance
+    dearest_step: float = 0.0  # the most that one step of a dive added to the cost
 
 
 class Allowance(NamedTuple):
@@ -73,13 +75,16 @@ class Milp:
     """The program's rows and linear cost. Its curves and lazy rows enter only as cuts, and its switches are relaxed.
 
     `binaries` are columns (periods x generators). `pinned` has their shape, and holds NaN or a value to fix one at.
+    A binary that stands for the part of a group that is on goes from 0 to 1 in so many `steps`.
     """
 
-    def __init__(self, program: Program, binaries: np.ndarray, pinned: np.ndarray | None = None) -> None:
+    def __init__(
+        self, program: Program, binaries: np.ndarray, pinned: np.ndarray | None = None, steps: np.ndarray | int = 1
+    ) -> None:
         self._program = program
         self._binaries = binaries.ravel().astype(np.int32)
         self._suits_piqp = min(binaries.shape) <= _WIDEST_FACTOR and program.width > _FEW_COLUMNS
-        self._lower, self._upper, is_live = _presolved(program, binaries, pinned)
+        self._lower, self._upper, is_live = _presolved(program, binaries, pinned, steps)
         self._rows = Rows.hard(program.rows[np.flatnonzero(is_live)], program.layout.is_equality[is_live])
         self._rows_of_cuts: dict[Cut, range] = {}
         self._model = _new_model()
@@ -99,6 +104,28 @@ class Milp:
                 highs.add_columns(model, np.zeros(len(unbounded)), -unbounded, unbounded)
                 self._rows_of_cuts[cut] = range(model.getNumRow(), model.getNumRow() + len(cut.rows))
                 highs.add_rows(model, cut.rows.matrix, -cut.rows.offset, cut.is_equality)
+
+    def linear_program(self) -> LinearProgram:
+        """The relaxation with its cuts."""
+        width = self._model.getNumCol()
+        groups = [self._rows.widened(width), *self._cut_rows(width)]
+        matrix = sp.vstack([rows.slopes for rows in groups], format="csr")
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        rhs = -np.concatenate([rows.value for rows in groups])
+        is_equality = np.concatenate([rows.is_equality for rows in groups])
+        further = (0, width - self._program.width)
+        return LinearProgram(
+            np.pad(self._program.linear_cost, further),
+            np.pad(self._lower, further, constant_values=-np.inf),
+            np.pad(self._upper, further, constant_values=np.inf),
+            matrix,
+            np.where(is_equality, rhs, -np.inf),
+            rhs,
+        )
+
+    def _cut_rows(self, width: int) -> list[Rows]:
+        return [Rows.hard(cut.rows.widened(width), cut.is_equality) for cut in self._rows_of_cuts]
 
     def solve_relaxation(self, clock: Clock) -> MilpAnswer:
         """Solve with the binaries anywhere from 0 to 1. Once PIQP has failed, HiGHS takes over."""
@@ -120,19 +147,19 @@ class Milp:
             lower=self._lower,
             upper=self._upper,
             scale=program.scale,
-            cost_unit=10 * costs.mean() if costs.any() else 1.0,
+            cost_unit=float(np.median(costs[costs > 0])) if costs.any() else 1.0,
             separators=self._separators(),
         )
         unbounded = np.full(self._model.getNumCol() - program.width, np.inf)
         problem = problem.with_columns(-unbounded, unbounded, np.ones(len(unbounded)))
-        cuts = [Rows.hard(cut.rows.widened(problem.width), cut.is_equality) for cut in self._rows_of_cuts]
-        problem = replace(problem, groups=[*problem.groups, *cuts])
-        x = scaling.solve(problem, _PIQP, Stopping(_PIQP_RESIDUAL, 1e-8 * problem.cost_unit, clock)).step
-        if x is None:
+        problem = replace(problem, groups=[*problem.groups, *self._cut_rows(problem.width)])
+        solution = scaling.solve(problem, _PIQP, Stopping(_PIQP_RESIDUAL, 1e-8 * problem.cost_unit, clock))
+        if (x := solution.step) is None:
             return MilpAnswer("not_converged")
-        variable_cost = problem.objective(x)
-        cost = program.fixed_cost + variable_cost
-        return MilpAnswer("solved", x, cost, cost - _PIQP.relative_tolerance * abs(variable_cost))
+        # PIQP's own cost may lie above the optimum. The multipliers bound it, for unknowns within a typical size of x.
+        near = Ranges(np.maximum(problem.lower, x - problem.scale), np.minimum(problem.upper, x + problem.scale))
+        cost = program.fixed_cost + problem.objective(x)
+        return MilpAnswer("solved", x, cost, program.fixed_cost + problem.dual_bound(solution, near))
 
     def _separators(self) -> list[np.ndarray]:
         """On a long horizon, the columns that tie each block of periods to later ones.
@@ -177,7 +204,7 @@ class Milp:
         if answer.x is None:
             return answer
         highs.interruptibly(model, lambda: model.postsolve(presolved.getSolution()))
-        return MilpAnswer("solved", np.array(model.getSolution().col_value), answer.cost)
+        return self._in_program(answer._replace(x=np.array(model.getSolution().col_value), bound=-np.inf))
 
     def branch_and_cut(
         self,
@@ -202,7 +229,7 @@ class Milp:
         model.setOptionValue("objective_target", enough)
         model.setOptionValue("mip_lp_solver", "ipm")
         if start is not None:
-            model.setSolution(len(self._binaries), self._binaries, start.ravel())
+            model.setSolution(len(self._binaries), self._binaries, self._integers_of(start))
         work_done = 0.0
         most_work = allowance.work
 
@@ -215,15 +242,51 @@ class Milp:
                 event.interrupt()
 
         model.cbMipInterrupt.subscribe(at_checkpoint)
-        return _run(model, clock)._replace(bound=model.getInfo().mip_dual_bound, work=work_done)
+        return self._in_program(_run(model, clock))._replace(bound=model.getInfo().mip_dual_bound, work=work_done)
+
+    def _integers_of(self, on: np.ndarray) -> np.ndarray:
+        """A commitment as HiGHS's model has it."""
+        return on.ravel()
+
+    def _in_program(self, answer: MilpAnswer) -> MilpAnswer:
+        """An answer of HiGHS's model, in the program's unknowns."""
+        return answer
 
     def _require_integrality(self) -> None:
         count = len(self._binaries)
         self._model.changeColsIntegrality(count, self._binaries, np.ones(count, np.uint8))
 
 
+class GroupedMilp(Milp):
+    """It chooses how many of each group of identical units run. It only dives and branches, and keeps its cuts.
+
+    In an answer, a group's units are all on in equal part. So must they be in `pinned`.
+    """
+
+    def __init__(
+        self, program: Program, binaries: np.ndarray, pinned: np.ndarray | None, cuts: Sequence[Cut], groups: Groups
+    ) -> None:
+        super().__init__(program, binaries, pinned, groups.sizes)
+        self.set_cuts(cuts)
+        by_unit = self.linear_program()
+        self._quotient = Quotient(by_unit, groups.labels(binaries, len(by_unit.cost)))
+        counts, self._count_of_binary = np.unique(self._quotient.class_of[self._binaries], return_inverse=True)
+        self._binaries = counts.astype(np.int32)
+        lp = self._quotient.lp
+        self._model = _new_model()
+        highs.add_columns(self._model, lp.cost, lp.lower, lp.upper)
+        highs.add_rows(self._model, lp.matrix, lp.row_upper, np.isfinite(lp.row_lower))
+        self._model.changeObjectiveOffset(program.fixed_cost)
+
+    def _integers_of(self, on: np.ndarray) -> np.ndarray:
+        return np.bincount(self._count_of_binary, on.ravel())
+
+    def _in_program(self, answer: MilpAnswer) -> MilpAnswer:
+        return answer if answer.x is None else answer._replace(x=self._quotient.spread(answer.x))
+
+
 def _presolved(
-    program: Program, binaries: np.ndarray, pinned: np.ndarray | None
+    program: Program, binaries: np.ndarray, pinned: np.ndarray | None, steps: np.ndarray | int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The unknowns' lower and upper bounds, and which rows are still needed.
 
@@ -241,8 +304,8 @@ def _presolved(
     else:  # the solver is left to say so
         lower, upper = np.where(np.isnan(pins), [[-np.inf], [np.inf]], pins)
         is_live = np.isfinite(program.rows.offset)
-    lower[binaries] = np.ceil(np.clip(lower[binaries], 0, 1) - _INTEGRAL)
-    upper[binaries] = np.floor(np.clip(upper[binaries], 0, 1) + _INTEGRAL)
+    lower[binaries] = np.ceil(np.clip(lower[binaries], 0, 1) * steps - _INTEGRAL) / steps
+    upper[binaries] = np.floor(np.clip(upper[binaries], 0, 1) * steps + _INTEGRAL) / steps
     return lower, upper, is_live
 
 
@@ -292,12 +355,13 @@ def _dive(
         return _solve_lp(model, clock), narrowed
 
     answer = _solve_lp(model, clock)
+    dearest_step = 0.0
     while answer.x is not None:
         on = answer.x[binaries]
         nearest = np.rint(on)
         is_fractional = abs(on - nearest) > _INTEGRAL
         if not is_fractional.any():
-            return with_fixed(~is_fractional, nearest)[0]
+            return with_fixed(~is_fractional, nearest)[0]._replace(dearest_step=dearest_step)
         distance = np.where(is_fractional, abs(on - nearest), np.inf)
         is_chosen = distance <= distance.min() + _DIVING_STEP
         steps = [with_fixed(is_chosen, nearest)]
@@ -307,5 +371,7 @@ def _dive(
         if all(step.x is None for step, _ in steps):
             is_least_fractional = np.arange(len(on)) == distance.argmin()
             steps += [with_fixed(is_least_fractional, rounded(on)) for rounded in (np.floor, np.ceil)]
+        cost_before = answer.cost
         answer, bounds = min(steps, key=lambda step: step[0].cost)
+        dearest_step = max(dearest_step, answer.cost - cost_before)
     return answer

@@ -4,8 +4,10 @@ Each round solves the MILP's relaxation, whose cost is the lower bound, and gets
 these that is still untried or worth repeating:
 
 1. A dive, which rounds the fractional binaries a few at a time. If that meets a dead end, a dive over all the binaries.
-2. Branch and cut over the binaries that the relaxation leaves fractional, and their neighbours in time.
+2. Branch and cut over the binaries that the relaxation leaves fractional, and their neighbours.
 3. Branch and cut over all the binaries.
+
+A thorough search takes identical units as one group, of which a whole number runs: see `symmetry`.
 
 The commitment is then dispatched under the exact model. Where the two disagree the MILP gains cuts, and a commitment
 with no dispatch is excluded. The search ends once the cheapest dispatch is within the gap of the bound.
@@ -32,7 +34,9 @@ from jccopf.dispatch.commitment.builder import CommitmentBuilder
 from jccopf.dispatch.commitment.fleet import Fleet
 from jccopf.dispatch.commitment.gas_cuts import cuts_from_gas_prices, with_emergency_wells
 from jccopf.dispatch.commitment.milp import Allowance, Milp, MilpAnswer
+from jccopf.dispatch.commitment.symmetry import Groups
 from jccopf.dispatch.dispatcher import Dispatched, Dispatcher
+from jccopf.elements.availability import periods_covering
 from jccopf.elements.loads import Loads
 from jccopf.limits.joint_risk import foreseen
 from jccopf.options import LOST_LOAD_COST, Options
@@ -51,6 +55,7 @@ _WORK_OF_A_WINDOW = 1e10  # about half a minute
 _WORK_OF_POLISHING = 2.5e10  # about a minute, once `commit` has a dispatch
 _WORK_OF_FINDING = 2.5e11  # about ten minutes, until it has one
 _PART_OF_GAP = 0.8  # for the MILP; the rest is for what its cuts miss
+_PART_OF_GAP_IF_EXACT = 0.99
 _PART_OF_TIME = 0.7  # of what is left of a time limit, for one LP or MILP; the rest is for dispatching an answer
 _STALL = 0.02  # of the gap: cuts that gain less are not worth another LP
 _FEW_BINARIES = 500  # branch and cut on so few is quick enough for every window of a run
@@ -58,6 +63,10 @@ _ROUNDING = 1e-6  # of a cost
 # A cut of what is not convex holds only locally. A bound that is this far above a cost that is had is not reported.
 _SLACK_OF_BOUND = 1e-3
 _FRACTIONAL = 1e-3  # a binary that is further than this from 0 and 1
+# A narrow search frees so many periods on each side of a fractional binary. It also frees the units with no longer a
+# minimum up time, which stand in for a large one that is rounded down. More of either is cheaper, and slower.
+_NEARBY_PERIODS = 2
+_QUICK_UNIT_H = 3.0
 _DIAGNOSIS_GAP = 0.05  # the closest commitment only has to show what is short
 
 
@@ -134,6 +143,9 @@ class Search:
         self._work_of_finding = _WORK_OF_FINDING if is_thorough else _WORK_OF_A_WINDOW
         self._work_of_polishing = _WORK_OF_POLISHING if is_thorough else _WORK_OF_A_WINDOW
         self._has_excluded_unproved = False
+        self._part_of_gap = _PART_OF_GAP
+        self._may_group = np.full(len(fleet.units), is_thorough)
+        self._groups = Groups(np.arange(len(fleet.units)))
 
     def run(self) -> SearchOutcome:
         fleet = self._fleet
@@ -185,6 +197,12 @@ class Search:
         fleet = self._fleet
         extremes = foreseen(self._extremes, self._options)
         margins = Margins(fleet.committed(fleet.available), extremes, self._dispatcher.exposure)
+        if not self._options.chooses_shares:
+            # The rows for fixed shares are exact only for a unit that is wholly on or off.
+            has_share = margins.shares[fleet.units.table].any(axis=0) & margins.exposure.members(fleet.units).any(
+                axis=1
+            )
+            self._may_group &= ~has_share
         program = limits.formulate(CommitmentBuilder(fleet, margins, self._options.chooses_shares))
         return OuterApproximation(fleet, program.without_tie_breaks(), accuracy=self._options.gap / 10)
 
@@ -206,7 +224,6 @@ class Search:
     def _search(self) -> Status:
         """Go through the rounds. The status says why they ended; the trials hold what they found."""
         _log.info("Solving the relaxation")
-        on_of = self._approximation.on.of
         relaxation = self._approximation.milp()
         dives_left = _MOST_DIVES if self._only_dives else 1
         is_narrow = True
@@ -216,12 +233,13 @@ class Search:
                 return root.status
             self._rounds += 1
             self._bound = max(self._bound, root.bound)
-            part_on = on_of(root.x)
+            self._regroup(relaxation)
+            part_on = self._approximation.on.of(root.x)
 
             if dives_left:
                 dive = self._dive(part_on)
                 dives_left = 0 if dive.x is None else dives_left - 1
-                trial = self._try(self._fleet.rounded_up(part_on) if dive.x is None else on_of(dive.x))
+                trial = self._try(self._fleet.rounded_up(part_on)) if dive.x is None else self._try_answer(dive)
                 if self._only_dives and self._best is not None and (not dives_left or self._has_reached(dive.cost)):
                     return "solved"
                 if self._only_dives and dive.x is not None and trial is not None:
@@ -230,8 +248,8 @@ class Search:
             if self._has_reached(self._bound):
                 return "solved"
 
-            answer = self._branch_and_cut(_integral_part(part_on) if is_narrow else None)
-            trial = None if answer.x is None else self._try(on_of(answer.x))
+            answer = self._branch_and_cut(self._pinned(part_on, self._is_thorough) if is_narrow else None)
+            trial = self._try_answer(answer)
             if answer.x is None or trial is None:
                 if not is_narrow:
                     return "not_converged" if answer.status == "solved" else answer.status
@@ -239,20 +257,51 @@ class Search:
                 continue
             self._log_round(trial)
             is_new = trial.on.tobytes() not in self._learned_from
-            is_exhausted = not is_narrow and (answer.status != "solved" or not is_new)
+            # A group's ramps are pooled, so its units may be unable to do what it did. They then part.
+            parts = not is_narrow and (self._groups.sizes > 1).any() and not _agree(trial.cost, answer.cost)
+            self._may_group &= not parts
+            is_exhausted = not is_narrow and (answer.status != "solved" or not (is_new or parts))
             if self._has_reached(self._bound) or (np.isfinite(trial.cost) and (is_exhausted or not self._is_thorough)):
                 return "solved"
             is_narrow &= is_new and (self._best is None or self._is_within_gap(answer.cost, self._bound))
             self._learn(trial, answer.x)
         return "not_converged"
 
+    def _regroup(self, relaxation: Milp) -> None:
+        """Find the identical units anew, since a cut may have told some apart."""
+        if self._may_group.any():
+            self._groups = Groups.of(relaxation.linear_program(), self._approximation.on.places, self._may_group)
+        else:
+            self._groups = Groups(np.arange(len(self._may_group)))
+
+    def _try_answer(self, answer: MilpAnswer) -> Trial | None:
+        if answer.x is None:
+            return None
+        trial = self._try(self._groups.assigned(self._approximation.on.of(answer.x), self._fleet))
+        # Where the cuts miss nothing, the MILP may have nearly all of the gap.
+        is_exact = trial is not None and _agree(trial.cost, answer.cost)
+        self._part_of_gap = _PART_OF_GAP_IF_EXACT if is_exact else _PART_OF_GAP
+        return trial
+
+    def _pinned(self, part_on: np.ndarray, is_wide: bool = False) -> np.ndarray:
+        """The part of each group that the relaxation has on. It is NaN at and near each count that is not whole."""
+        counts = self._groups.counts(part_on)
+        is_fractional = abs(counts - np.rint(counts)) > _FRACTIONAL
+        is_free = maximum_filter1d(is_fractional, 1 + 2 * (_NEARBY_PERIODS if is_wide else 1), axis=0)
+        if is_wide:
+            is_quick = self._fleet.least_up <= periods_covering(self._fleet.case, np.array(_QUICK_UNIT_H))
+            is_free |= is_quick & is_fractional.any(axis=1, keepdims=True)
+        return np.where(is_free, np.nan, np.rint(counts) / self._groups.sizes)
+
     def _dive(self, part_on: np.ndarray) -> MilpAnswer:
+        """While a dive meets a dead end and there is no dispatch, the next one has more binaries to choose from."""
         _log.info("Rounding the relaxation")
-        expensive_step = self._options.gap / 5
+        wider = [self._pinned(part_on, is_wide=True)] if self._is_thorough else []
         with self.clock.stage("milp"):
-            answer = self._approximation.milp(_integral_part(part_on)).dive(self._milp_clock(), expensive_step)
-            if answer.x is None and answer.status != "time_limit" and self._best is None:
-                answer = self._approximation.milp().dive(self._milp_clock(), expensive_step)
+            for pinned in (self._pinned(part_on), *wider, None):
+                answer = self._approximation.milp(pinned, self._groups).dive(self._milp_clock(), self._options.gap / 5)
+                if answer.x is not None or answer.status == "time_limit" or self._best is not None:
+                    break
         return answer
 
     def _branch_and_cut(self, pinned: np.ndarray | None) -> MilpAnswer:
@@ -265,9 +314,9 @@ class Search:
             allowance = Allowance(part * self._work_of_finding, after_first_answer=self._work_of_polishing / 2)
         else:
             allowance = Allowance(part * self._work_of_polishing)
-        gap = _PART_OF_GAP * self._options.gap
+        gap = self._part_of_gap * self._options.gap
         with self.clock.stage("milp"):
-            answer = self._approximation.milp(pinned).branch_and_cut(
+            answer = self._approximation.milp(pinned, self._groups).branch_and_cut(
                 self._milp_clock(),
                 allowance,
                 part * gap,
@@ -290,6 +339,7 @@ class Search:
     def _closest(self) -> Trial | None:
         """The commitment that violates the limits least. A window has to run on it, so there the costs count too."""
         approximation = self._approximation
+        self._groups = Groups(np.arange(len(self._may_group)))
         price_per_mw = None if self._is_thorough else LOST_LOAD_COST * self._fleet.case.period_hours
         with self.clock.stage("diagnosis"):
             for _ in range(_LPS_BEFORE_A_DIVE):
@@ -305,7 +355,7 @@ class Search:
                 milp = approximation.soft_milp(price_per_mw)
                 answer = milp.branch_and_cut(self._milp_clock(), Allowance(_WORK_OF_A_WINDOW), gap, self._options.seed)
             if answer.x is None:
-                milp = approximation.soft_milp(price_per_mw, _integral_part(part_on))
+                milp = approximation.soft_milp(price_per_mw, self._pinned(part_on))
                 answer = milp.dive(self._milp_clock(), self._options.gap / 5)
         return self._try(self._fleet.rounded_up(part_on) if answer.x is None else approximation.on.of(answer.x))
 
@@ -349,7 +399,5 @@ def _rounded(on: np.ndarray) -> np.ndarray:
     return (on > 0.5).astype(float)
 
 
-def _integral_part(part_on: np.ndarray) -> np.ndarray:
-    """The relaxation's 0s and 1s, with NaN at, and next to, each period in which a unit's binary is fractional."""
-    is_free = maximum_filter1d(abs(part_on - _rounded(part_on)) > _FRACTIONAL, 3, axis=0)
-    return np.where(is_free, np.nan, _rounded(part_on))
+def _agree(cost: float, milp_cost: float) -> bool:
+    return abs(cost - milp_cost) <= 10 * _ROUNDING * abs(milp_cost)
