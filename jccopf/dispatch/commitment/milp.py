@@ -61,7 +61,6 @@ class MilpAnswer(NamedTuple):
     cost: float = np.inf
     bound: float = -np.inf
     work: float = 0.0  # what branch and cut used of its allowance
-    dearest_step: float = 0.0  # the most that one step of a dive added to the cost
 
 
 class Allowance(NamedTuple):
@@ -180,10 +179,11 @@ class Milp:
         block_starts = range(_PERIODS_IN_A_BLOCK, layout.periods, _PERIODS_IN_A_BLOCK)
         return [np.flatnonzero((period < first) & (reach >= first)) for first in block_starts]
 
-    def dive(self, clock: Clock, expensive_step: float) -> MilpAnswer:
+    def dive(self, clock: Clock, expensive_step: float, by_simplex: bool = False) -> MilpAnswer:
         """Dive on the model as HiGHS presolves it. A step that adds `expensive_step` of the cost is tried upwards too.
 
         Each step takes a few pivots, and the end is mostly as cheap as what a search finds in ten times as long.
+        The first LP is solved `by_simplex`, or else by the interior-point method.
         """
         model = self._model
         self._require_integrality()
@@ -199,12 +199,15 @@ class Milp:
         lp.integrality_ = []
         presolved = _new_model()
         presolved.passModel(lp)
+        if by_simplex:
+            presolved.setOptionValue("simplex_iteration_limit", _MOST_PIVOTS + 2 * presolved.getNumRow())
+            highs.run(presolved, clock)
         bounds = np.array([lp.col_lower_, lp.col_upper_])[:, binaries]
         answer = _dive(presolved, binaries.astype(np.int32), bounds, clock, expensive_step)
         if answer.x is None:
             return answer
         highs.interruptibly(model, lambda: model.postsolve(presolved.getSolution()))
-        return self._in_program(answer._replace(x=np.array(model.getSolution().col_value), bound=-np.inf))
+        return self._in_program(MilpAnswer("solved", np.array(model.getSolution().col_value), answer.cost))
 
     def branch_and_cut(
         self,
@@ -214,6 +217,7 @@ class Milp:
         seed: int = 0,
         start: np.ndarray | None = None,
         enough: float = -np.inf,
+        by_simplex: bool = False,
     ) -> MilpAnswer:
         """Search until the relative gap is reached, the cost is low `enough`, or the allowance is used up.
 
@@ -227,7 +231,8 @@ class Milp:
         model.setOptionValue("mip_rel_gap", float(gap))
         model.setOptionValue("random_seed", seed % 2**31)
         model.setOptionValue("objective_target", enough)
-        model.setOptionValue("mip_lp_solver", "ipm")
+        model.setOptionValue("mip_lp_solver", "simplex" if by_simplex else "ipm")
+        model.setOptionValue("mip_allow_restart", not by_simplex)
         if start is not None:
             model.setSolution(len(self._binaries), self._binaries, self._integers_of(start))
         work_done = 0.0
@@ -355,13 +360,12 @@ def _dive(
         return _solve_lp(model, clock), narrowed
 
     answer = _solve_lp(model, clock)
-    dearest_step = 0.0
     while answer.x is not None:
         on = answer.x[binaries]
         nearest = np.rint(on)
         is_fractional = abs(on - nearest) > _INTEGRAL
         if not is_fractional.any():
-            return with_fixed(~is_fractional, nearest)[0]._replace(dearest_step=dearest_step)
+            return with_fixed(~is_fractional, nearest)[0]
         distance = np.where(is_fractional, abs(on - nearest), np.inf)
         is_chosen = distance <= distance.min() + _DIVING_STEP
         steps = [with_fixed(is_chosen, nearest)]
@@ -371,7 +375,5 @@ def _dive(
         if all(step.x is None for step, _ in steps):
             is_least_fractional = np.arange(len(on)) == distance.argmin()
             steps += [with_fixed(is_least_fractional, rounded(on)) for rounded in (np.floor, np.ceil)]
-        cost_before = answer.cost
         answer, bounds = min(steps, key=lambda step: step[0].cost)
-        dearest_step = max(dearest_step, answer.cost - cost_before)
     return answer

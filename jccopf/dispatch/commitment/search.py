@@ -144,6 +144,7 @@ class Search:
         self._work_of_polishing = _WORK_OF_POLISHING if is_thorough else _WORK_OF_A_WINDOW
         self._has_excluded_unproved = False
         self._part_of_gap = _PART_OF_GAP
+        self._by_simplex = False
         self._may_group = np.full(len(fleet.units), is_thorough)
         self._groups = Groups(np.arange(len(fleet.units)))
 
@@ -197,12 +198,11 @@ class Search:
         fleet = self._fleet
         extremes = foreseen(self._extremes, self._options)
         margins = Margins(fleet.committed(fleet.available), extremes, self._dispatcher.exposure)
-        if not self._options.chooses_shares:
-            # The rows for fixed shares are exact only for a unit that is wholly on or off.
-            has_share = margins.shares[fleet.units.table].any(axis=0) & margins.exposure.members(fleet.units).any(
-                axis=1
-            )
-            self._may_group &= ~has_share
+        has_share = margins.shares[fleet.units.table].any(axis=0) & margins.exposure.members(fleet.units).any(axis=1)
+        # Shares tie all the units of a period together, and the simplex method is then slow from cold.
+        self._by_simplex = self._is_thorough and not has_share.any()
+        # The rows for fixed shares are exact only for a unit that is wholly on or off.
+        self._may_group &= self._options.chooses_shares | ~has_share
         program = limits.formulate(CommitmentBuilder(fleet, margins, self._options.chooses_shares))
         return OuterApproximation(fleet, program.without_tie_breaks(), accuracy=self._options.gap / 10)
 
@@ -299,7 +299,8 @@ class Search:
         wider = [self._pinned(part_on, is_wide=True)] if self._is_thorough else []
         with self.clock.stage("milp"):
             for pinned in (self._pinned(part_on), *wider, None):
-                answer = self._approximation.milp(pinned, self._groups).dive(self._milp_clock(), self._options.gap / 5)
+                milp = self._approximation.milp(pinned, self._groups)
+                answer = milp.dive(self._milp_clock(), self._options.gap / 5, self._by_simplex)
                 if answer.x is not None or answer.status == "time_limit" or self._best is not None:
                     break
         return answer
@@ -319,10 +320,11 @@ class Search:
             answer = self._approximation.milp(pinned, self._groups).branch_and_cut(
                 self._milp_clock(),
                 allowance,
-                part * gap,
+                gap if self._is_thorough else part * gap,
                 self._options.seed,
                 start=None if best is None else best.on,
                 enough=self._bound + gap * abs(self._bound),
+                by_simplex=self._by_simplex,
             )
         if best is None:
             self._work_of_finding -= answer.work
