@@ -114,3 +114,12 @@ def test_the_milp_knows_that_a_spill_shrinks_the_margins(outages):
     found = jccopf.commit(case, gap=1e-3, line_outages=outages)
     assert found.result.summary["spill_mwh"] > 10
     assert found.summary["milp_bound"] == pytest.approx(found.cost, rel=5e-3)
+
+
+@pytest.mark.parametrize(("start_cost", "last_hours"), [(1000, [1, 1]), (500, [0, 0])])
+def test_a_day_that_is_carried_out_whole_pays_for_the_start_that_it_leaves_to_the_next(start_cost, last_hours):
+    """Idling through the last two hours of a day costs $800."""
+    case = fleet(start_cost=start_cost, p_start_mw=50).replace(periods=24, profiles={"mw": [1] * 24})
+    run = jccopf.roll(case, series(*[150] * 22, 50, 50, *[150] * 24), commit=True, step=24, gap=1e-4)
+    assert peak_runs(run) == [1] * 22 + last_hours + [1] * 24
+    assert run.summary["realised_cost"] == pytest.approx(46 * 2500 + 2 * 500 + min(start_cost, 800), abs=0.1)

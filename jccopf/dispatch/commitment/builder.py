@@ -98,6 +98,10 @@ class CommitmentBuilder(Builder):
         self.require("min_up", _recent_sum(start, up_reach) <= on)
         self.require("min_down", _recent_sum(stop, down_reach) <= 1 - on)
         self.pay_per_hour((start * units.start_cost + stop * units.stop_cost) / self.case.period_hours)
+        if fleet.restart_cost.any():
+            left_off = self.variable("left_off", at_least=0)
+            self.require("left_off", left_off[-1:] >= on[:1] - on[-1:])
+            self.pay_per_hour(fleet.restart_cost / self.case.period_hours * left_off)
         self._pay_for_cooling()
 
         def ramp_limit(ramp: np.ndarray, binds: np.ndarray, at_start: np.ndarray, at_stop: np.ndarray) -> Linear:

@@ -43,9 +43,11 @@ class Fleet:
     is 1 where a unit is held on, 0 where it is held off, and NaN where the choice is free.
 
     Where the rules conflict, they hold in this order: an outage, a held state, the minimum down time, must-run.
+
+    With `repeats`, the horizon is followed by one that is expected to begin as this one does.
     """
 
-    def __init__(self, case: Case, keep: Iterable[str], held: np.ndarray | None = None) -> None:
+    def __init__(self, case: Case, keep: Iterable[str], held: np.ndarray | None = None, repeats: bool = False) -> None:
         self.case = case
         self.units = units = Generators.of(case)
         self.was_on = units.was_on
@@ -57,6 +59,7 @@ class Fleet:
         self.least_up = np.where(self.kept, 1, np.clip(periods_covering(case, units.min_up_h), 1, case.periods))
         self.least_down = np.where(self.kept, 1, np.clip(periods_covering(case, units.min_down_h), 1, case.periods))
         self.available, self.must_run = self._bounds_of_state()
+        self.restart_cost = repeats * ~self.kept * self.available[-1] * units.start_cost
 
         self.least, self.most = units.output_range
         self.rise, self.fall = units.ramps
@@ -113,6 +116,10 @@ class Fleet:
         switching_matters = (units.start_cost > 0) | (units.stop_cost > 0) | has_minimum_time
         switching_matters[StartCosts.of(self.case).steps.unit] = True
         return can_idle.all(axis=0) & ~idling_costs & ~(is_ever_off & switching_matters)
+
+    def cost_after_horizon(self, on: np.ndarray) -> float:
+        """The starts that a horizon which repeats leaves to the next: of the units that begin on and end off."""
+        return float(self.restart_cost @ np.maximum(on[0] - on[-1], 0))
 
     def keeps_rules(self, on: np.ndarray) -> bool:
         """Whether a commitment keeps the outages, the holds, must-run and the minimum times."""

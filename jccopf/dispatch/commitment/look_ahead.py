@@ -62,19 +62,19 @@ def commit_ahead(
 
 
 def _cheapest(approximation: OuterApproximation, new_milp: Callable[[], Milp], keeps_basis: bool) -> np.ndarray | None:
-    """Cut the relaxation, and branch only if the first period's states are fractional."""
+    """Cut the relaxation, and branch only if some state is fractional."""
     milp = new_milp()
     for _ in range(_MOST_CUTTING_ROUNDS):
         x = milp.solve_relaxation(Clock()).x
         if x is None:
             return None
+        part_on = approximation.on.of(x)
         if not approximation.separate(x):
             break
         if keeps_basis:
             milp.set_cuts(approximation.cuts)
         else:
             milp = new_milp()
-    part_on = approximation.on.of(x)
     if (abs(part_on - np.rint(part_on)) < _FRACTIONAL).all():
         return np.rint(part_on) + 0.0
 

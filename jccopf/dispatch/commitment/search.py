@@ -36,7 +36,7 @@ from jccopf.dispatch.commitment.gas_cuts import cuts_from_gas_prices, with_emerg
 from jccopf.dispatch.commitment.milp import Allowance, Milp, MilpAnswer
 from jccopf.dispatch.commitment.symmetry import Groups
 from jccopf.dispatch.dispatcher import Dispatched, Dispatcher
-from jccopf.elements.availability import periods_covering
+from jccopf.elements.availability import period_seconds, periods_covering
 from jccopf.elements.loads import Loads
 from jccopf.limits.joint_risk import foreseen
 from jccopf.options import LOST_LOAD_COST, Options
@@ -46,6 +46,7 @@ from jccopf.result.result import Result
 _log = logging.getLogger(__name__)
 
 MOST_ROUNDS = 20
+_SECONDS_PER_DAY = 86_400
 _MOST_CUTTING_ROUNDS = 8
 # The first LP finds the lines that bind, and the second has them. Later ones add little to a dive.
 _LPS_BEFORE_A_DIVE = 2
@@ -107,7 +108,9 @@ def committed_window(
 
     `held` (periods x generators) is 1 where a unit is held on, 0 where it is held off, and NaN where it is free.
     """
-    fleet = Fleet(case, options.keep, held)
+    # Days that are carried out to their end see nothing of the next, and would stop units just before it for nothing.
+    repeats = options.step == case.periods and case.periods * period_seconds(case) % _SECONDS_PER_DAY == 0
+    fleet = Fleet(case, options.keep, held, repeats)
     search = Search(fleet, extremes, options, is_thorough=False, guess=guess)
     outcome = search.run()
     trial = outcome.trial or search.dispatch(fleet.all_on)
@@ -183,7 +186,8 @@ class Search:
         on = _rounded(on)
         if on.tobytes() not in self._trials:
             result, point = self._solve(self._dispatcher, self._fleet.committed(on), self._guess)
-            self._trials[on.tobytes()] = Trial(on, result, point, float(self._fleet.units.switching_cost(on).sum()))
+            switching_cost = float(self._fleet.units.switching_cost(on).sum()) + self._fleet.cost_after_horizon(on)
+            self._trials[on.tobytes()] = Trial(on, result, point, switching_cost)
         return self._trials[on.tobytes()]
 
     def _try(self, on: np.ndarray) -> Trial | None:
