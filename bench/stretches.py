@@ -33,9 +33,10 @@ def command_seconds(folder: Path, windows: int, cores: list[int]) -> float:
     """A stretch for each core, in a process that may use only those cores."""
     words = ["roll", folder / "case", "--series", folder / "case/holdout.csv", "--out", folder / f"on-{len(cores)}"]
     words += ["--windows", windows, "--stretches", len(cores), "--quiet"]
-    pin = (lambda: os.sched_setaffinity(0, cores)) if hasattr(os, "sched_setaffinity") else None
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, cores)  # which the command inherits
     command = [sys.executable, "-m", "jccopf", *map(str, words)]
-    return timed(lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL, preexec_fn=pin))[1]
+    return timed(lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL))[1]
 
 
 def speed(case: jccopf.Case, windows: int | None) -> None:

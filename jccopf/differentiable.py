@@ -41,7 +41,7 @@ def cost_function(case: Case | StrPath, **options: Any) -> Callable[..., jax.Arr
     if mixture is None:
         raise InputError(f"The uncertainty {checked.uncertainty!r} has no ε and no mixture to differentiate by.")
     case = case.replace(history=None, holdout=None, mixture=None)
-    defaults = {"epsilon": checked.epsilon, "forecast": WindFarms.of(case).forecast}
+    defaults: Inputs = {"epsilon": checked.epsilon, "forecast": WindFarms.of(case).forecast}
     defaults |= {part: getattr(mixture, part) for part in _MIXTURE_PARTS}
 
     def solved(inputs: Inputs) -> Any:

@@ -152,7 +152,11 @@ def test_with_no_errors_only_the_forecast_counts():
 
 def test_a_result_with_no_gradient_says_why(tmp_path):
     jccopf.solve(one_unit()).write(tmp_path / "result")
+    case = short(periods=2)
+    unbuffered = {table: getattr(case, table).assign(storage="") for table in ("generators", "gas_loads")}
+    buffered = case.replace(storages=None, linepack_buffer=True, **unbuffered)
     for result, why in (
+        (jccopf.solve(buffered), "line pack as the buffer"),
         (jccopf.read_result(tmp_path / "result"), "Solve its case again"),
         (jccopf.solve(one_unit(), guarantee="period"), "joint guarantee"),
         (jccopf.solve(one_unit(), uncertainty="rule"), "no ε and no mixture"),
