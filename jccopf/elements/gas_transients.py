@@ -109,7 +109,7 @@ class _SegmentedNetwork:
         joint_after = node_count + np.arange(len(self._pipe)) - self._pipe
         self._starts = np.where(self._rank == 0, pipes.at("from_node")[self._pipe], joint_after - 1)
         self._ends = np.where(self._is_last, pipes.at("to_node")[self._pipe], joint_after)
-        self._point_count = node_count + np.count_nonzero(~self._is_last)
+        self._point_count = node_count + len(self._pipe) - len(pipes)
         self._head_squared = (pipes.head_factor ** (2 / self._counts))[self._pipe]
 
         others = [kind for kind in elements_of(case) if isinstance(kind, GasBranches) and kind is not pipes]
