@@ -118,7 +118,11 @@ def extremes_of(
 def quantiles_of(mixture: Mixture, options: Options) -> Quantiles:
     for kind in options.epsilon_for or ():
         require_choice("A kind of limit in epsilon_for", kind, (*chance_kinds(), outages.KIND))
-    return Quantiles(mixture, options.epsilon, options.epsilon_for or {})
+    quantiles = Quantiles(mixture, options.epsilon, options.epsilon_for or {})
+    if options.time_limit is not None:
+        # Importing JAX and compiling the kernel would use up a short limit, so they come before its clock starts.
+        quantiles(np.ones((mixture.periods, 1, len(mixture.variables))), options.epsilon)
+    return quantiles
 
 
 @dataclass(frozen=True)

@@ -47,9 +47,9 @@ class _UncheckedCsr(_Unchecked, sp.csr_array):
             return product
         if self._takes_matrix(other) and other.shape[0] == self._shape[1]:
             shape = (self._shape[0], other.shape[1])
-            product = _empty(shape[0], _loops.csr_matmat_maxnnz(*shape, *_arrays(self)[:2], *_arrays(other)[:2]))
-            _loops.csr_matmat(*shape, *_arrays(self), *_arrays(other), *product)
-            return _UncheckedCsr(product[::-1], shape)
+            arrays = _empty(shape[0], _loops.csr_matmat_maxnnz(*shape, *_arrays(self)[:2], *_arrays(other)[:2]))
+            _loops.csr_matmat(*shape, *_arrays(self), *_arrays(other), *arrays)
+            return _UncheckedCsr(arrays[::-1], shape)
         return super().__matmul__(other)
 
     def __rmatmul__(self, other: Any) -> Any:

@@ -116,7 +116,7 @@ class Result:
         if self._binding is None:
             return marked_rows(0, [], ["shadow_price", "margin", "reserved"])
         if isinstance(self._binding, MarkedRows):
-            self._binding = self._binding.frame()
+            return self._binding.frame()
         return self._binding.copy()
 
     @property
