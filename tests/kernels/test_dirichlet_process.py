@@ -5,8 +5,11 @@ import tracemalloc
 import numpy as np
 import pytest
 from jccopf_kernels import fit_dirichlet_process, joint_logpdf
+from jccopf_kernels._chunks import ChunkedSamples
 from jccopf_kernels._dirichlet import conjugate
-from scipy.special import digamma, gammaln
+from jccopf_kernels._dirichlet.passes import pass_over_rows
+from jccopf_kernels._dirichlet.whitening import Whitening
+from scipy.special import digamma, entr, gammaln
 from scipy.stats import multivariate_t
 from sklearn.mixture import BayesianGaussianMixture
 
@@ -59,6 +62,20 @@ def test_the_bound_of_one_component_is_the_product_of_its_predictive_densities()
         mean = mean + (row - mean) / (precision + 1)
     moments = conjugate.Features(x, np.zeros((2, 2))).moments(np.ones((1, 6)))
     assert conjugate.component_bounds(moments, prior)[0] == pytest.approx(evidence, abs=1e-8)
+
+
+def test_the_compiled_pass_is_the_update_of_the_search_whatever_the_padding():
+    rng = np.random.default_rng(0)
+    samples, counts = rng.normal(size=(30_001, 3)), rng.integers(1, 4, 30_001).astype(float)
+    data, blur = ChunkedSamples(samples, counts), 0.01 * np.eye(3)
+    whitening = Whitening.of(data)
+    features = conjugate.Features(whitening.apply(samples), blur)
+    start = features.moments(np.eye(3)[samples.argmax(1)].T)
+    forms = conjugate.log_odds_forms(start, conjugate.learn_prior(start, 1))
+    shares = features.responsibilities(forms)
+    moments, entropy = pass_over_rows(data, whitening, blur, forms, room=16)
+    np.testing.assert_allclose(moments, features.moments(shares * counts), atol=1e-7)
+    assert entropy == pytest.approx(entr(shares).sum(0) @ counts)
 
 
 def test_the_gamma_functions_are_scipys():

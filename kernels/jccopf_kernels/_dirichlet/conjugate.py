@@ -34,7 +34,7 @@ STRENGTHS = 2.0 ** np.arange(1, 15)
 # The prior lets the means lie at least 1/√κ deviations from the centre. A larger κ would make a component cheaper.
 _MOST_MEAN_PRECISION = 0.05
 # Responsibilities below the exponential of this count for nothing, and subnormal numbers are slow.
-_LEAST_LOG_ODDS = -60
+LEAST_LOG_ODDS = -60
 # The series for the gamma functions start so far up, where they are right to 1e-9.
 _GAMMA_SHIFT = 8
 
@@ -68,32 +68,44 @@ class Features:
 
     def __init__(self, x: np.ndarray, blur: np.ndarray) -> None:
         extended = np.vstack([np.ones(len(x)), x.T])
-        self._size = len(extended)
-        self._blur = np.pad(blur, (1, 0))
-        self._products = np.empty((self._size * (self._size + 1) // 2, len(x)))
+        size = len(extended)
+        self._blur = blur
+        self._products = np.empty((size * (size + 1) // 2, len(x)))
         first = 0
         for axis, values in enumerate(extended):
-            last = first + self._size - axis
+            last = first + size - axis
             np.multiply(values, extended[axis:], out=self._products[first:last])
             first = last
 
     def moments(self, responsibilities: np.ndarray) -> np.ndarray:
         """Each component's moments (K, D + 1, D + 1), from responsibilities (K, n)."""
-        rows, columns = _upper_triangle(self._size)
-        sums = responsibilities @ self._products.T
-        moments = np.empty((len(sums), self._size, self._size))
-        moments[:, rows, columns] = moments[:, columns, rows] = sums
-        return moments + sums[:, :1, None] * self._blur
+        return moments_of_sums(responsibilities @ self._products.T, self._blur)
 
     def responsibilities(self, forms: np.ndarray) -> np.ndarray:
         """(K, n), where (1, x)ᵀ forms[k] (1, x) is the log odds of component k."""
-        rows, columns = _upper_triangle(self._size)
-        logs = (forms[:, rows, columns] * np.where(rows == columns, 1, 2)) @ self._products
-        logs += np.einsum("kij,ij->k", forms, self._blur)[:, None]
+        logs = feature_coefficients(forms, self._blur) @ self._products
         logs -= logs.max(0)
-        odds = np.exp(np.maximum(logs, _LEAST_LOG_ODDS, out=logs), out=logs)
+        odds = np.exp(np.maximum(logs, LEAST_LOG_ODDS, out=logs), out=logs)
         odds /= odds.sum(0)
         return odds
+
+
+def feature_coefficients(forms: np.ndarray, blur: np.ndarray) -> np.ndarray:
+    """Quadratic forms in (1, x) as linear ones in the features of `Features`. The blur goes into the constant."""
+    rows, columns = _upper_triangle(len(blur) + 1)
+    coefficients = forms[:, rows, columns] * np.where(rows == columns, 1, 2)
+    coefficients[:, 0] += np.einsum("kij,ij->k", forms[:, 1:, 1:], blur)
+    return coefficients
+
+
+def moments_of_sums(sums: np.ndarray, blur: np.ndarray) -> np.ndarray:
+    """The blurred moments (K, D + 1, D + 1), from each component's sum of the features."""
+    size = len(blur) + 1
+    rows, columns = _upper_triangle(size)
+    moments = np.empty((len(sums), size, size))
+    moments[:, rows, columns] = moments[:, columns, rows] = sums
+    moments[:, 1:, 1:] += sums[:, :1, None] * blur
+    return moments
 
 
 @cache
@@ -145,7 +157,7 @@ def log_odds_forms(moments: np.ndarray, prior: Prior) -> np.ndarray:
 
 def members_after(members: np.ndarray) -> np.ndarray:
     """Σ_{j>k} N_j."""
-    return np.maximum(members.sum() - np.cumsum(members), 0)
+    return np.maximum(members.sum(-1, keepdims=True) - np.cumsum(members, -1), 0)
 
 
 def learn_prior(moments: np.ndarray, concentration: float, strengths: np.ndarray = STRENGTHS) -> Prior:
@@ -179,23 +191,22 @@ def component_bounds(moments: np.ndarray, prior: Prior) -> np.ndarray:
     return terms[:-1] - terms[-1] + dimensions / 2 * (mean_terms - members * math.log(math.pi))
 
 
-def stick_bound(members: np.ndarray, concentration: float) -> float:
-    """The ELBO's second sum, with the heaviest component first."""
+def stick_bound(members: np.ndarray, concentration: float) -> np.ndarray:
+    """The ELBO's second sum for members (..., K), with the heaviest component first. An empty one adds nothing."""
     members = -np.sort(-members)
     later = concentration + members_after(members)
     taken, left, both = _log_gamma(np.array([1 + members, later, 1 + members + later]))
-    return float(np.sum(taken + left - both + math.log(concentration)))
+    return np.sum(taken + left - both + math.log(concentration), -1)
 
 
-def entropy(responsibilities: np.ndarray, counts: np.ndarray | None = None) -> float:
-    """The ELBO's third sum, where each sample counts once or as `counts` says."""
-    weighted = responsibilities if counts is None else responsibilities * counts
-    return -float(np.vdot(weighted, np.log(responsibilities + 1e-300)))
+def entropy(responsibilities: np.ndarray) -> float:
+    """The ELBO's third sum."""
+    return -float(np.vdot(responsibilities, np.log(responsibilities + 1e-300)))
 
 
 def elbo(moments: np.ndarray, label_entropy: float, prior: Prior) -> float:
     sticks = stick_bound(moments[:, 0, 0], prior.concentration)
-    return float(component_bounds(moments, prior).sum()) + sticks + label_entropy
+    return float(component_bounds(moments, prior).sum() + sticks) + label_entropy
 
 
 def _wishart_terms(degrees: np.ndarray, log_dets: np.ndarray, dimensions: int) -> np.ndarray:

@@ -17,8 +17,9 @@ from .._checks import check_weights, non_negative_number, whole_number
 from .._chunks import ChunkedSamples, as_counts
 from .._edge import as_numpy, as_samples, bucket
 from .._fit import MAX_COMPONENTS, MAX_DIMENSIONS
-from .conjugate import Features, centred, elbo, entropy, heaviest_first, learn_prior, log_odds_forms
+from .conjugate import Features, centred, elbo, heaviest_first, learn_prior, log_odds_forms
 from .moves import find_components
+from .passes import pass_over_rows
 from .whitening import Whitening
 
 # The rows that the components are first sought in. More find rarer components, and take longer.
@@ -35,9 +36,7 @@ _LEAST_TRUNCATION = 16
 _BATCH = 256
 _LARGE_BATCH = 2048
 _MANY_ROWS = 50_000
-# The features of a chunk in a pass. Fewer stay in the cache better, and cost more calls.
-_PASS_FEATURES = 1 << 19
-_LEAST_PASS_ROWS = 2048
+_CHUNK_ROWS = 2048  # of the one pass that takes all the axes
 # The final covariances may lean on the pooled one far less than the search does, as components may differ in size.
 _FINAL_STRENGTHS = 2.0 ** np.arange(-20, 15)
 
@@ -114,7 +113,7 @@ def fit_dirichlet_process(
     converged = False
     while len(pass_elbo) < max_passes and not converged:
         forms = log_odds_forms(heaviest_first(moments), learn_prior(moments, concentration))
-        moments, label_entropy = _pass(data, leading, blur, forms)
+        moments, label_entropy = pass_over_rows(data, leading, blur, forms, room)
         pass_elbo.append(elbo(moments, label_entropy, learn_prior(moments, concentration)) / data.total)
         converged = len(pass_elbo) > 1 and abs(pass_elbo[-1] - pass_elbo[-2]) < tolerance
     if leading.rank < whitening.rank:
@@ -189,26 +188,10 @@ def _feature_count(whitening: Whitening) -> int:
     return (whitening.rank + 1) * (whitening.rank + 2) // 2
 
 
-def _pass_rows(whitening: Whitening) -> int:
-    return int(np.clip(_PASS_FEATURES // _feature_count(whitening), _LEAST_PASS_ROWS, 4 * _LEAST_PASS_ROWS))
-
-
-def _pass(data: ChunkedSamples, whitening: Whitening, blur: np.ndarray, forms: np.ndarray) -> tuple[np.ndarray, float]:
-    """The components' moments over all the rows, and the entropy of their labels."""
-    moments = np.zeros_like(forms)
-    label_entropy = 0.0
-    for values, counts in data.chunks(_pass_rows(whitening)):
-        features = Features(whitening.apply(values), blur)
-        responsibilities = features.responsibilities(forms)
-        moments += features.moments(responsibilities * counts)
-        label_entropy += entropy(responsibilities, counts)
-    return moments, label_entropy
-
-
 def _moments_on_all_axes(data: ChunkedSamples, whitening: Whitening, blur: np.ndarray, forms: np.ndarray) -> np.ndarray:
     """The moments in every dimension, of components that `forms` tells apart on the leading axes."""
     moments = np.zeros((len(forms), whitening.rank + 1, whitening.rank + 1))
-    for values, counts in data.chunks(_LEAST_PASS_ROWS):
+    for values, counts in data.chunks(_CHUNK_ROWS):
         x = whitening.apply(values)
         extended = np.c_[np.ones(len(x)), x]
         responsibilities = Features(x[:, : len(blur)], blur).responsibilities(forms)

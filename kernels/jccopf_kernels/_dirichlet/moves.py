@@ -75,37 +75,39 @@ def _merge(responsibilities: np.ndarray, moments: np.ndarray, prior: Prior) -> t
     # The pieces of one Gaussian in many dimensions hardly overlap, so nearness is that of the means.
     whiten = np.linalg.inv(np.linalg.cholesky(prior.pooled))
     bounds = component_bounds(moments, prior)
-    is_refused = np.zeros((len(moments), len(moments)), bool)
     while len(moments) > 1:
         members = moments[:, 0, 0]
-        distances = _squared_distances(moments[:, 0, 1:] @ whiten.T / members[:, None])
-        nearest = distances.argmin(1)
-        untried = np.flatnonzero(~is_refused[np.arange(len(moments)), nearest])
-        if not len(untried):
+        pairs = _nearest_pairs(moments[:, 0, 1:] @ whiten.T / members[:, None])
+        joint_bounds = component_bounds(moments[pairs].sum(1), prior)
+        members_if_joined = np.tile(members, (len(pairs), 1))
+        np.put_along_axis(members_if_joined, pairs, members[pairs].sum(1)[:, None] * [1, 0], 1)
+        gains = joint_bounds - bounds[pairs].sum(1)
+        gains += stick_bound(members_if_joined, prior.concentration) - stick_bound(members, prior.concentration)
+        is_joined = np.zeros(len(moments), bool)
+        accepted = []
+        # A merge only loses entropy, so that is needed only where the rest of the gain is enough.
+        for index in np.flatnonzero(gains > -_LEAST_EVIDENCE):
+            if is_joined[pairs[index]].any():
+                continue
+            of_pair = responsibilities[pairs[index]]
+            if gains[index] + entropy(of_pair.sum(0)) - entropy(of_pair) > -_LEAST_EVIDENCE:
+                is_joined[pairs[index]] = True
+                accepted.append(index)
+        if not accepted:
             break
-        component = untried[distances[untried, nearest[untried]].argmin()]
-        pair = sorted([component, nearest[component]])
-        joint_bound = component_bounds(moments[pair].sum(0, keepdims=True), prior)[0]
-        gain = joint_bound - bounds[pair].sum()
-        gain += stick_bound(_joined(members, pair), prior.concentration) - stick_bound(members, prior.concentration)
-        gain += entropy(responsibilities[pair].sum(0)) - entropy(responsibilities[pair])
-        is_refused[pair, pair[::-1]] = True
-        if gain > -_LEAST_EVIDENCE:
-            responsibilities = _joined(responsibilities, pair)
-            moments = _joined(moments, pair)
-            bounds = _joined(bounds, pair)
-            bounds[pair[0]] = joint_bound
-            is_refused = np.delete(np.delete(is_refused, pair[1], 0), pair[1], 1)
-            is_refused[pair[0]] = is_refused[:, pair[0]] = False
+        responsibilities = np.r_[responsibilities[~is_joined], responsibilities[pairs[accepted]].sum(1)]
+        moments = np.r_[moments[~is_joined], moments[pairs[accepted]].sum(1)]
+        bounds = np.r_[bounds[~is_joined], joint_bounds[accepted]]
     return responsibilities, moments
 
 
-def _squared_distances(means: np.ndarray) -> np.ndarray:
-    """The squared distance between each two components' means, and infinity from a component to itself."""
+def _nearest_pairs(means: np.ndarray) -> np.ndarray:
+    """Pairs x 2: each component with the one whose mean is nearest, the closest pair first."""
     squares = np.sum(means * means, 1)
     distances = squares[:, None] + squares - 2 * means @ means.T
     np.fill_diagonal(distances, np.inf)
-    return distances
+    pairs = np.unique(np.sort(np.c_[np.arange(len(means)), distances.argmin(1)]), axis=0)
+    return pairs[np.argsort(distances[pairs[:, 0], pairs[:, 1]], kind="stable")]
 
 
 def _joined(array: np.ndarray, pair: list[int]) -> np.ndarray:
@@ -133,11 +135,9 @@ def _split(
     # A hard cut leaves the entropy of the labels as it is.
     gains = component_bounds(upper_moments, prior) + component_bounds(moments - upper_moments, prior)
     gains -= component_bounds(moments, prior) + stick_bound(members, prior.concentration)
-    for component, upper_members in enumerate(upper_moments[:, 0, 0]):
-        after = np.r_[members, upper_members]
-        after[component] -= upper_members
-        gains[component] += stick_bound(after, prior.concentration)
-    gains[np.minimum(upper_moments[:, 0, 0], members - upper_moments[:, 0, 0]) < 1] = -np.inf
+    upper_members = upper_moments[:, 0, 0]
+    gains += stick_bound(np.c_[members - np.diag(upper_members), upper_members], prior.concentration)
+    gains[np.minimum(upper_members, members - upper_members) < 1] = -np.inf
     cut = np.argsort(-gains)[: min(np.count_nonzero(gains > _LEAST_EVIDENCE), most - len(moments))]
     responsibilities = np.r_[responsibilities, upper[cut]]
     responsibilities[cut] -= upper[cut]
