@@ -31,6 +31,7 @@ PINBALL_TARGETS = {"bpa-wind": 0.71, "caiso-pv": 0.652, "nyiso-load": 0.837}
 PINBALL_TARGETS |= {"rts73-gaslib40": 0.745, "ieee118-gas48": 0.858, "four farms": 0.747, "two farms": 0.661}
 PINBALL_TARGETS |= {"309_WIND_1": 0.666, "317_WIND_1": 0.685, "303_WIND_1": 0.702, "122_WIND_1": 0.675}
 HORIZON, WINDOWS, SLIDING_ROWS, SEEDS = 24, 1000, 4000, 5
+TWO_MONTHS = 1460  # hours
 _LEVELS = np.array([0.01, 0.05, 0.1, 0.9, 0.95, 0.99])[:, None, None]
 _YEAR = np.timedelta64(365, "D")
 
@@ -105,6 +106,22 @@ def operators_series() -> None:
         last = series.time > series.time[-1] - _YEAR
         rows += rows_of(f"{name}, backwards", series.select(last), series.select(~last), 1)
     print_rates(rows, f"Learned from 365 days, and measured on the rest; {SEEDS} seeds")
+
+
+def short_histories() -> None:
+    """Every stretch of eight months that starts at a multiple of two, and the four months after it."""
+    series = operators() | {"four farms": whole_year()}
+    if loads := series.get("nyiso-load"):
+        series |= {f"nyiso-load, {zone}": loads.marginal([zone]) for zone in loads.variables}
+    rows = []
+    for name, whole in series.items():
+        for first in range(0, len(whole) - 6 * TWO_MONTHS + 1, TWO_MONTHS):
+            history = whole.select(slice(first, first + 4 * TWO_MONTHS))
+            holdout = whole.select(slice(first + 4 * TWO_MONTHS, first + 6 * TWO_MONTHS))
+            rate, *_, pinball = of_model(ErrorModel(), history, holdout)
+            rows.append([name, first, *against(rate, at_most=7), *against(pinball, at_most=1)])
+    header = ["series", "first row", "5%", "target", "", "pinball", "target", ""]
+    print_table(header, rows, "Learned from 8 months, and measured on the next 4")
 
 
 def holdouts() -> None:
@@ -182,7 +199,7 @@ def fit_times() -> None:
 
 
 PARTS = {"operators": operators_series, "holdouts": holdouts, "later": later, "rolling": rolling}
-PARTS |= {"windows": window_times, "fit": fit_times}
+PARTS |= {"short": short_histories, "windows": window_times, "fit": fit_times}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -8,6 +8,7 @@ A prediction goes through these stages, each of which has its own module:
     surface       give the mixture of the standardised errors
     shrinkage     with under a year of history, move it towards the errors' plain mean and deviation
     calibration   widen it until its quantiles hold
+    new_season    with under a year of history, let PV err on either side in the months that it lacks
     bounds        keep it within what the outputs can do
 
 A fit cuts the history into five stretches, and trains the surface once without each, as the future is left out. The
@@ -42,6 +43,7 @@ from jccopf.uncertainty.features import (
 from jccopf.uncertainty.growth import Growth, fit_growth
 from jccopf.uncertainty.inputs import DAY, HOUR, YEAR
 from jccopf.uncertainty.local_time import LocalTime
+from jccopf.uncertainty.new_season import NewSeason
 from jccopf.uncertainty.runtime import stage
 from jccopf.uncertainty.samples import low_discrepancy
 from jccopf.uncertainty.shrinkage import PredictedMoments, Shrinkage, fit_shrinkage
@@ -50,6 +52,7 @@ from jccopf.uncertainty.situations import (
     Mixtures,
     Situations,
     draw_situations,
+    has_nights,
     situations_at,
     spans_a_year,
 )
@@ -99,6 +102,7 @@ class Conditional(Unconditional):
     bounds: OutputBounds | None
     by_level: WidthsByLevel
     shrinkage: Shrinkage | None
+    new_season: NewSeason | None = None
 
     takes_horizon = True
     follows_errors = True
@@ -133,7 +137,7 @@ class Conditional(Unconditional):
 
     @property
     def mixture_size(self) -> int:
-        return self.components + 1 + ADDED_COMPONENTS
+        return (self.components + 1) * (1 if self.new_season is None else 2) + ADDED_COMPONENTS
 
     def prepared(self, situations: Situations, issued: np.ndarray | None, names: tuple[str, ...]) -> Situations:
         if np.isnan(situations.lead_hours).any():
@@ -196,7 +200,10 @@ class Conditional(Unconditional):
         # A stored array with no rows has lost its columns.
         by_feedback = self.recency.age_weights(situations.age) @ self.widths.reshape(-1, 2)
         by_level = self.by_level.at(situations.forecast @ self.injection)
-        return self.calibration.apply(mixtures, self.injection, inputs.nearness, np.exp(by_feedback + by_level))
+        mixtures = self.calibration.apply(mixtures, self.injection, inputs.nearness, np.exp(by_feedback + by_level))
+        if self.new_season is None:
+            return mixtures
+        return self.new_season.apply(mixtures, situations, self.recency.guess(situations), self.trained_time)
 
     def _widths_after(self, training: Training) -> np.ndarray:
         """The feedback's widths, once this model's quantiles at each age have met the periods that are new."""
@@ -288,11 +295,13 @@ class Conditional(Unconditional):
         baseline = _baseline(recency, knots, left_out.situations)
         shrinkage = None
         is_shrunk = np.ones(len(injection), bool) if bounds is None else ~bounds.is_output
-        if training.timing.has_clock and not spans_a_year(situations.time) and is_shrunk.any():
+        lacks_a_season = training.timing.has_clock and not spans_a_year(situations.time)
+        if lacks_a_season and is_shrunk.any():
             moments = left_out.moments(injection)
             shrinkage = fit_shrinkage(moments, baseline, left_out.errors, injection, left_out.folds, is_shrunk)
         unseen = left_out.projections(injection, shrinkage, baseline, rng)
         widening, by_level = _calibrate(training, unseen, left_out, injection)
+        is_solar = has_nights(situations, largest)
         return cls(
             choice=choice,
             injection=injection,
@@ -309,6 +318,7 @@ class Conditional(Unconditional):
             bounds=bounds,
             by_level=by_level,
             shrinkage=shrinkage,
+            new_season=NewSeason(is_solar, int(samples.time[0])) if lacks_a_season and is_solar.any() else None,
         )
 
 

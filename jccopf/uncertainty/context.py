@@ -47,6 +47,7 @@ class _Group(NamedTuple):
     needs: tuple[int, int, int]  # the clock, the earlier neighbours, the later neighbours
     years: tuple[float, float] = (0, 0)  # of history, before it may bear on the mean, and on the size
     evidence: float = 0.5  # standard errors by which it must lower the loss of the stretches left out
+    follows_sun: bool = False  # whether it means something else for PV in another season, so that PV needs a year
 
 
 # The last groups are the first to be tried for elimination. The first always stays.
@@ -55,14 +56,14 @@ _GROUPS = {
     "earlier": _Group(6, (0, 1, 0)),
     "later": _Group(6, (0, 0, 1)),
     "shape": _Group(3, (0, 1, 1)),
-    "hour": _Group(6, (1, 0, 0)),
-    "hour by level": _Group(4, (1, 0, 0)),
+    "hour": _Group(6, (1, 0, 0), follows_sun=True),
+    "hour by level": _Group(4, (1, 0, 0), follows_sun=True),
     "week": _Group(5, (1, 0, 0)),
     # One year cannot tell a season's bias from one that drifts and never comes back.
     "season": _Group(4, (1, 0, 0), (2, 1)),
     "hour by season": _Group(4, (1, 0, 0), (1, 1)),
     # The future takes the drift's last value, where a chance trend does the most harm.
-    "drift": _Group(1, (1, 0, 0), (0, np.inf), 1.5),
+    "drift": _Group(1, (1, 0, 0), (0, np.inf), 1.5, follows_sun=True),
 }
 _MODES = np.array(list(itertools.product([False, True], repeat=3)))
 
@@ -137,6 +138,8 @@ def fit_context(
     needs = np.array([group.needs for group in groups], bool)
     is_ever_known = ~(needs & ~situations.knows.any(0)).any(1)
     has_years = whole_years(situations.time) >= np.array([group.years for group in groups]).T
+    follows_sun = np.array([group.follows_sun for group in groups])
+    lacks_sun_year = has_nights(situations, largest) & (not spans_a_year(situations.time))
     known_in_mode = (~(needs & ~_MODES[:, None]).any(2))[:, group_of]
 
     modes = _modes(situations.blinded(blind))
@@ -161,8 +164,9 @@ def fit_context(
         is_flat = np.ptp(situations.forecast[:, column]) < np.median(scale[:, column])
         keeps_mean = is_flat or not spans_a_year(situations.time)
         target = standardised[rows, column]
+        allowed = is_ever_known & ~(follows_sun & lacks_sun_year[column])
         for moment in range(2):
-            fits = regression.fits(target, groups, group_of, is_ever_known & has_years[moment], known_in_mode)
+            fits = regression.fits(target, groups, group_of, allowed & has_years[moment], known_in_mode)
             coefficients[:, column, :, moment] = fits[:, -1]
             offsets = (fits[:, -1:] - fits) @ regression.mean_regressors * keeps_mean
             for fold, mode in cells:

@@ -1,8 +1,8 @@
 """The two tracks that choose a mixture of the errors.
 
 Offline, a Dirichlet process says how many components they have: N. Online, EM fits N − k to N + k components in one
-batched call, and the lowest AIC = 2 (parameters − log-likelihood) wins. While AIC still falls at an end of that range,
-the range moves there.
+batched call, and the lowest AIC = 2 (parameters − log-likelihood) wins. The range moves down while AIC falls at its
+lower end, and up only as far as BIC = parameters · log(rows) − 2 log-likelihood falls.
 """
 
 from __future__ import annotations
@@ -135,27 +135,40 @@ def search_candidates(
     seed: int,
     independent_rows: float,
 ) -> Candidates:
-    """The candidates of these counts, or of a range that has moved from them until AIC no longer falls at its end.
+    """The candidates of these counts, or of a range that has moved from them to where the errors ask for it.
 
-    AIC takes the rows to be independent. On errors that persist from one period to the next it falls long after more
-    components have ceased to help. So the range moves up only if AIC also falls for the `independent_rows`.
+    AIC goes on falling long after more components have ceased to predict unseen errors, the more so where errors last
+    from one period to the next. So the range moves up only to counts with a lower BIC for the `independent_rows`. A
+    window that goes on from the last one's candidates keeps their range, so that it neither creeps nor compiles.
     """
     spread = len(counts) // 2
     independence = min(independent_rows / _effective_counts(weights).sum(), 1)
+
+    def fit(counts: np.ndarray, start: Gaussians | Candidates | None) -> Candidates:
+        return fit_candidates(errors, weights, counts, start, seed, _capacity(counts, errors.shape[1]))
+
+    def count_by_bic(candidates: Candidates) -> int:
+        parameters = candidates.aic / 2 + candidates.log_likelihood
+        bic = parameters * np.log(max(independent_rows, np.e**2)) - 2 * independence * candidates.log_likelihood
+        return candidates.components[bic.argmin()]
+
+    candidates = fit(counts, start)
+    if not spread or _has_counts(start, counts):
+        return candidates
+    while len(candidates.best.weights) == candidates.components[0] > 1:
+        candidates = fit(counts_around(candidates.components[0], spread), candidates)
     # Past this, the parameters would outnumber the rows.
     most = min(2 * len(errors) // ((errors.shape[1] + 1) * (errors.shape[1] + 2)), _MOST_COMPONENTS)
-    centres = set()
-    while True:
-        candidates = fit_candidates(errors, weights, counts, start, seed, _capacity(counts, errors.shape[1]))
-        centres.add(counts[spread])
-        best = counts[candidates.aic.argmin()]
-        independent_aic = candidates.aic + 2 * (1 - independence) * candidates.log_likelihood
-        falls_upwards = best == counts[-1] == counts[independent_aic.argmin()] and best < most
-        falls_downwards = best == counts[0] > 1
-        if best in centres or not (falls_upwards or falls_downwards):
-            return candidates
-        counts = counts_around(best, spread)
-        start = candidates
+    while count_by_bic(candidates) == (highest := candidates.components[-1]) < most:
+        higher = fit(counts_around(highest, spread), candidates)
+        if count_by_bic(higher) <= highest:
+            break
+        candidates = higher
+    return candidates
+
+
+def _has_counts(start: Gaussians | Candidates | None, counts: np.ndarray) -> bool:
+    return isinstance(start, Candidates) and np.array_equal(start.components, counts)
 
 
 def fit_candidates(
@@ -167,7 +180,7 @@ def fit_candidates(
     capacity: int | None = None,
 ) -> Candidates:
     """Fit a mixture of each count by EM. From earlier candidates of the same counts, it takes a few steps only."""
-    is_warm = isinstance(start, Candidates) and np.array_equal(start.components, counts)
+    is_warm = _has_counts(start, counts)
     if not is_warm and len(errors) > 2 * _SAMPLE_ROWS:
         # A sample takes EM most of the way, so that all the rows are passed over a few times only.
         sample = errors[draw_rows(weights, _SAMPLE_ROWS, np.random.default_rng(seed))]

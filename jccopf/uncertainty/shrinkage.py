@@ -3,10 +3,11 @@
 In under a year of history, what the forecasts seem to say may be only the season, and fail in the next one. So each
 variable's predicted mean m and deviation s are moved towards those of a baseline that ignores the forecasts:
 
-    m' = m0 + trust * (m - m0)        s' = s0 * (s / s0) ** trust
+    m' = m0 + trust * (m - m0)        s' = s0 * (s / s0) ** max(trust, 0.7)
 
 The trust is chosen by cross-validation of the total error's pinball loss, with the one-standard-error rule: it is the
-least whose loss cannot be told from the best. So a model that shows no skill predicts much as one Gaussian would.
+least whose loss cannot be told from the best. So a model that shows no skill predicts the plain mean. The
+deviation keeps more trust: a bias comes and goes, but a load's errors grow with its level and its peak hours all year.
 
 Wind and PV are not shrunk: their errors follow the forecast because output has bounds, in any season.
 """
@@ -22,6 +23,8 @@ from jccopf.uncertainty.situations import Mixtures
 
 PINBALL_LEVELS = np.array([0.01, 0.05, 0.1, 0.9, 0.95, 0.99])
 _TRUSTS = np.linspace(0.1, 1, 7)
+# More follows the size of the errors better, and carries one stormy month into every period with like forecasts.
+_LEAST_DEVIATION_TRUST = 0.7
 
 
 class PredictedMoments(NamedTuple):
@@ -43,6 +46,7 @@ class Shrinkage(NamedTuple):
     trust: np.ndarray
     mean: np.ndarray
     deviation: np.ndarray
+    least_deviation_trust: float = 0.0
 
     def apply(self, mixtures: Mixtures, guess: ErrorGuess) -> Mixtures:
         means, offsets, covariance = mixtures.moments()
@@ -56,7 +60,8 @@ class Shrinkage(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         """m' and s' / s, as rows x variables."""
         baseline_means = guess.shift + guess.scale * self.mean
-        factors = (guess.scale * self.deviation / deviations) ** (1 - self.trust)
+        deviation_trust = np.maximum(self.trust, self.least_deviation_trust)
+        factors = (guess.scale * self.deviation / deviations) ** (1 - deviation_trust)
         return baseline_means + self.trust * (means - baseline_means), factors
 
 
@@ -77,7 +82,10 @@ def fit_shrinkage(
         return None
     standardised = (errors - guess.shift) / guess.scale
     deviation = np.maximum(standardised.std(0), 1e-6)
-    candidates = [Shrinkage(np.where(is_shrunk, trust, 1), standardised.mean(0), deviation) for trust in _TRUSTS]
+    mean = standardised.mean(0)
+    candidates = [
+        Shrinkage(np.where(is_shrunk, trust, 1), mean, deviation, _LEAST_DEVIATION_TRUST) for trust in _TRUSTS
+    ]
 
     def fold_losses(candidate: Shrinkage) -> np.ndarray:
         means, factors = candidate.means_and_factors(unseen.means, unseen.deviations, guess)

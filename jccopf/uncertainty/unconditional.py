@@ -146,7 +146,7 @@ def choose_components(
         count = len(start.weights)
     counts = dirichlet.counts_around(count, settings.spread)
     if isinstance(start, Candidates) and before is not None and before.dirichlet_components == count:
-        counts = start.components  # AIC may have moved them away from N.
+        counts = start.components  # The search may have moved them away from N.
     sizes = " to ".join(map(str, sorted({counts[0], counts[-1]})))
     with stage(training.seconds, "candidates", None if before else f"Fitting mixtures of {sizes} components by EM"):
         candidates = dirichlet.search_candidates(errors, weights, counts, start, settings.seed, training.effective_size)

@@ -31,7 +31,8 @@ def test_it_holds_at_every_forecast_level_where_the_papers_model_does_not(predic
         found = levels(mixture, holdout.errors, [1, 1])[np.argsort(holdout.forecast.sum(1))]
         return max(break_rates(fifth, 0.05).max() for fifth in np.array_split(found, 5))
 
-    assert worst_fifth(predicted) < 0.09 < worst_fifth(ErrorModel("unconditional").fit(history).predict(holdout))
+    assert worst_fifth(predicted) < 0.085
+    assert worst_fifth(ErrorModel("unconditional").fit(history).predict(holdout)) > 0.095
 
 
 def test_a_known_conditional_law_is_learned():

@@ -7,7 +7,7 @@ import pytest
 from error_checks import assert_same_mixture, passed, total_moments
 from scipy.signal import lfilter
 
-from jccopf import ErrorModel, History, JccopfWarning, backtest, persistence_forecasts, read_history
+from jccopf import ErrorModel, History, JccopfWarning, backtest, persistence_forecasts, read_history, read_model
 from jccopf.rolling.past import joined, learnable
 from jccopf.uncertainty.growth import fit_growth
 from jccopf.uncertainty.samples import clean
@@ -144,11 +144,29 @@ def test_a_fleet_that_doubles_within_months_is_followed(wind):
     assert sizes[-1] / sizes[2500] == pytest.approx(np.sqrt(2), rel=0.15)
 
 
-@pytest.mark.parametrize("name", ["bpa-wind", "caiso-pv"])
+def test_pv_that_only_fell_short_in_its_history_may_err_either_way_in_a_new_season(tmp_path):
+    rng = np.random.default_rng(0)
+    forecast = 100 * np.maximum(np.sin(2 * np.pi * (np.arange(YEAR) - 6.5) / 24), 0)[:, None] * [1, 2]
+    clouds = rng.exponential(0.06, (YEAR, 1)) + rng.normal(0, 0.01, (YEAR, 2))
+    signs = np.where(np.arange(YEAR) < 6600, -1, rng.choice([-1, 1], YEAR))[:, None]
+    model, later = fitted(hourly(forecast, forecast * clouds * signs), 5840)
+    mixture = model.predict(later)
+    day = later.forecast[:, 0] > 0
+    rates = passed(mixture, later.errors, [1, 1], 0.05)[:, day & (np.arange(len(day)) > 760)].mean(1)
+    assert 0.025 < rates.min() <= rates.max() < 0.07
+    # The day after the history is still in its season, and holds no reserve for a surplus.
+    assert passed(mixture, 0.04 * later.forecast, [1, 1], 0.05)[1, :24][day[:24]].all()
+    model.save(tmp_path / "model.json")
+    assert_same_mixture(read_model(tmp_path / "model.json").predict(later), mixture)
+
+
+@pytest.mark.parametrize(
+    ("name", "first"), [("bpa-wind", 0), ("caiso-pv", 0), ("caiso-pv", 5840), ("nyiso-load", 0), ("nyiso-load", 5840)]
+)
 @pytest.mark.slow
-def test_eight_months_of_an_operator_give_about_the_promised_rate(data_dir, name):
-    series = read_history(data_dir / "data" / "operators" / f"{name}.csv")
-    result = backtest(ErrorModel().fit(series.select(slice(5840))), series.select(slice(5840, 8760)), epsilon=0.05)
+def test_eight_months_of_an_operator_give_about_the_promised_rate(data_dir, name, first):
+    series = read_history(data_dir / "data" / "operators" / f"{name}.csv").select(slice(first, first + YEAR))
+    result = backtest(ErrorModel().fit(series.select(slice(5840))), series.select(slice(5840, None)), epsilon=0.05)
     by_day = result.by_hour.query("6 <= hour <= 18") if name == "caiso-pv" else result.by_hour
     assert 0.035 <= by_day.groupby("side")["rate"].mean().max() <= 0.07
     assert result.pinball["ratio"].iloc[0] < 1

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 from sklearn.mixture import GaussianMixture
 
 from jccopf import ErrorModel, InputError
@@ -67,6 +68,13 @@ def test_the_candidates_move_from_a_wrong_n_until_aic_stops_falling_and_stay_the
     counts = list(model.aic_.index)
     assert counts[0] < model.n_components_ < counts[-1] and 8 <= model.n_components_ <= 10
     assert list(model.update(x).aic_.index) == counts
+
+
+def test_the_candidates_do_not_chase_the_tails_of_lasting_errors():
+    rng = np.random.default_rng(0)
+    errors = lfilter([1], [1, -0.8], rng.standard_t(4, (2400, 2)), axis=0)
+    model = ErrorModel("trajectory", horizon=4).fit(errors)
+    assert abs(model.n_components_ - model.dirichlet_components_) <= 2
 
 
 def test_a_rare_cluster_counts_if_it_stands_apart():
