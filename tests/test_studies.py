@@ -73,6 +73,7 @@ def check_fits(tables, wind):
 def check_methods(tables, wind):
     points = tables["table3"].set_index("solution")
     assert points.loc["relaxation", "gap_pct"] > 1 > 1e-3 > points["gap_pct"][["ccp", "sqp"]].max()
+    assert tables["table1"]["cost"].iloc[-1] == pytest.approx(points.loc["ccp", "cost"], rel=1e-9)
     assert points.loc["relaxation", "cost"] <= points.loc["ccp", "cost"] * (1 + 1e-4)
     assert points.loc["ccp", "cost"] == pytest.approx(points.loc["sqp", "cost"], rel=5e-3)
     large = tables["table7"]
@@ -108,7 +109,7 @@ def check_windows(tables, wind):
         windows, means = tables[f"{path}_windows"], tables[f"{figure}_means"].query("constraints == 'reserve'")
         assert (windows["status"] == "solved").all()
         assert (pd.to_datetime(windows["time"]).diff().dropna() == pd.Timedelta(minutes=minutes)).all()
-        assert (windows[["components", "dirichlet_components"]] >= 1).all(axis=None)
+        assert ((windows["components"] - windows["dirichlet_components"]).abs() <= 2).all()
         assert means["fit"].tolist() == ["DPGMM", "Gaussian", "GMM-2", most]
         assert means["rate_pct"].iloc[0] == pytest.approx(5, abs=2)
         by_fit = tables[f"{figure}_rates"].groupby("fit", sort=False)["rate_pct"]

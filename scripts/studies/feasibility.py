@@ -12,7 +12,7 @@ _LEAST_GAP = 1e-12  # for a log scale
 
 
 def run(setting: Setting) -> Outputs:
-    results = {method: setting.small.solve(method=method) for method in ("ccp", "sqp")}
+    results = {"ccp": setting.small.solve(), "sqp": setting.small.solve(method="sqp")}
     rounds = {method: result.rounds for method, result in results.items()}
     points = {"relaxation": rounds["ccp"].iloc[0]} | {method: table.iloc[-1] for method, table in rounds.items()}
     table = pd.DataFrame(

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import jccopf
 from studies.drawing import Outputs, panels, plain, style, with_legend
 from studies.rates import stacked, violation_rates
-from studies.setting import EPSILON, Setting, by_period, solved
+from studies.setting import EPSILON, PAPERS_METHOD, Setting, by_period, solved
 
 SPREADS = (0, 0.03, 0.07)  # a gas load's standard deviation, as a share of its size
 _RESERVES = {"generators": ("reserve_up_mw", "MW"), "storages": ("reserve_discharge_t_per_h", "t/h")}
@@ -19,14 +19,15 @@ _RESERVES = {"generators": ("reserve_up_mw", "MW"), "storages": ("reserve_discha
 
 def run(setting: Setting) -> Outputs:
     system = setting.small
-    wind = system.solve().mixture
+    wind = system.solve(method="sqp").mixture
     case = with_storages(system.case)
     noise = np.random.default_rng(setting.seed).standard_normal((*system.test.shape[:2], len(case.gas_loads)))
     results = {}
     rates = {}
     for spread in SPREADS:
         deviations = spread * case.gas_loads["flow_t_per_h"]
-        results[spread] = solved(jccopf.solve(case, EPSILON, joined(wind, deviations), participation="optimal"))
+        mixture = joined(wind, deviations)
+        results[spread] = solved(jccopf.solve(case, EPSILON, mixture, participation="optimal", **PAPERS_METHOD))
         rates[spread] = violation_rates(results[spread], np.dstack([system.test, noise * deviations.to_numpy()]))
     means = pd.DataFrame(
         {"spread": spread, "cost": result.cost, "table": table, "id": name, "unit": unit, "mean_reserve": mean}

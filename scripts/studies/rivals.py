@@ -9,7 +9,7 @@ import pandas as pd
 import jccopf
 from studies.drawing import Outputs
 from studies.rates import overall, stacked, violation_rates
-from studies.setting import Setting
+from studies.setting import PAPERS_METHOD, Setting
 
 SCENARIOS = 20
 
@@ -17,7 +17,7 @@ SCENARIOS = 20
 def run(setting: Setting) -> Outputs:
     system = setting.small
     # The training set is the whole history, wherever in it the case's day lies.
-    solve = partial(jccopf.solve, system.case, later_history="borrow")
+    solve = partial(jccopf.solve, system.case, later_history="borrow", **PAPERS_METHOD)
     results = {("robust", 1): solve(uncertainty="robust")}
     # One draw of so few scenarios is luck, so there are several.
     for draw in range(1, setting.sizes.repeats + 1):

@@ -17,6 +17,8 @@ EPSILON = 0.05
 SMALL = "pjm5-gas7"
 LARGE = "ieee118-gas48"
 DPGMM = "DPGMM"
+# Clarabel needs no licence, and is the quickest of the back ends on the small system.
+PAPERS_METHOD: dict[str, Any] = {"method": "ccp", "solver": "clarabel"}
 _BY_PERIOD = ("profiles", "commitment")
 _CONGESTION = 0.9  # of the fullest line's peak flow: low enough to bind, and high enough to leave a dispatch
 
@@ -62,8 +64,10 @@ class System:
         return self.fit()
 
     def solve(self, epsilon: float = EPSILON, **options: Any) -> jccopf.Result:
-        """A dispatch that a study cannot do without; under the DPGMM, unless another model is given."""
+        """A dispatch that a study cannot do without. By default it is under the DPGMM, by the paper's method."""
         options["error_model"] = options.get("error_model") or self.dpgmm
+        if "method" not in options:
+            options |= PAPERS_METHOD
         return solved(jccopf.solve(self.case, epsilon, **options))
 
 
@@ -98,7 +102,7 @@ class Setting:
     def congested(self) -> System:
         """The small system with a line that binds: the fullest one's limit is cut to nine tenths of its peak flow."""
         lines = self.small.case.lines.copy()
-        peaks = by_period(self.small.solve().lines, "flow_mw").abs().max()
+        peaks = by_period(self.small.solve(method="sqp").lines, "flow_mw").abs().max()
         fullest = (peaks / lines["limit_mw"]).idxmax()
         lines.loc[fullest, "limit_mw"] = round(_CONGESTION * peaks[fullest])
         return replace(self.small, case=self.small.case.replace(lines=lines))
