@@ -360,11 +360,12 @@ def test_gas_power_cases_pass_the_checker_and_beat_all_on(name):
 @pytest.mark.slow
 def test_a_day_of_rts_gmlc_is_committed_and_dispatched(data_dir):
     case = rts_day(data_dir)
-    assert jccopf.solve(case, error_model="gaussian").status == "infeasible"
+    all_on = jccopf.solve(case, error_model="gaussian")
     commitment = jccopf.commit(case, error_model="gaussian", gap=0.02)
     result = jccopf.solve(commitment.case, error_model="gaussian")
     assert result.status == "solved" and commitment.summary["gap"] <= 0.02
     assert commitment.cost == pytest.approx(result.cost + cost_of_starts(case, commitment.on))
+    assert all_on.cost is None or commitment.cost < 0.9 * all_on.cost
     output = result.generators.pivot(index="period", columns="id", values="p_mw")[commitment.on.columns]
     assert (output >= commitment.on * case.generators.p_min_mw - 1e-3).all(axis=None)
     assert abs(result.links.flow_mw).max() > 1

@@ -51,7 +51,7 @@ def test_json_is_all_that_stdout_holds(folder, tmp_path, capfd):
     printed, stored = json.loads(capfd.readouterr().out), json.loads((tmp_path / "out/summary.json").read_text())
     assert printed == stored
     assert {
-        "format": 1,
+        "format": 2,
         "status": "solved",
         "epsilon": 0.1,
         "participation": "fixed",
@@ -97,7 +97,7 @@ def test_wind_needs_a_history_or_a_mixture():
 def test_an_infeasible_case_exits_3_and_replaces_an_older_answer(folder, tmp_path, capsys):
     out = tmp_path / "out"
     assert main(["solve", folder, "--out", out]) == 0
-    edited(short(), "lines", "l23", limit_mw=1).write(folder)
+    edited(short().replace(curtailment="fixed"), "lines", "l23", limit_mw=1).write(folder)
     assert main(["solve", folder, "--out", out]) == 3
     assert "line l23" in capsys.readouterr().out
     summary = json.loads((out / "summary.json").read_text())
@@ -133,7 +133,7 @@ def test_evaluate_prints_rates_by_kind(folder, tmp_path, capsys):
 
 
 def test_memory_that_runs_out_is_told_in_one_line(folder, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("jccopf.dispatch.dispatcher.Dispatcher.solve", lambda *_: np.empty(2**57))
+    monkeypatch.setattr("jccopf.dispatch.dispatcher.Dispatcher.solve", lambda *_, **__: np.empty(2**57))
     assert main(["solve", folder, "--mixture", folder / "mixture.json", "--out", tmp_path / "out", "--quiet"]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert "Use fewer periods" in line and not (tmp_path / "out").exists()
