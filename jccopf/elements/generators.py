@@ -349,14 +349,14 @@ class Generators(Element):
             fuel = fuel + model.parabola("quadratic_fuel_t_per_h", self.fuel_2, p)
         model.inject_gas("gas_node", -model.output("fuel_t_per_h", fuel))
 
-    def completed(self, found: KindSchedule) -> Arrays:
-        return {"fuel_t_per_h": self.fuel(found.p_mw)}
+    def completed(self, dispatch: KindSchedule) -> Arrays:
+        return {"fuel_t_per_h": self.fuel(dispatch.p_mw)}
 
-    def tidied(self, found: KindSchedule, margins: Arrays) -> Arrays:
+    def tidied(self, dispatch: KindSchedule, margins: Arrays) -> Arrays:
         """Cut each reserve back to its need, unless it is paid for. One that is free may have drifted above it."""
         is_paid = {"up": self.reserve_up_cost < 0, "down": self.reserve_down_cost < 0}
         most = {side: np.where(is_paid[side], inf, np.maximum(margins[side], 0)) for side in is_paid}
-        return {name: np.minimum(getattr(found, name), most[side]) for name, side in self.reserves.items()}
+        return {name: np.minimum(getattr(dispatch, name), most[side]) for name, side in self.reserves.items()}
 
     def margins_of_limits(self, up: np.ndarray, down: np.ndarray) -> Arrays:
         up_before, down_before = (np.vstack([np.zeros_like(reserve[:1]), reserve[:-1]]) for reserve in (up, down))
@@ -392,32 +392,35 @@ class Generators(Element):
                 "Use longer periods, forecasts with a shorter lead, or optimal participation."
             )
 
-    def breaches(self, found: KindSchedule) -> Breaches:
+    def breaches(self, dispatch: KindSchedule) -> Breaches:
         least, most = self.output_range
         rise, fall = self.ramp_limits
-        up, down = found.reserve_up_mw, found.reserve_down_mw
+        up, down = dispatch.reserve_up_mw, dispatch.reserve_down_mw
         start = filled(self.p_start_mw, 0)
-        highest, lowest = found.p_mw + up, found.p_mw - down
+        highest, lowest = dispatch.p_mw + up, dispatch.p_mw - down
         yield "capacity", [highest - self.on * most, self.on * least - lowest, -up, -down]
         lowest_before = np.vstack([start, lowest[:-1]])
         highest_before = np.vstack([start, highest[:-1]])
         yield "ramp", [highest - lowest_before - rise, highest_before - lowest - fall]
-        yield "fuel", [abs(found.fuel_t_per_h - self.fuel(found.p_mw))]
+        yield "fuel", [abs(dispatch.fuel_t_per_h - self.fuel(dispatch.p_mw))]
 
-    def power(self, found: KindSchedule) -> Named:
-        yield "bus", found.p_mw
+    def power(self, dispatch: KindSchedule) -> Named:
+        yield "bus", dispatch.p_mw
 
-    def gas(self, found: KindSchedule) -> Named:
-        yield "gas_node", -found.fuel_t_per_h
+    def gas(self, dispatch: KindSchedule) -> Named:
+        yield "gas_node", -dispatch.fuel_t_per_h
 
-    def costs(self, found: KindSchedule) -> Named:
-        yield "generation", self.cost_0 * self.on + (self.marginal_cost + self.cost_2 * found.p_mw) * found.p_mw
-        yield "reserve", self.reserve_up_cost * found.reserve_up_mw + self.reserve_down_cost * found.reserve_down_mw
+    def costs(self, dispatch: KindSchedule) -> Named:
+        yield "generation", self.cost_0 * self.on + (self.marginal_cost + self.cost_2 * dispatch.p_mw) * dispatch.p_mw
+        yield (
+            "reserve",
+            self.reserve_up_cost * dispatch.reserve_up_mw + self.reserve_down_cost * dispatch.reserve_down_mw,
+        )
 
-    def chance_constraints(self, found: KindSchedule, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
-        return self.share_constraints(found, exposure)
+    def chance_constraints(self, dispatch: KindSchedule, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
+        return self.share_constraints(dispatch, exposure)
 
-    def stock_prices(self, found: KindSchedule, multipliers: Multipliers) -> StockPrices:
+    def stock_prices(self, dispatch: KindSchedule, multipliers: Multipliers) -> StockPrices:
         """A higher output eases the next period's ramp up, and tightens its ramp down."""
         up, down = (multipliers[self.table, f"ramp_{side}_mw"] for side in ("up", "down"))
-        yield self.table, "p_mw", following(up - down + np.zeros(found.p_mw.shape), 0), self.p_max_mw - self.p_min_mw
+        yield self.table, "p_mw", following(up - down + np.zeros(dispatch.p_mw.shape), 0), self.p_max_mw - self.p_min_mw

@@ -156,7 +156,8 @@ class Builder:
 
     def output(self, name: str, value: Linear | np.ndarray, among: Among = None, column: str = "") -> Linear:
         """Name an array, for other kinds and for `extend`. It fills the result `column`, by default of its name."""
-        table, ids = self._kind.table, self._ids(among)
+        table = self._kind.table
+        ids = self._ids(among)
         term = self._columns[table, name] = Linear.of(value, (self.case.periods, len(ids)))
         role = Role.RESERVE if name in self._kind.reserves else Role.PLAIN
         block = self._outputs.append(Block(table, name, ids, term.shape, role=role, column=column or name, among=among))
@@ -182,7 +183,8 @@ class Builder:
 
     def curve(self, name: str, curve: CurveTerms) -> None:
         """Hand over what is not convex as data, for each method to treat in its own way."""
-        table, ids = self._kind.table, self._kind.ids
+        table = self._kind.table
+        ids = self._kind.ids
         term_blocks = []
         for field in fields(curve)[:-1]:
             term = getattr(curve, field.name)
@@ -204,7 +206,7 @@ class Builder:
 
     def break_ties(self, cost: Linear) -> None:
         """Pay a small cost for each hour that is no part of a result's, to choose among dispatches of equal cost."""
-        self.pay_per_hour(cost)
+        self.pay_per_hour(cost - cost.offset)
         self._tie_breaks.append(cost)
 
     def pay_for_square(self, price: np.ndarray, variable: Linear) -> None:
@@ -253,7 +255,8 @@ class Builder:
 
     def moves(self, kind: type[Element], limits: str, sides: tuple[str, ...] = SIDES) -> list[Linear | np.ndarray]:
         """Each element's share of its island's shortfall and surplus, at the risks of a kind of limit's two sides."""
-        shares, elements = self.shares_of(kind), kind.of(self.case)
+        shares = self.shares_of(kind)
+        elements = kind.of(self.case)
         if not self.curtails:
             return [shares * np.maximum(swing, 0) for swing in self.margins.swings(elements, limits, sides)]
         return [self._curtailed_move(elements, shares, limits, side, at) for side, at in zip(SIDES, sides, strict=True)]
@@ -275,7 +278,8 @@ class Builder:
 
     def _relief(self, limits: str, side: str, at: str) -> tuple[np.ndarray, Linear]:
         """Each uncertain island's whole shortfall (up) or surplus (down), and how much of that the spill takes away."""
-        exposure, extremes = self.margins.exposure, self.margins.extremes
+        exposure = self.margins.exposure
+        extremes = self.margins.extremes
         count = len(exposure.uncertain_islands)
         risk = extremes.risk(limits, at)
         risk = risk[:, :count] if isinstance(risk, np.ndarray) else risk  # the islands' sums come first
@@ -304,7 +308,9 @@ class Builder:
             kind.build_last(self)
             self._building.pop()
         self._add_balances()
-        structure, width, hours = self._structure, self._unknowns.size, self.case.period_hours
+        structure = self._structure
+        width = self._unknowns.size
+        hours = self.case.period_hours
         blocks = (tuple(stack.blocks) for stack in (self._unknowns, self._rows, self._outputs))
         layout = structure.layout(Layout(self.case.periods, *blocks, tuple(self._running_sums)))  # type: ignore[call-arg, arg-type]
         terms = structure.affine("curve terms", self._curve_terms, width)
@@ -355,7 +361,9 @@ class Builder:
         return MARGIN_ROLES.get(self._kind.reserves.get(name, ""), Role.PLAIN)
 
     def _add_rule(self, name: str, rule: Rule, among: Among, role: Role, is_lazy: bool = False) -> None:
-        table, ids, shape = self._kind.table, self._ids(among), rule.excess.shape
+        table = self._kind.table
+        ids = self._ids(among)
+        shape = rule.excess.shape
         block = self._rows.append(
             Block(table, name, ids, shape, role=role, is_equality=rule.is_equality, is_lazy=is_lazy)
         )
@@ -376,7 +384,8 @@ class Builder:
 
     def _add_balances(self) -> None:
         """Power balances in each island, gas at each node, and each uncertain island's shares sum to 1."""
-        buses, grid = self.case.buses.index, grid_of(self.case)
+        buses = self.case.buses.index
+        grid = grid_of(self.case)
         islands = buses[np.unique(grid.island_of_bus, return_index=True)[1]]
         self._gather("power", self._outputs, INJECTIONS, buses)
         self._gather("power", self._rows, POWER_BALANCE, islands, grid.island_of_bus, Role.POWER_BALANCE)
@@ -420,7 +429,8 @@ class Builder:
 
 def typical_sizes(case: Case) -> dict[str, float]:
     """A typical amount of each unit, so that solvers see numbers near 1."""
-    units, demand = Generators.of(case), Loads.of(case).demand
+    units = Generators.of(case)
+    demand = Loads.of(case).demand
     # A slack unit's capacity may be any huge number; the demand is what really flows.
     most = np.minimum(units.output_range[1], abs(demand).sum(axis=1).max())
     power = _typical(most, demand)
