@@ -25,7 +25,7 @@ plugins:
 
 nav:
   - index.md
-  - Guides: [tutorial.md, time-series.md, guarantees.md, fine-gas.md, batches.md, gradients.md, cold-snap.md, compare.md, stretches.md, kernels.md]
+  - Guides: [tutorial.md, time-series.md, guarantees.md, ac.md, fine-gas.md, batches.md, gradients.md, cold-snap.md, compare.md, stretches.md, kernels.md]
   - Topics:
       - formats.md
       - importing.md

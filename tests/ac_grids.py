@@ -44,9 +44,6 @@ def pypower_flows(name, result, period=1, errors=None):
     units = result.generators.query("period == @period").set_index("id")
     output, shares = (units[column].reindex([f"gen{row + 1}" for row in range(len(grid["gen"]))]).fillna(0).to_numpy()
                       for column in ("p_mw", "participation"))  # fmt: skip
-    grid["gen"][:, idx_gen.GEN_STATUS] *= [
-        case.commitment.get(f"gen{row + 1}", {}).get(period, 1) for row in range(len(output))
-    ]
     farms = case.wind_farms.index
     spill = result.wind_farms.query("period == @period")["spill_mw"].to_numpy()
     wind = case.profiles.reindex([period])[farms].to_numpy()[0] - spill

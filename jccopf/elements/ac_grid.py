@@ -5,7 +5,7 @@ at the far end, it draws
 
     S = |V|²·conj(own) + V·conj(mutual·W).
 
-A bus with a `voltage_pu` holds it, with no limit on reactive power, unless all its generators are off. One such bus
+A bus with a `voltage_pu` holds it, with no limit on reactive power, whichever of its generators are on. One such bus
 in each island is the reference, which gives whatever active power is lacking. With the Jacobian J of the buses'
 powers by the angles and the logarithms of the free voltages, injections Δp move the state by J⁻¹·Δp.
 """
@@ -39,7 +39,7 @@ class NoPowerFlowError(NotSolvedError):
     def __init__(self, period: int, when: str = "") -> None:
         super().__init__(
             f"The AC power flow has no answer in period {period + 1}{when}: the voltages collapse. Look at that "
-            "period's reactive loads, at the buses' voltage_pu, and at which generators are on to hold them."
+            "period's reactive loads, at the lines that are out, and at the buses' voltage_pu."
         )
 
 
@@ -71,7 +71,8 @@ class AcGrid:
     """A case's AC data over its periods. Arrays over the ends of lines have all the starts first.
 
     ratings: in MVA, periods x lines.
-    holds_voltage, is_reference: periods x buses.
+    holds_voltage, is_reference: over the buses.
+    references: the position of each island's.
     """
 
     def __init__(self, case: CaseView) -> None:
@@ -95,23 +96,18 @@ class AcGrid:
         self.ratings = lines.rated(filled(lines.rating_mva, larger_limit)[None])[0]
 
         units = Generators.of(case)
-        has_units = np.isin(np.arange(len(self.buses)), units.at("bus"))
-        self.holds_voltage = ~np.isnan(self.buses.voltage_pu) & (~has_units | (self.of_running_units(1.0) > 0))
-        self.is_reference = self._references(self.of_running_units(np.maximum(units.p_max_mw, 0)))
-        self.holds_voltage |= self.is_reference
+        has_set_point = ~np.isnan(self.buses.voltage_pu)
+        capacity = summed_by(np.maximum(units.p_max_mw, 0), units.at("bus"), len(self.buses))
+        # The stated reference comes first, then a bus with a set point, and among equals the most capacity.
+        ranking = np.lexsort([-capacity, -has_set_point.astype(int), -self.buses.is_reference * has_set_point])
+        self.references = ranking[np.unique(self.island_of_bus[ranking], return_index=True)[1]]
+        self.is_reference = np.isin(np.arange(len(self.buses)), self.references)
+        self.holds_voltage = has_set_point | self.is_reference
 
     def of_running_units(self, values: np.ndarray | float) -> np.ndarray:
         """A column of the generators, added up at each bus over those that are on."""
         units = Generators.of(self.case)
         return summed_by(np.where(units.on > 0, values, 0), units.at("bus"), len(self.buses))
-
-    def _references(self, capacity: np.ndarray) -> np.ndarray:
-        """The stated reference while it holds its voltage; or else the bus that does with the most capacity."""
-        rank = self.holds_voltage * (1 + self.buses.is_reference) + capacity / (1 + capacity)
-        is_reference = np.zeros(rank.shape, bool)
-        for island in range(self.island_of_bus.max() + 1):
-            is_reference[np.arange(len(rank)), np.where(self.island_of_bus == island, rank, -1).argmax(axis=1)] = True
-        return is_reference
 
     def solve(self, power: np.ndarray, shed: np.ndarray) -> list[PowerFlow]:
         """Each period's power flow, for the elements' injections (periods x buses) and the loads' shed, in MW."""
@@ -164,8 +160,8 @@ class PowerFlow:
         buses = np.arange(len(injections))
         places = np.concatenate([grid.near, grid.near, buses]), np.concatenate([grid.near, grid.far, buses])
         self._admittances = sp.csc_matrix((np.concatenate([self._own, self._mutual, self._shunts]), places))
-        self._holds_voltage = grid.holds_voltage[period]
-        self._is_reference = grid.is_reference[period]
+        self._holds_voltage = grid.holds_voltage
+        self._is_reference = grid.is_reference
         kinds = self._is_reference, self._holds_voltage & ~self._is_reference, ~self._holds_voltage
         self._references, self._pv, self._pq = (np.flatnonzero(kind).astype(np.int32) for kind in kinds)
         self._solver = _newton_solver()

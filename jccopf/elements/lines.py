@@ -36,7 +36,7 @@ class Buses(Element):
             nan,
             above=0,
             doubts=((2, "kV rather than per unit"),),
-            about="AC only: the voltage that is held there, unless all of its generators are off",
+            about="AC only: the voltage that is held there, whichever of its generators are on",
             unset="it is not held",
         ),
         Number(

@@ -168,6 +168,11 @@ class Linearisation:
     def marginal_losses(self) -> np.ndarray:
         return np.array([flow.sensitivities.marginal_losses for flow in self.around.flows])
 
+    @property
+    def overload(self) -> np.ndarray:
+        """By how much the dispatch exceeds each limit, beyond the tolerance."""
+        return np.maximum(_SIGNS[:, None, None] * self.around.flow_mw - self.limits - self.around.line_tolerance, 0)
+
     def put_in(self, case: Case) -> Case:
         return corrected(case, {Buses.table: partial(AcBuses, model=self), Lines.table: partial(AcLines, model=self)})
 
@@ -228,9 +233,8 @@ class AcBuses(Buses):
         change = model.injected_power() - around.power
         losses = (linear.marginal_losses * change).summed_by(islands, islands.max() + 1)
         losses += (1 + linear.allowance) * around.by_island(around.loss_mw)
-        references = np.flatnonzero(around.grid.is_reference.any(axis=0))
-        drawn = around.grid.is_reference[:, references] * losses[:, islands[references]]
-        model.inject_power("id", -model.output("loss_mw", drawn, references), references)
+        references = around.grid.references
+        model.inject_power("id", -model.output("loss_mw", losses, references), references)
         if linear.curvature is None or linear.prices is None:
             return
 
@@ -394,15 +398,20 @@ class AcFlows(Refinement):
         """Far from the point of its slopes a model may have no dispatch, so a part of each overload is put off."""
         if self._passed is not None or self._linear is None:
             return self._passed or failed
-        lines = Lines.of(failed.request.case)
-        overload = np.maximum(_SIGNS[:, None, None] * self._linear.around.flow_mw - lines.limits, 0)
-        if failed.status == "time_limit" or self._retreats == _MOST_RETREATS or not overload.any():
+        if failed.status == "time_limit" or not self._may_retreat:
             return failed.noting("This is with the losses and the ratings of the AC power flow.")
         self._retreats += 1
-        return self._asking(replace(self._linear, limits=lines.limits + (1 - _RETREAT) * overload), self._last_point)
+        limits = self._linear.limits + (1 - _RETREAT) * self._linear.overload
+        return self._asking(replace(self._linear, limits=limits), self._last_point, is_retreat=True)
 
-    def _asking(self, linear: Linearisation, start: Point | None) -> Request:
-        return replace(self._request, case=linear.put_in(self._request.case), start=_without_changes(start))
+    def _asking(self, linear: Linearisation, start: Point | None, is_retreat: bool = False) -> Request:
+        self._may_retreat = not is_retreat and self._retreats < _MOST_RETREATS and bool(linear.overload.any())
+        return replace(
+            self._request,
+            case=linear.put_in(self._request.case),
+            start=_without_changes(start),
+            has_fallback=self._request.has_fallback or self._may_retreat,
+        )
 
     def _note_step(self, around: AcDispatch) -> float:
         """Damp the periods that swing to and fro. Returns what the step's curvature cost."""

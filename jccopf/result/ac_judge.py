@@ -150,12 +150,12 @@ def judge(case: Case, schedule: Schedule, errors: SampledErrors | None = None) -
 
 
 def _exceeded_limits(dispatch: AcDispatch, voltages: np.ndarray, reactive: np.ndarray) -> Iterator[Marked]:
-    """The generators at a bus share its reactive output, so their limits count together."""
+    """The generators at a bus share its reactive output, so the limits of those that are on count together."""
     grid = dispatch.grid
     buses, units = grid.buses, Generators.of(grid.case)
     overload = dispatch.overload
     yield "lines", "rating_mva", grid.lines.ids, overload > dispatch.line_tolerance, {"amount": overload}
-    is_limited = grid.holds_voltage & (grid.of_running_units(1.0) > 0)
+    is_limited = grid.holds_voltage & np.isin(np.arange(len(buses)), units.at("bus"))
     least = np.where(is_limited, grid.of_running_units(filled(units.q_min_mvar, -np.inf)), -np.inf)
     most = np.where(is_limited, grid.of_running_units(filled(units.q_max_mvar, np.inf)), np.inf)
     for limit, excess, tolerance in (

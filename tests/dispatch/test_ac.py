@@ -197,3 +197,13 @@ def test_settling_pays_for_the_losses(commit, tmp_path):
     assert run.realised.buses["loss_mw"].sum() == pytest.approx(run.buses["actual_loss_mw"].sum())
     assert run.summary["realised_cost"] > jccopf.roll(case, series, **options).summary["realised_cost"] + 100
     assert "Under the AC power flow" in jccopf.write_report(tmp_path / "run").read_text(encoding="utf-8")
+
+
+def test_a_grid_with_too_little_for_its_losses_is_infeasible():
+    case = imported("case5_pjm")
+    case = case.replace(generators=case.generators.assign(p_max_mw=[40, 170, 520, 0, 272]))
+    assert jccopf.solve(case).status == "solved"
+    result = jccopf.solve(case, ac=True)
+    assert result.status == "infeasible"
+    assert "balance_mw" in result.relaxations["limit"].tolist() or "p_max_mw" in result.relaxations["limit"].tolist()
+    assert "AC power flow" in str(result)

@@ -118,3 +118,13 @@ VSC = ["'V1',1,0.7,1,1", "1,1,1,500,1,0,0,0,100,0,1,50,-50,0,100", "3,2,1,25,1,0
 def test_what_would_be_misread_is_refused(file, imported, text, cause):
     with pytest.raises(jccopf.InputError, match=f"grid.raw.*({cause})"):
         imported(file("grid.raw", text=text))
+
+
+def test_the_ac_data_is_kept_on_the_cases_base(file, imported):
+    case, _ = imported(file("grid.raw", text=raw()), generators=COSTS)
+    assert case.lines.loc["line1", ["resistance", "charging"]].tolist() == pytest.approx([0.002, 0.01])
+    assert case.lines["tap_ratio"]["line4"] == pytest.approx(1.05 / 0.98)
+    assert case.loads["q_mvar"].to_dict() == {"shunt2": 0, "load3": 10, "load4": 20}
+    assert case.buses["shunt_mvar"]["2"] == 30
+    assert case.buses["voltage_pu"].dropna().to_dict() == {"1": 1, "2": 1, "5": 1}
+    assert case.buses["is_reference"].idxmax() == "1"
