@@ -30,6 +30,7 @@ from jccopf.errors import Fault, InputError, NotSolvedError, listed, raise_fault
 _TIE_REACTANCE = 1e-5  # per unit. A smaller one is nearer to a tie, and costs the power flow its digits
 _MOST_ITERATIONS = 20
 _TOLERANCE = 1e-8  # per unit
+_TOLERANCE_OF_SAMPLES = 1e-4  # a hundredth of a MW: it saves an iteration of each
 _LEAST_VOLTAGE = 0.3  # an answer below it is on the unstable side of the voltage collapse
 
 
@@ -167,19 +168,17 @@ class PowerFlow:
         self._solver = _newton_solver()
 
         magnitudes = np.where(self._holds_voltage, filled(grid.buses.voltage_pu, 1.0), 1.0)
-        voltages = self._voltages_for(self._injections, magnitudes * np.exp(1j * angles))
+        voltages = self._voltages_for(self._injections, magnitudes * np.exp(1j * angles), _TOLERANCE)
         if voltages is None:
             raise NoPowerFlowError(period)
         self.voltages = voltages
         self.at_ends = self._at_ends(voltages)
         self.lacking = BASE_MVA * voltages * (self._admittances @ voltages).conj() - self._injections
 
-    def _voltages_for(self, injections: np.ndarray, start: np.ndarray) -> np.ndarray | None:
+    def _voltages_for(self, injections: np.ndarray, start: np.ndarray, tolerance: float) -> np.ndarray | None:
         weights = self._is_reference / len(self._references)
         kinds = self._references, weights, self._pv, self._pq
-        if not self._solver.solve(
-            self._admittances, start, injections / BASE_MVA, *kinds, _MOST_ITERATIONS, _TOLERANCE
-        ):
+        if not self._solver.solve(self._admittances, start, injections / BASE_MVA, *kinds, _MOST_ITERATIONS, tolerance):
             return None
         voltages = np.array(self._solver.get_V())
         return voltages if abs(voltages).min() > _LEAST_VOLTAGE else None
@@ -190,7 +189,7 @@ class PowerFlow:
 
     def at_ends_after(self, change: np.ndarray) -> np.ndarray | None:
         """`at_ends` with further injections at the buses; None if that power flow has no answer."""
-        voltages = self._voltages_for(self._injections + change, self.voltages.copy())
+        voltages = self._voltages_for(self._injections + change, self.voltages.copy(), _TOLERANCE_OF_SAMPLES)
         return None if voltages is None else self._at_ends(voltages)
 
     @property

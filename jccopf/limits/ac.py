@@ -60,7 +60,7 @@ _DIRECTIONS_IN_ALL = 240
 _LEAST_DIRECTIONS = 8
 _LEAST_RESISTANCE = 0.02  # as a part of the reactance: the ratings of a grid with no losses have curvature too
 _LEAST_ACTIVE_PART = 0.1  # of a rating. Where Q leaves less to P, the tangent would be too steep to divide by
-_NEARLY_FULL = 0.05  # of a rating, and of a margin: a limit with less room than both gets its design point
+_NEARLY_FULL = 0.03  # of a rating, and of a margin: a limit with less room than both gets its design point
 _SPREAD_DIRECTIONS = 2  # each costs two power flows for a limit
 
 _CHANGE = "change_mw"
@@ -262,9 +262,12 @@ class AcBuses(Buses):
 
 
 def _with_design_points(
-    linear: Linearisation, case: Case, schedule: Schedule, extremes: UncertaintySet
+    linear: Linearisation, case: Case, schedule: Schedule, extremes: UncertaintySet, is_rough: bool = False
 ) -> tuple[Linearisation, np.ndarray]:
-    """The model with its limits moved to suit the design points, and the room that is left at them (inf elsewhere)."""
+    """The model with its limits moved to suit the design points, and the room that is left at them (inf elsewhere).
+
+    Around a dispatch that `is_rough`, and cannot pass, the spread of the errors is not worth its power flows.
+    """
     around = linear.around
     left = np.full(linear.limits.shape, np.inf)
     if not extremes.variables:
@@ -291,7 +294,7 @@ def _with_design_points(
         is_near = (margins > TOLERANCE) & (room[:, near] < (1 + _NEARLY_FULL) * margins + slack[:, near])
         for period, place in np.argwhere(is_near):
             line, point = near[place], points[period, place]
-            spread = _spread(extremes, period, unit_sums[period, place])
+            spread = np.zeros((0, len(point))) if is_rough else _spread(extremes, period, unit_sums[period, place])
             errors = np.vstack([point, point + spread, point - spread])
             rooms = _room_under(around, period, line, errors @ by_error[period], errors @ exposure.own(lines)[line])[
                 way
@@ -376,7 +379,8 @@ class AcFlows(Refinement):
             if is_first:
                 further = further + _likely_losses(case, schedule)
             around = AcDispatch(self._request.case, schedule, further)
-            linear, left = _with_design_points(Linearisation.of(around), case, schedule, solved.request.extremes)
+            extremes = solved.request.extremes
+            linear, left = _with_design_points(Linearisation.of(around), case, schedule, extremes, is_first)
         except NoPowerFlowError as error:
             return self._passed or solved.rejected("not_converged", str(error))
 
