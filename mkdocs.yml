@@ -6,22 +6,6 @@ validation: { omitted_files: warn, absolute_links: warn, unrecognized_links: war
 theme: { name: readthedocs, highlightjs: false }
 extra_css: [reference/tables.css]
 hooks: [scripts/manual.py]
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          paths: [., kernels]
-          options:
-            extensions: ["scripts/manual.py:AsAtRunTime"]
-            docstring_style: null
-            filters: ["!^_"]
-            members_order: source
-            merge_init_into_class: true
-            separate_signature: true
-            show_if_no_docstring: true
-            show_root_toc_entry: false
-            show_source: false
 
 nav:
   - index.md
@@ -48,4 +32,4 @@ nav:
       - reference/outputs.md
       - reference/python.md
       - reference/kernels.md
-  - Development: [contributing.md, architecture.md]
+  - Development: [changelog.md, contributing.md, architecture.md]

@@ -11,7 +11,7 @@ import jccopf
 from jccopf.cli.main import build_parser, main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -43,7 +43,7 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
     assert scope["result"].status == "solved"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_commands_parse_and_links_lead_somewhere(page):
     for words in commands(page):
         assert build_parser(words[:1]).parse_args(words).command == words[0]

@@ -1,4 +1,4 @@
-"""Whatever is declared or written has a description in the reference."""
+"""Whatever is declared or written has a description in the reference, and the committed pages are fresh."""
 
 import sys
 from pathlib import Path
@@ -14,9 +14,12 @@ from jccopf.result import run, summary
 sys.path.insert(0, str(Path(__file__).parents[1] / "scripts"))
 import reference_tables as reference
 
+page = reference.page
 
-def page(name):
-    return "\n\n".join(reference.PAGES[name]())
+
+@pytest.mark.parametrize("name", reference.PAGES)
+def test_the_committed_page_is_fresh(name):
+    assert (reference.FOLDER / name).read_text(encoding="utf-8") == page(name), f"Run `{reference.COMMAND}`."
 
 
 def test_a_column_is_given_with_its_bounds_and_its_blank():
