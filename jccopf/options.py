@@ -44,8 +44,10 @@ class CcpSettings(Declared):
     When the `time_limit` runs out, the result is the cheapest round in which the exact model holds.
     """
 
-    rho: float = option(1e-3, "ρ¹, the first price of slack, in typical costs for a typical slack", above(0))
-    kappa: float = option(2.0, "κ, by which ρ grows after each round", above(1))
+    rho: float = option(
+        1e-3, "ρ¹, the first penalty on the slacks, relative to the typical cost of a unit or well", above(0)
+    )
+    kappa: float = option(2.0, "κ, the factor by which ρ grows after each round", above(1))
     rho_max: float = option(1e4, "the most that ρ grows to", above(0))
     cost_tolerance: float | None = option(
         None, "δ1, the most that the cost moves in the last round, in $ (default: 1e-5 of the cost)", above(0)
@@ -122,10 +124,12 @@ RESERVE_RULE = Check(
 class Options(JobOptions):
     """What the user has asked for, checked. Every stage is handed this one object, and reads what concerns it."""
 
-    epsilon: float = option(0.05, "the probability that a limit is broken", EPSILON, EVERY_JOB, in_summary=True)
+    epsilon: float = option(
+        0.05, "ε, the probability with which a limit may be violated", EPSILON, EVERY_JOB, in_summary=True
+    )
     epsilon_for: Mapping[str, float] | None = option(
         None,
-        "another ε for one kind of limit (as evaluate names it), such as line=0.01 or reserve=0.05",
+        "a different ε for one kind of limit, such as line=0.01 or reserve=0.05; evaluate lists the kinds",
         EPSILON_FOR,
         EVERY_JOB,
         flag={"action": "append", "metavar": "KIND=X"},
@@ -140,21 +144,26 @@ class Options(JobOptions):
     )
     mixture: Any = option(
         None,
-        "the errors of each period, in place of learning them from the case's history",
+        "a Gaussian mixture of each period's forecast errors, used instead of learning one from the case's history",
         jobs=("solve", "commit", "roll"),
         flag={"type": Path, "metavar": "FILE"},
     )
-    method: str = option("sqp", "sqp, or the paper's ccp", choices=("sqp", "ccp"), jobs=DISPATCHES)
+    method: str = option(
+        "sqp",
+        "sequential quadratic programming (sqp), or the paper's convex-concave procedure (ccp)",
+        choices=("sqp", "ccp"),
+        jobs=DISPATCHES,
+    )
     solver: str | None = option(
         None,
-        f"the dispatch's: one that cvxpy knows (default: piqp); for ccp, one of {', '.join(CCP_SOLVERS)}",
+        f"the dispatch's solver: any that cvxpy knows (default: piqp), or for ccp one of {', '.join(CCP_SOLVERS)}",
         Check(str, lambda name: isinstance(name, str), "a solver's name"),
         EVERY_JOB,
         flag={"type": str.lower, "metavar": "NAME"},
     )
     participation: str = option(
         "fixed",
-        "keep each unit's share of the errors, or choose it in each period",
+        "whether the units' participation factors are the case's own (fixed), or are optimised in each period",
         choices=("fixed", "optimal"),
         jobs=EVERY_JOB,
     )
@@ -166,49 +175,57 @@ class Options(JobOptions):
     )
     outages: Iterable[str] = option(
         (),
-        "the same for the loss of only these lines",
+        "keep the emergency limits after the loss of any one of these lines only",
         Check(_ids, lambda ids: isinstance(ids, Iterable), "a list of lines"),
         ("solve", "commit", "roll"),
         flag={"nargs": "+", "action": "extend", "metavar": "ID"},
     )
     time_limit: float | None = option(
         None,
-        "the time limit of a dispatch's quantiles, model and solver together, or of the search for a commitment",
+        "the most seconds for a dispatch (not counting the fit of its errors), or for the search for a commitment",
         Check(float, lambda seconds: seconds > 0, "a time limit in seconds, above 0"),
         EVERY_JOB,
         flag={"metavar": "SECONDS"},
         may_change=True,
     )
-    seed: int = option(0, "the same seed gives the same result", whole(0, 2**63 - 1), EVERY_JOB, in_summary=True)
+    seed: int = option(
+        0, "the random seed; the same seed gives the same result", whole(0, 2**63 - 1), EVERY_JOB, in_summary=True
+    )
     error_model: Any = option(
         None,
-        "conditional (the default), unconditional, trajectory, gaussian, or a fitted or saved model",
+        "how errors are learned: conditional (the default), unconditional, trajectory or gaussian; or a fitted model",
         jobs=("solve", "commit", "roll"),
         flag={"metavar": "KIND|FILE"},
     )
     uncertainty: str = option(
         "chance",
-        "chance constraints, or one of their rivals",
+        "how the plan allows for the errors: by chance constraints, or by one of the policies to compare them with",
         choices=UNCERTAINTIES,
         jobs=("solve", "roll"),
         in_summary=True,
     )
-    scenarios: int = option(20, "the samples of a scenario dispatch", whole(1, MOST_SCENARIOS), ("solve", "roll"))
+    scenarios: int = option(
+        20,
+        "how many samples of the errors a scenario dispatch must withstand",
+        whole(1, MOST_SCENARIOS),
+        ("solve", "roll"),
+    )
     reserve_rule: str = option(
         "3%load+5%wind",
-        "what a rule holds up and down in each island with errors: a sum of MW, %load and %wind (of the forecasts)",
+        "the reserve that a rule holds each way in each island with errors: a sum of MW, %load and %wind",
         RESERVE_RULE,
         ("solve", "roll"),
         flag={"metavar": "RULE"},
     )
-    gas_network: bool = option(
-        True, "keep the gas nodes apart, with their pipes and pressures", jobs=DISPATCHES, in_summary=True
-    )
+    gas_network: bool = option(True, "model the gas network's pipes and pressures", jobs=DISPATCHES, in_summary=True)
     ac: bool = option(
         False, "supply the losses of the AC power flow, and keep ratings in MVA", jobs=EVERY_JOB, in_summary=True
     )
     fine_gas: bool = option(
-        False, "keep the pressures within each period too, by a finer simulation", jobs=EVERY_JOB, in_summary=True
+        False,
+        "keep the pressure limits during each period too, as checked by a finer simulation",
+        jobs=EVERY_JOB,
+        in_summary=True,
     )
     extend: Callable[..., object] | None = option(
         None,
@@ -232,19 +249,25 @@ class Options(JobOptions):
     )
     keep: Iterable[str] = option(
         (),
-        "generators that stay as the case's own commitment has them, or else always on",
+        "generators whose status is not optimised: they follow the case's commitment, or are on if it has none",
         Check(_ids, lambda ids: isinstance(ids, Iterable), "a list of generators"),
         COMMIT,
         flag={"nargs": "+", "action": "extend", "metavar": "ID"},
     )
-    gap: float = option(0.01, "stop within this fraction of the MILP's bound", fraction("1%", 0.01), COMMIT)
+    gap: float = option(
+        0.01, "the relative optimality gap at which the search for a commitment stops", fraction("1%", 0.01), COMMIT
+    )
 
     step: int = option(
-        1, "the periods that each window carries out", whole(1, MOST_WINDOWS), ROLL, flag={"metavar": "PERIODS"}
+        1,
+        "how many periods of each window are carried out before the next one is planned",
+        whole(1, MOST_WINDOWS),
+        ROLL,
+        flag={"metavar": "PERIODS"},
     )
     gate_hours: float = option(
         0.0,
-        "how long before its first period a plan is made. It sees no error, and no forecast, from after that",
+        "how many hours before its first period a plan is made. It sees no later error or forecast",
         between(0, MOST_GATE_HOURS),
         ROLL,
         flag={"metavar": "H"},
@@ -255,11 +278,11 @@ class Options(JobOptions):
         jobs=ROLL,
     )
     history_periods: int | None = option(
-        None, "learn from only so many of the last periods", whole(LEAST_HISTORY, MOST_WINDOWS), ROLL
+        None, "learn from only this many of the latest periods", whole(LEAST_HISTORY, MOST_WINDOWS), ROLL
     )
     half_life: float | None = option(
         None,
-        "halve the weight of the past every so many periods",
+        "the age, in periods, at which a past error counts half as much as a new one",
         between(LEAST_HISTORY, MOST_WINDOWS),
         ROLL,
         flag={"metavar": "PERIODS"},
@@ -270,17 +293,21 @@ class Options(JobOptions):
         choices=("wait", "borrow"),
         jobs=EVERY_JOB,
     )
-    reproducible: bool = option(False, "refit the Dirichlet process at fixed windows, not beside them", jobs=ROLL)
+    reproducible: bool = option(
+        False,
+        "refit the Dirichlet process at fixed windows and not in the background, so that two runs agree",
+        jobs=ROLL,
+    )
     refit_every: int | None = option(
         None,
-        "the windows between such refits (default: 24 if reproducible, else as few as can be)",
+        "the windows between refits of the Dirichlet process (default: 24 if reproducible, else as few as possible)",
         whole(1, MOST_WINDOWS),
         ROLL,
         flag={"metavar": "WINDOWS"},
     )
     on_failure: str = option(
         "relax",
-        "where a window is not solved, give up as little of its margins as it must (relax), or end the run (stop)",
+        "if a window is not solved, relax its margins as little as possible (relax), or end the run (stop)",
         choices=("relax", "stop"),
         jobs=ROLL,
         may_change=True,
@@ -293,16 +320,16 @@ class Options(JobOptions):
     )
     lost_load_cost: float | None = option(
         None,
-        f"what a load's blank shed_cost becomes in settling, in $/MWh (default: {LOST_LOAD_COST:,.0f}, or the case's "
-        "highest if that is more)",
+        f"the price in settling of lost load that has no shed_cost, in $/MWh (default: {LOST_LOAD_COST:,.0f}, or the "
+        "case's highest if that is more)",
         between(1, 1_000_000),
         ROLL,
         flag={"metavar": "COST"},
     )
     lost_gas_cost: float | None = option(
         None,
-        f"the same for a gas load, in $/t (default: at least {LOST_GAS_COST:,.0f}, and so high that every unit that "
-        "burns gas is cut first)",
+        f"the price in settling of lost gas load that has no shed_cost, in $/t (default: at least "
+        f"{LOST_GAS_COST:,.0f}, and so high that every unit that burns gas is cut first)",
         between(1, MOST_LOST_GAS_COST),
         ROLL,
         flag={"metavar": "COST"},

@@ -33,6 +33,7 @@ from jccopf.sweep import plan, tasks
 FOLDER = Path(__file__).parents[1] / "docs" / "reference"
 COMMAND = "python scripts/reference_tables.py"
 EXAMPLE = re.compile(r"(^>>> .*(?:\n.+)*)", re.MULTILINE)
+LIST = re.compile(r"((?:^- .*\n?)+)", re.MULTILINE)
 ENTRY = re.compile(r"^([a-z_<][\w<>]*(?:, [\w<>]+)*): (.*(?:\n {4}.*)*)", re.MULTILINE)
 # The other classes are only ever returned, so their constructors are private.
 CONSTRUCTED_BY_USERS = ("CcpSettings", "ErrorModel", "History", "Mixture", "Roller", "SeriesFormat")
@@ -210,8 +211,8 @@ def _markdown(docstring: str) -> str:
 
     parts = EXAMPLE.split(docstring)
     parts[1::2] = [f"```pycon\n{example}\n```" for example in parts[1::2]]
-    parts[::2] = [_escaped(ENTRY.sub(item, prose)) for prose in parts[::2]]
-    return "".join(parts).strip()
+    parts[::2] = [LIST.sub(r"\n\1\n", _escaped(ENTRY.sub(item, prose))) for prose in parts[::2]]
+    return re.sub(r"\n{3,}", "\n\n", "".join(parts)).strip()
 
 
 def _call(name: str, function: Any) -> str:
@@ -227,7 +228,7 @@ def _call(name: str, function: Any) -> str:
 
 def _members(kind: type) -> Iterator[str]:
     for name, member in vars(kind).items():
-        if name.startswith("_"):
+        if name.startswith("_") or not member.__doc__:
             continue
         if isinstance(member, property | cached_property):
             yield from (f"### `{kind.__name__}.{name}`", _markdown(_docstring(member)))
@@ -237,7 +238,7 @@ def _members(kind: type) -> Iterator[str]:
 
 
 def _public(name: str, thing: Any) -> Iterator[str]:
-    yield f"## `{name}`"
+    yield f"## class `{name}`" if inspect.isclass(thing) else f"## `{name}`"
     if not inspect.isclass(thing) or name in CONSTRUCTED_BY_USERS:
         yield _call(name, thing)
     yield _markdown(_docstring(thing))
@@ -250,7 +251,7 @@ def _public(name: str, thing: Any) -> Iterator[str]:
 def _package(package: ModuleType, introduction: str) -> Iterator[str]:
     names = sorted(package.__all__, key=lambda name: (name[0].isupper(), name))
     yield from (f"# `{package.__name__}`", introduction)
-    yield ", ".join(f"[`{name}`](#{name.lower()})" for name in names)
+    yield ", ".join(f"[`{name}`](#{'class-' * name[0].isupper()}{name.lower()})" for name in names)
     for name in names:
         yield from _public(name, getattr(package, name))
 

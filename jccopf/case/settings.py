@@ -18,14 +18,14 @@ from jccopf.timeseries.stamps import read_seconds
 
 RENOMINATION_H = 2.0
 SETTINGS = {
-    "name": "by default the folder's",
+    "name": "the case's name (default: that of its folder)",
     "periods": "the number of periods; required",
-    "period_hours": "the length of each; required",
+    "period_hours": "the length of a period, in hours; required",
     "start": 'when period 1 starts, such as `"2024-03-01T06:00"`',
     "linepack_end_min_t": "with `pressure_start_bar`, the least gas in all pipes at the end (default: as at the start)",
-    "curtailment": '`"proportional"` (the default): spill shrinks the error of a farm too. `"fixed"`: it does not',
+    "curtailment": 'whether curtailing a farm shrinks its error too (`"proportional"`, the default) or not (`"fixed"`)',
     "linepack_buffer": "`true` lets gas-fired units with no storage balance the errors from the pipes",
-    "renomination_h": f"the hours after which the wells make that fuel good (default: {RENOMINATION_H:g})",
+    "renomination_h": f"the hours until the wells replace that gas in the pipes (default: {RENOMINATION_H:g})",
 }
 CURTAILMENTS = ("proportional", "fixed")  # the first is the default
 MOST_PERIODS = 110_000

@@ -18,7 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--ahead",
         type=int,
         metavar="PERIODS",
-        help="let a model that was fitted with --horizon see the error so many periods before each one",
+        help="let a model that was fitted with --horizon see the error of this many periods earlier",
     )
     parser.add_argument("--plot", metavar="FILE", help="draw the calibration plot in a .png, .svg or .pdf file")
     add_series_flags(parser, "the holdout")

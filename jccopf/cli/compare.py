@@ -14,7 +14,7 @@ _POLICIES = "chance, rule, deterministic, perfect, robust, scenario"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    roll.add_inputs(parser, "for the tables, the report and each policy's run; runs that are there go on")
+    roll.add_inputs(parser, "the folder for the tables, the report and the runs; runs in it are resumed")
     add_list = functools.partial(parser.add_argument, nargs="+", action="extend", default=argparse.SUPPRESS)
     add_list("--policies", type=_parts, metavar="NAME,...", help=f"of {_POLICIES} (the default), and corrected")
     for name, parts in (("epsilon", _numbers), ("reserve_rule", _parts)):

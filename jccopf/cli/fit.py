@@ -18,10 +18,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--kind",
         choices=KINDS,
         default=DEFAULT_KIND,
-        help="conditional (the default) follows the forecasts and the clock; the next two are the paper's",
+        help="conditional (the default) depends on forecast and time; unconditional and trajectory are the paper's",
     )
     parser.add_argument("--components", type=int, metavar="N", help="a fixed number of components")
-    parser.add_argument("--spread", type=int, default=2, metavar="K", help="try N-K to N+K components (default: 2)")
+    parser.add_argument(
+        "--spread",
+        type=int,
+        default=2,
+        metavar="K",
+        help="also try up to K components more or fewer than the Dirichlet process finds (default: 2)",
+    )
     parser.add_argument(
         "--horizon",
         type=int,

@@ -51,7 +51,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--buffer-hours",
         type=float,
         metavar="H",
-        help="or give them a storage of H hours of their fuel",
+        help="give gas-fired generators a storage of H hours of their fuel, to balance wind from",
     )
     networks.add_argument(
         "--gas-price", type=float, metavar="DOLLARS", help="per tonne, at wells that have no price; needed if none has"
@@ -94,7 +94,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     series.add_argument(
         "--curtailment",
         metavar="proportional|fixed",
-        help="whether spill is a share of the wind that comes (the default), or so many MW",
+        help="whether spill is a share of the wind that comes (the default), or a fixed number of MW",
     )
 
     horizon = parser.add_argument_group("horizon")

@@ -22,7 +22,7 @@ COMMANDS = {
     "check": "read and validate a case, and say what it holds",
     "fit": "learn an error model from a history",
     "predict": "write the mixture that a model gives for some forecasts",
-    "backtest": "count how often unseen errors passed a model's quantiles",
+    "backtest": "count how often unseen errors exceeded a model's quantiles",
     "evaluate": "count how often a dispatch breaks each limit",
     "roll": "dispatch a rolling horizon",
     "compare": "set policies side by side, on real cost and lost load",

@@ -13,7 +13,7 @@ from jccopf.options import Options
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_inputs(parser, "the run's folder; a run that is there goes on")
+    add_inputs(parser, "the run's folder; a run in it is resumed")
     parser.add_argument("--foresight", action="store_true", help="plan on the actuals; for a deterministic run")
     add_flags(parser, "roll")
     add_series_flags(parser, "--series")
@@ -23,15 +23,41 @@ def add_inputs(parser: argparse.ArgumentParser, out_help: str) -> None:
     """Add the arguments that roll and compare share."""
     add = parser.add_argument
     add("case", type=Path, metavar="CASE", help="a case folder")
-    add("--series", type=Path, metavar="FILE", required=True, help="as a history; may hold profiles and commitment")
-    add("--actuals", type=Path, metavar="FILE", help="in finer steps than the periods, such as 5 minutes, to settle in")
-    add("--windows", type=int, metavar="N", help="how many (default: all that the series holds)")
+    add(
+        "--series",
+        type=Path,
+        metavar="FILE",
+        required=True,
+        help="forecasts and actuals, laid out as a history; it may also hold profiles and a commitment",
+    )
+    add(
+        "--actuals",
+        type=Path,
+        metavar="FILE",
+        help="actuals in finer steps than the periods, such as 5 minutes; settling then takes those steps",
+    )
+    add("--windows", type=int, metavar="N", help="how many windows to run (default: all that the series holds)")
     add("--out", type=Path, metavar="DIR", required=True, help=out_help)
-    add("--start", metavar="TIME", help="of the first window; the series before it is learned from")
+    add("--start", metavar="TIME", help="the time of the first window; the series before it is learned from")
     add("--persistence", action="store_true", help="forecast by the last actual, as for a series with no forecasts")
-    add("--components", type=int, metavar="N", help="a fixed number, in place of the Dirichlet process")
-    add("--stretches", type=int, metavar="N", help="cut each run into so many, which run side by side (default: 1)")
-    add("--warm-up-hours", type=float, metavar="H", help="run before each stretch, and thrown away (default: 24)")
+    add(
+        "--components",
+        type=int,
+        metavar="N",
+        help="fix the number of the mixture's components, which the Dirichlet process otherwise chooses",
+    )
+    add(
+        "--stretches",
+        type=int,
+        metavar="N",
+        help="cut each run into N stretches of time, which run in parallel (default: 1)",
+    )
+    add(
+        "--warm-up-hours",
+        type=float,
+        metavar="H",
+        help="the hours that are run before each stretch, and then discarded (default: 24)",
+    )
     add("--workers", type=int, metavar="N", help="local processes (default: one for each core); 0 uses this one")
     add("--scheduler", metavar="ADDRESS", help="your own Dask scheduler; its workers must see DIR")
 

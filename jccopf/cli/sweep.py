@@ -18,7 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="lists to cross: cases, days, error_models, samples, load_scale, gas_load_scale, wind_scale, "
         f"gas_price_scale, generator_cost_scale, {', '.join(Options.declarations('sweep'))}",
     )
-    add("--out", type=Path, metavar="DIR", required=True, help="for runs.csv; runs that are there are not redone")
+    add("--out", type=Path, metavar="DIR", required=True, help="the folder for runs.csv; runs in it are not repeated")
     add("--workers", type=int, metavar="N", help="local processes (default: one for each core); 0 uses this one")
     add("--scheduler", metavar="ADDRESS", help="your own Dask scheduler, in place of local workers")
 

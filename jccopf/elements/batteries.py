@@ -79,12 +79,12 @@ class Batteries(Element):
             "participation",
             nan,
             at_least=0,
-            about="its weight in answering the errors, on the generators' scale. With 0, it has only an optimal share",
+            about="its weight in balancing errors, as a generator's. With 0, it has a share only when optimised",
             unset="it takes no share",
         ),
         Number("reserve_up_cost", 0, at_least=0, about="$/h for each MW held for more discharge"),
         Number("reserve_down_cost", 0, at_least=0, about="$/h for each MW held for more charge"),
-        profile("energy_min_profile", "`energy_min_mwh`, which gives way to the most"),
+        profile("energy_min_profile", "`energy_min_mwh`, up to that period's maximum"),
         profile("energy_max_profile", "`energy_max_mwh`"),
     )
     ordered = tuple((f"energy_{name}_mwh", "energy_max_mwh") for name in ("min", "start", "end_min"))

@@ -46,11 +46,17 @@ def profile(name: str, of: str = "its size") -> Text:
     return Text(name, "profiles", required=False, about=f"multiplies {of}", unset="1")
 
 
-BUS = Text("bus", "buses", about="where it is")
-NODE = Text("node", "gas_nodes", about="where it is")
+BUS = Text("bus", "buses", about="the bus that it is connected to")
+NODE = Text("node", "gas_nodes", about="the gas node that it is connected to")
 BUS_ENDS = (Text("from_bus", "buses", about="where it starts"), Text("to_bus", "buses", about="where it ends"))
 NODE_ENDS = (Text("from_node", "gas_nodes", about="its inlet"), Text("to_node", "gas_nodes", about="its outlet"))
-STORAGE = Text("storage", "storages", required=False, about="covers its swings in gas", unset="none")
+STORAGE = Text(
+    "storage",
+    "storages",
+    required=False,
+    about="the gas storage that covers its deviations from the scheduled gas",
+    unset="none",
+)
 FLOW_MAX = Number("flow_max_t_per_h", inf, at_least=0, about="the most flow")
 FLOW_MIN = Number(
     "flow_min_t_per_h", nan, about="the least flow while it is open; negative is from `to_node`", unset="no limit"

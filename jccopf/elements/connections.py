@@ -91,6 +91,8 @@ class Connections(GasBranches):
 
 
 class ShortPipes(Connections):
+    """A short pipe has no friction and holds no gas, so its two ends have the same pressure."""
+
     table = "short_pipes"
     element = "short pipe"
     columns = (*NODE_ENDS, FLOW_MAX, FLOW_MIN)

@@ -20,7 +20,7 @@ NEGLIGIBLE = 1e-3
 class GasNodes(Element):
     """Where pipes, stations, wells and loads meet.
 
-    pressure_bar: absolute.
+    pressure_bar: the absolute pressure at the end of the period.
     price: in $/t: what one more tonne of firm demand would cost there.
     """
 

@@ -50,10 +50,10 @@ _MINIMUM_PLUS_RAMP = "the minimum plus one period's ramp"
 class Generators(Element):
     """A gas-fired unit takes a share of the errors only with a `storage`, or with the case's `linepack_buffer`.
 
-    Otherwise a positive `participation` is a fault. So is an uncertain island in which no unit can take part.
+    Without either, a positive `participation` is refused. So is an island with errors that no unit can balance.
 
     p_mw: the scheduled output.
-    reserve_up_mw, reserve_down_mw: held for the errors.
+    reserve_up_mw, reserve_down_mw: the reserves that it holds for the errors.
     participation: its share of its island's error.
     fuel_t_per_h: at the scheduled output.
     """
@@ -67,8 +67,10 @@ class Generators(Element):
         Number("cost_0", 0, about="$/h while it is on"),
         Number("cost_1", 0, about="$/MWh. Gas is paid for at the wells"),
         Number("cost_2", 0, at_least=0, about="$/h for each MW² of output"),
-        Number("ramp_up_mw_per_h", inf, at_least=0, about="it holds with the reserves used"),
-        Number("ramp_down_mw_per_h", inf, at_least=0, about="it holds with the reserves used"),
+        Number("ramp_up_mw_per_h", inf, at_least=0, about="its fastest rise in output, including the use of reserves"),
+        Number(
+            "ramp_down_mw_per_h", inf, at_least=0, about="its fastest fall in output, including the use of reserves"
+        ),
         Number("reserve_up_cost", 0, about="$ per MW held for an hour"),
         Number("reserve_down_cost", 0, about="$ per MW held for an hour"),
         Number(

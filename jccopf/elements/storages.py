@@ -53,7 +53,7 @@ class Storages(Element):
     """Gas storages. They cover the swings of the units and gas loads that name them; several may share one.
 
     net_charge_t_per_h: positive into the storage.
-    level_t: after the period.
+    level_t: the gas in it after the period.
     reserve_charge_t_per_h, reserve_discharge_t_per_h: held for the errors.
     """
 
@@ -64,8 +64,8 @@ class Storages(Element):
         NODE,
         Number("level_max_t", at_least=0, about="the most that it holds"),
         Number("level_start_t", at_least=0, about="what it holds before period 1"),
-        Number("charge_max_t_per_h", at_least=0, about="it holds with the reserves used"),
-        Number("discharge_max_t_per_h", at_least=0, about="it holds with the reserves used"),
+        Number("charge_max_t_per_h", at_least=0, about="its most injection, including the use of reserves"),
+        Number("discharge_max_t_per_h", at_least=0, about="its most withdrawal, including the use of reserves"),
         Number("level_min_t", 0, at_least=0, about="the least that it holds"),
         Number("level_end_min_t", nan, at_least=0, about="the least after the last period", unset="`level_start_t`"),
         Number("charge_cost", 0, at_least=0, about="$/t"),

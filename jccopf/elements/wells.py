@@ -25,9 +25,9 @@ class Wells(Element):
         Number("flow_max_t_per_h", doubts=((30_000, IN_KG),), about="its most flow"),
         Number("flow_min_t_per_h", 0, about="its least flow"),
         Number("cost", 0, about="$/t"),
-        profile("limit_profile", "`flow_max_t_per_h`; the least flow gives way to it"),
+        profile("limit_profile", "`flow_max_t_per_h`, which then also caps `flow_min_t_per_h`"),
         profile("cost_profile", "`cost`"),
-        Number("participation", 0, at_least=0, about="its weight in making good the fuel drawn from line pack"),
+        Number("participation", 0, at_least=0, about="its weight in replacing the fuel drawn from line pack"),
     )
     ordered = (("flow_min_t_per_h", "flow_max_t_per_h"),)
     capacities = ("flow_max_t_per_h",)

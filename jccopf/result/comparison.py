@@ -7,7 +7,7 @@ against: the other policy.
 measure: the column of comparison.csv that is compared.
 difference: the total of `policy` less that of `against`.
 low, high: the ends of its 95% interval; blank with fewer than three blocks of days.
-planned_wind_mw, actual_wind_mw: of all farms.
+planned_wind_mw, actual_wind_mw: the total of all farms.
 """
 
 from __future__ import annotations
@@ -38,24 +38,24 @@ LEAST_BLOCKS = 3
 _RESAMPLES = 4000  # More would steady the ends of an interval, which now wander by about 2% of its width.
 MEASURES = ("realised_cost", "unserved_mwh", "shed_gas_t", "spill_mwh")
 COLUMNS = {
-    "policy": "its name, and that of its run's folder",
-    "realised_cost": "in $, of the dispatch, reserves, starts and stocks",
-    "dispatch_cost": "of the settled periods, lost load included",
-    "reserve_cost": "of the reserves that were booked",
-    "starts_cost": "of starting and stopping units",
-    "stocks_cost": "the value that the stocks lost",
+    "policy": "the policy's name, which is also that of its run's folder",
+    "realised_cost": "in $, the cost of the dispatch, reserves, starts and stocks",
+    "dispatch_cost": "the cost of the settled periods, lost load included",
+    "reserve_cost": "the cost of the reserves that were booked",
+    "starts_cost": "the cost of starting and stopping units",
+    "stocks_cost": "the fall in the value of the stocks, such as stored gas and energy",
     "lost_load_cost": "the part of `dispatch_cost` that is the price of `unserved_mwh`",
     "unserved_mwh": "the load that was lost",
-    "lost_load_hours": "the hours in which some was",
+    "lost_load_hours": "the hours in which load was lost",
     "shed_gas_t": "the gas load that was lost",
     "spill_mwh": "the wind and PV that were spilled",
     "co2_t": "the emissions; blank where no generator has a `co2_t_per_mwh`",
-    "mean_reserve_up_mw": "over the periods",
-    "mean_reserve_down_mw": "over the periods",
+    "mean_reserve_up_mw": "the upward reserve of all units, averaged over the periods",
+    "mean_reserve_down_mw": "the downward reserve of all units, averaged over the periods",
     "violation_rate": "the share of the periods in which the errors broke some limit of the plan",
-    "given_up_windows": "the windows that gave up margins",
-    "periods": "that were settled",
-    "status": "`solved` if all were, and else `stopped`: then the figures are blank",
+    "given_up_windows": "the number of windows whose margins were relaxed",
+    "periods": "the number of periods that were settled",
+    "status": "`solved` if every period was settled. Otherwise it is `stopped`, and the figures are blank",
     "message": "why it stopped",
 }
 _BY_PERIOD = (*MEASURES, "demand_mw", "reserve_up_mw", "reserve_down_mw")

@@ -80,7 +80,7 @@ class Result:
         """The method's progress.
 
         round: counted from 1; the relaxation of `ccp` is round 0.
-        cost: in $, after it.
+        cost: the cost after that round, in $.
         gap: the largest relative mismatch of any quadratic equality.
         slack, rho, penalised_cost, binaries: of `ccp` only: the largest slack, its price, the cost with that, and
             how many directions were free.
@@ -89,12 +89,12 @@ class Result:
 
     @property
     def margins(self) -> pd.DataFrame:
-        """What the errors ask of each limit: in MW of a reserve, a line or a link, in t/h of a gas storage, and in bar
+        """The margins for the errors: in MW of a reserve, a line or a link, in t/h of a gas storage, and in bar
         of a pressure, where line pack is the buffer.
 
         table, id, period: the element, and when.
-        up: more output, more flow along a line or link, more gas into a storage, or a rise.
-        down: the opposite.
+        up: the margin for more output, more flow along a line or link, more gas into a storage, or more pressure.
+        down: the margin in the opposite direction.
         """
         tables = [
             long_table(getattr(self.case, table).index, sides).assign(table=table)

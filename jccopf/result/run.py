@@ -11,15 +11,15 @@ stock_prices: what the change in the stocks is priced at: `power` in $/MWh, and 
 unserved_mwh, shed_gas_t, spill_mwh, surplus_mwh, vented_gas_t, fell_mwh: the sums of those columns.
 co2_t, co2_by_carrier_t: where some generator has a `co2_t_per_mwh`: the emissions of the settled output.
 lost_load_hours: the hours in which more than 0.01 MW of load was lost.
-lost_load_cost, lost_gas_cost: the prices that were used for it.
+lost_load_cost, lost_gas_cost: the prices of lost load and of lost gas load.
 cost, costs: what the plans expected the same periods to cost: the sums of `carried_cost` and of its parts.
 start_cost: the sum of that column.
-mean_reserve_up_mw, mean_reserve_down_mw: over the periods.
+mean_reserve_up_mw, mean_reserve_down_mw: the total reserve of all units, averaged over the periods.
 violation_rates: by kind and side, the share of the measured periods in which the errors broke a margin of the plan.
-given_up_mwh, given_up_gas_t, given_up_windows: the margins given up, and the windows that did so.
+given_up_mwh, given_up_gas_t, given_up_windows: by how much margins were relaxed, and in how many windows.
 settings, digests, end, end_targets: what a run that resumes must agree with, and where it stands.
 stretches: of a run that was cut, the first window of each stretch.
-seconds: of all windows.
+seconds: the time that all the windows took.
 notes: sentences for the reader.
 """
 
@@ -86,27 +86,28 @@ def run_tables() -> dict[str, tuple[str, ...]]:
     time: when it starts.
     id: of the element, variable or profile.
     status: of the window's own dispatch, as in a result.
-    cost: in $: of the window's whole horizon, or of the breach.
+    cost: in $, the planned cost of the window's whole horizon; in breaches.csv, the penalty for the breach.
     seconds: the time that the window took.
     <stage>_seconds: the part of `seconds` in one stage.
-    action: which plan guided the settling.
-    dirichlet_components: the number that the Dirichlet process last found.
-    components: the number in the mixture that the window was planned with.
-    refit_window: the window whose history that process saw.
-    history_rows: that were learned from.
-    held_periods: those that reach into a gap of the series, and keep the last forecast.
+    action: which plan guided the settling: `own plan`, or if the window was not solved, a relaxed plan with
+        `fewer margins` or `broken limits`, or `no plan`.
+    dirichlet_components: the number of components that the Dirichlet process last found.
+    components: the number of components in the mixture that the window was planned with.
+    refit_window: the window whose history the Dirichlet process was last fitted to.
+    history_rows: the number of rows that the errors were learned from.
+    held_periods: the number of periods that reach into a gap of the series, and keep the last forecast.
     iterations: the rounds of the method.
     cause: why the window is not solved.
     note: anything else that the reader should know.
-    given_up_mwh, given_up_gas_t: the margins that the window's plan gave up; blank if it has no plan.
-    given_up_share: the largest part of its margins that any kind of limit gave up.
-    demand_mw: of all loads, as it was planned for.
-    reserve_up_mw, reserve_down_mw: of all units.
+    given_up_mwh, given_up_gas_t: by how much the window's plan relaxed its margins; blank if it has no plan.
+    given_up_share: the largest fraction by which the margins of any kind of limit were relaxed.
+    demand_mw: the total demand that was planned for.
+    reserve_up_mw, reserve_down_mw: the total reserve of all units.
     realised_cost: in $, the sum of the four parts in periods.csv.
-    realised_dispatch_cost: of the period as it was settled, with lost load and breaches.
-    realised_reserve_cost: of the reserves that were booked.
-    realised_starts_cost, start_cost: of the units that started or stopped.
-    realised_stocks_cost: how much this period added to the value that the stocks have lost.
+    realised_dispatch_cost: the cost of the period as it was settled, with lost load and breaches.
+    realised_reserve_cost: the cost of the reserves that were booked.
+    realised_starts_cost, start_cost: the cost of starting and stopping units.
+    realised_stocks_cost: the fall in the value of the stocks, such as stored gas and energy, in this period.
     unserved_mwh, shed_gas_t: the load and the gas load that were lost.
     spill_mwh: the wind that was spilled.
     surplus_mwh, vented_gas_t: the power and the gas that could be neither used nor avoided.
@@ -114,17 +115,17 @@ def run_tables() -> dict[str, tuple[str, ...]]:
     carried_cost: what the plan expected the period to cost, in $.
     <part>_cost: a part of `carried_cost`.
     <kind>_violations: how many margins of that kind the errors broke; blank where the actuals are not known.
-    actual_<column>: that column, as it was settled.
+    actual_<column>: the column of the same name without `actual_`, as it was settled.
     actual_on: 1 where the unit really ran.
     scheduled_mw: the wind that was planned for, less the planned spill.
     storage_t, linepack_t: the gas in all storages, and in all pipes, after the period.
-    units_on: how many run.
+    units_on: how many units run.
     forecast, actual: as in the series.
-    planned: the forecast, plus the error that the last one seen led the model to expect.
-    value: the profile's, as it was settled.
-    kind, side: of the limit that broke.
-    excess: by how much, in MW, t/h or bar; blank where the gas network would have collapsed.
-    table, limit, amount: as in a result's relaxations.csv; a limit such as `line_margin_up` is one given up.
+    planned: the forecast, plus the error that the model expected from the last observed error.
+    value: the profile's value, as it was settled.
+    kind, side: the kind of limit that was violated, and the direction.
+    excess: by how much it was violated, in MW, t/h or bar; blank where the gas network would have collapsed.
+    table, limit, amount: as in a result's relaxations.csv; a limit such as `line_margin_up` is a relaxed margin.
         A breach of a balance is positive where supply was short.
     """
     element_tables = {

@@ -2,15 +2,15 @@
 
 format: 2. A result of format 1 was solved with the defaults of its release, which are filled into its case.
 status: `solved`, `infeasible`, `not_converged` or `time_limit`.
-cost: in $; none unless it is solved.
-costs: its parts.
+cost: the total cost in $, or null unless the case is solved.
+costs: the parts of the cost.
 epsilon, epsilon_for, guarantee, participation, method, solver, uncertainty, gas_network, seed: as they were set.
-ac, fine_gas, scenarios, reserve_rule, line_outages: the same, where they apply.
-iterations: the rounds.
-solve_seconds: from a loaded case and a mixture to the dispatch: quantiles, model and solver.
+ac, fine_gas, scenarios, reserve_rule, line_outages: as they were set, where they apply.
+iterations: the number of the method's rounds.
+solve_seconds: the time from a loaded case and a mixture to the dispatch: quantiles, model and solver.
 seconds: each stage's time.
-mean_reserve_up_mw, mean_reserve_down_mw: of all units, over the periods.
-shed_mwh, shed_gas_t, spill_mwh: the load, gas load and wind that are given up.
+mean_reserve_up_mw, mean_reserve_down_mw: the total reserve of all units, averaged over the periods.
+shed_mwh, shed_gas_t, spill_mwh: the load, gas load and wind that are shed or spilled.
 loss_mwh: with `ac`, the losses that the schedule supplies.
 co2_t, co2_by_carrier_t: where some generator has a `co2_t_per_mwh`: the emissions of the scheduled output.
 weymouth_gap: the worst relative mismatch of a pipe.
@@ -18,7 +18,7 @@ sampled: where only sampling can check the guarantee: the `rate` found, its 95% 
 fine_pressures: with `fine_gas`: how far a finer pressure still goes `above_bar` a maximum and `below_bar` a minimum,
     the `solves` that it took, and their `added_cost`.
 plain_cost: under a joint guarantee, the cost with ε for each limit alone.
-least_epsilon: where it is infeasible, the least ε found that is not.
+least_epsilon: where it is infeasible, the least ε for which a dispatch was found.
 outages: the lines whose loss is `held`, those `left_out` as they split an island, and the `binding` pairs.
 error_model: where one was used: its `kind`, `rows`, `dirichlet_components` and `components`.
 device: where JAX ran; null where nothing needed it.

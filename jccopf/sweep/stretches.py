@@ -60,7 +60,7 @@ def roll(
     persistence: forecast each window by its last actual. That is the default where the series has no forecasts.
     foresight: plan on the actuals and know every surprise, as only a study can. Needs uncertainty="deterministic".
     actuals: of some of the series' variables, in steps that are finer than the periods. Settling goes in those steps.
-    stretches: cut the run into so many, which run side by side. Such a run is `reproducible`.
+    stretches: cut the run into this many stretches of time, which run in parallel. Such a run is `reproducible`.
     warm_up_hours: of windows that each stretch runs before its own, and throws away.
     workers: processes for the stretches; by default one for each core. With 0, they are done in this one.
     scheduler: the address of a Dask scheduler to use instead. Its workers must see `out` under the same path.

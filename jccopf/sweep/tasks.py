@@ -127,11 +127,11 @@ def run_in_turn(case: Case, requests: list[RunRequest], fitted: SharedFit | None
 def run(case: Case, request: RunRequest, fitted: SharedFit | None, solver: VariationSolver) -> dict[str, Any]:
     """A run's outcomes. Whatever goes wrong is one of them.
 
-    run: a digest of what it depends on.
+    run: the run's id, which is a hash of its inputs.
     case, error_model, samples, day: as in the plan; blank for the default.
     load_scale, gas_load_scale, wind_scale, gas_price_scale, generator_cost_scale: the factors of `scale_case`.
     status: as in a result, or `error`.
-    dirichlet_components, components: the number that the Dirichlet process evaluation, and that in the mixture.
+    dirichlet_components, components: how many components the Dirichlet process found, and how many were used.
     evaluated_on: `day`, `holdout` or `mixture`: where the errors for the rates came from. Of a holdout, each period
         gets the rows whose forecasts are nearest to its own.
     <kind>_<side>_rate: the share of the periods in which the most often broken limit of that kind broke.
