@@ -174,7 +174,7 @@ class CommitmentBuilder(Builder):
         limit("stop_max_mw", ceiling, [before_stop], ~stays)
         # Only the last period before a stop limits the products.
         if ahead := list(trajectories.ahead_of_stop()):
-            is_slow = np.isfinite([cap.mw for cap in ahead]).any(axis=0)
+            is_slow = np.isfinite(np.minimum.reduce([cap.mw for cap in ahead]))
             limit("ramp_to_stop_mw", highest, [at_start, before_later_stop, *ahead], is_slow)
         lost_at_stop = np.maximum(fleet.most_before - fleet.stop_max, 0)[0]
         self.limit("first_stop_mw", lost_at_stop * self._stop[0] <= np.where(lost_at_stop > 0, 0, np.inf))

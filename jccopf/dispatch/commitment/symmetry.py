@@ -59,7 +59,7 @@ def equitable_classes(lp: LinearProgram, labels: np.ndarray) -> tuple[np.ndarray
     columns = _hashed(labels, lp.cost, lp.lower, lp.upper)
     rows = _hashed(lp.row_lower, lp.row_upper)
     count = 0
-    while count < (count := 1 + np.count_nonzero(np.diff(np.sort(columns)))):
+    while count < (count := 1 + int(np.count_nonzero(np.diff(np.sort(columns))))):
         rows = _mixed(rows + weights @ columns)
         columns = _mixed(columns + weights.T @ rows)
     return _numbered(columns), _numbered(rows)
