@@ -15,6 +15,7 @@ import numpy as np
 
 from .._checks import check_weights, non_negative_number, whole_number
 from .._chunks import ChunkedSamples, as_counts
+from .._display import fit_html, fit_text
 from .._edge import as_numpy, as_samples, bucket
 from .._fit import MAX_COMPONENTS, MAX_DIMENSIONS
 from .conjugate import Features, centred, elbo, heaviest_first, learn_prior, log_odds_forms
@@ -54,6 +55,12 @@ class DirichletProcessFit(NamedTuple):
     converged: bool  # whether the last pass moved the ELBO by less than the tolerance
     start_rows: int  # the rows that the components were sought in
     axes: int  # the principal axes that they were told apart on
+
+    def __repr__(self) -> str:
+        return fit_text(self)
+
+    def _repr_html_(self) -> str:
+        return fit_html(self)
 
 
 def fit_dirichlet_process(

@@ -14,15 +14,16 @@ import numpy as np
 from jax import Array
 
 from .._chunks import ChunkedSamples
-from .._device import outermost_jit, rows_within
+from .._device import on_cpu, outermost_jit, rows_within
 from .._edge import for_numpy
 from .conjugate import LEAST_LOG_ODDS, feature_coefficients, moments_of_sums
 from .whitening import Whitening
 
 # The numbers in a chunk's features and log odds. Fewer stay in the cache better, and cost more calls.
-_CPU_NUMBERS = 1 << 18
+_CPU_NUMBERS = 1 << 20
 _ACCELERATOR_NUMBERS = 1 << 24
 _LEAST_ROWS = 512
+_MOST_CPU_ROWS = 8192  # More would pad a year of hours to several times its size.
 _NO_ODDS = -1e300  # the log odds of a component that only pads
 
 
@@ -34,6 +35,8 @@ def pass_over_rows(
     coefficients = np.pad(feature_coefficients(forms, blur), ((0, room - components), (0, 0)))
     coefficients[components:, 0] = _NO_ODDS
     rows = rows_within(_CPU_NUMBERS, _ACCELERATOR_NUMBERS, sum(coefficients.shape), _LEAST_ROWS)
+    if on_cpu():
+        rows = min(rows, _MOST_CPU_ROWS)
     add_chunk = outermost_jit(_add_chunk, quick_compile=True)
     totals = (np.zeros_like(coefficients), np.zeros(()))
     with for_numpy():
