@@ -55,5 +55,22 @@ def test_commands_parse_and_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
+def test_the_readmes_code_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    for code in blocks(ROOT / "README.md", "python"):
+        exec(code, scope)
+    assert scope["comparison"].table["status"].tolist() == ["solved", "solved"]
+    assert scope["result"].gradient.epsilon < 0
+    reserve = scope["linear_quantile"](0.95, [-1, -1], scope["mixture"])
+    assert (-scope["errors"].sum(axis=1) > reserve).mean() == pytest.approx(0.05, abs=0.015)
+
+
+def test_the_version_is_the_same_everywhere():
+    for name in ("pyproject.toml", "kernels/pyproject.toml", "CITATION.cff", "CHANGELOG.md"):
+        version = re.search(r'^(?:version = "|version: |## )([\d.]+)', (ROOT / name).read_text("utf-8"), re.MULTILINE)
+        assert version[1] == jccopf.__version__, name
+
+
 def test_the_readme_gives_the_test_command_that_ci_runs():
     assert blocks(ROOT / "README.md", "sh")[1].strip() in (ROOT / ".ci/run").read_text(encoding="utf-8")
