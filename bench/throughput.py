@@ -2,7 +2,10 @@
 
 The parts are windows (with their learning), given (windows with the case's own mixture), batches and cold. Each side
 runs in a process of its own, in turns, on one core, and is timed by its CPU time. Both keep the whole error of a
-spilled farm, and settle within the ramps. Two releases may learn differently, so judge the costs by the other parts.
+spilled farm, and settle within the ramps.
+
+Two runs soon differ in their stocks, and may learn differently. So the cost of each of this tree's windows is compared
+with the earlier tree's for that very window: the same mixture and the same stocks, solved apart from the timed run.
 """
 
 from __future__ import annotations
@@ -11,6 +14,8 @@ import json
 import sys
 import tempfile
 from pathlib import Path
+from subprocess import Popen
+from typing import Any
 
 from release import ROOT, started  # first, since it limits the threads
 
@@ -41,7 +46,16 @@ def varied():
     )
 
 for line in sys.stdin:
-    count = 0 if rolls else size if line.strip() == "timed" else min(size, 2)
+    command, folder = json.loads(line)
+    if command == "write":
+        results[0].case.replace(mixture=results[0].mixture).write(folder)
+        print(json.dumps(None), flush=True)
+        continue
+    if command == "solve":
+        window = jccopf.read_case(folder).replace(curtailment="fixed")
+        print(json.dumps(jccopf.solve(window, mixture=window.mixture).cost or float("nan")), flush=True)
+        continue
+    count = 0 if rolls else size if command == "timed" else min(size, 2)
     variations, epsilons = [varied() for _ in range(count)], rng.uniform(0.04, 0.1, count).tolist()
     started = time.process_time()
     if rolls:
@@ -56,19 +70,31 @@ for line in sys.stdin:
 """
 
 
+def ask(side: Popen, command: str, folder: Path | None = None) -> Any:
+    print(json.dumps([command, str(folder)]), file=side.stdin, flush=True)
+    return json.loads(side.stdout.readline())
+
+
 def in_turns(tree: Path, folder: Path, part: str, size: int, turns: int) -> tuple[np.ndarray, np.ndarray]:
     """The seconds (2 x turns) and the costs (2 x solves) of the earlier tree and of this one."""
     seconds: list[list[float]] = [[], []]
     costs: list[list[float]] = [[], []]
     arguments = ("-c", _SIDE, folder, part, size)
+    rolls = part in ("windows", "given")
+    windows = [folder.with_name(f"{folder.name}-{part}-{turn}") for turn in range(turns)]
     with started(tree, *arguments) as then, started(ROOT, *arguments) as now:
-        for turn in range(-WARM_UP if part in ("windows", "given") else -1, turns):
+        for _ in range(WARM_UP if rolls else 1):
+            for process in (then, now):
+                ask(process, "warm up")
+        for window in windows:
             for side, process in enumerate((then, now)):
-                print("timed" if turn >= 0 else "", file=process.stdin, flush=True)
-                taken, of_results = json.loads(process.stdout.readline())
-                if turn >= 0:
-                    seconds[side].append(taken)
-                    costs[side] += of_results
+                taken, of_results = ask(process, "timed")
+                seconds[side].append(taken)
+                costs[side] += of_results
+            if rolls:
+                ask(now, "write", window)
+        if rolls:
+            costs[0] = [ask(then, "solve", window) for window in windows]
     return np.array(seconds), np.array(costs)
 
 
