@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import importlib
 import logging
 import os
@@ -101,4 +102,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run() -> None:
     spell_what_streams_cannot_encode()
-    raise SystemExit(main())
+    status = main()
+    # On its way out, Python would search all the objects of JAX and pandas for cycles, several times over.
+    gc.freeze()
+    raise SystemExit(status)
