@@ -55,6 +55,8 @@ class Margins:
 
     def extreme(self, sums: np.ndarray, kind: str, side: str, among: np.ndarray | None = None) -> np.ndarray:
         """How high sums of the errors (periods x n x variables) are taken to go, for one side of a kind of limit."""
+        if not sums.shape[1]:
+            return np.zeros(sums.shape[:2])
         return self._extremes_of([(sums, self.extremes.risk(kind, side, among))])[0]
 
     def _extremes_of(self, batches: Sequence[tuple[np.ndarray, Risk]]) -> list[np.ndarray]:

@@ -40,6 +40,28 @@ class _PricedLimit(NamedTuple):
 def schedule_at(window: Window, program: Program, point: Point, keep_spare: bool = False) -> tuple[Schedule, Schedule]:
     """The result's columns, and its margins. Without `keep_spare`, what costs and serves nothing is taken out."""
     case, margins = window
+    schedule = _columns_at(window, program, point)
+
+    # Margins that the spill did not shrink, as a reserve rule's, stay whole.
+    as_built = case if margins.curtails or case.curtailment == "fixed" else evolve(case, curtailment="fixed")
+    asked = margins.asked(chance_constraints(as_built, schedule, margins.exposure))
+    if margins.pressures is not None:
+        held = margins.pressures.at(schedule["generators"]["participation"][:, piped_units(case)])
+        asked["gas_nodes"] = dict(zip(SIDES, np.maximum(held, 0), strict=True))
+    if not keep_spare:
+        _tidy(case, schedule, asked)
+    return schedule, asked
+
+
+def schedule_without_errors(window: Window, program: Program, point: Point) -> Schedule:
+    """The columns of a dispatch that has no uncertain variable, so that no limit needs a margin."""
+    schedule = _columns_at(window, program, point)
+    _tidy(window.case, schedule, {table: dict.fromkeys(SIDES, np.zeros(1)) for table in schedule})
+    return schedule
+
+
+def _columns_at(window: Window, program: Program, point: Point) -> Schedule:
+    case, margins = window
     schedule = blank_schedule(case)
     kinds = [kind for kind in elements_of(case) if kind.results]
     for block in program.layout.outputs:
@@ -55,16 +77,13 @@ def schedule_at(window: Window, program: Program, point: Point, keep_spare: bool
     schedule["buses"]["price"] = power_prices(case, margins.exposure, point)
     schedule["gas_nodes"]["price"] = gas_prices(case, point)
     schedule["reserve_products"]["price"] += point.multipliers.get(_REQUIREMENTS, 0) / case.period_hours
+    return schedule
 
-    # Margins that the spill did not shrink, as a reserve rule's, stay whole.
-    as_built = case if margins.curtails or case.curtailment == "fixed" else evolve(case, curtailment="fixed")
-    asked = margins.asked(chance_constraints(as_built, schedule, margins.exposure))
-    if margins.pressures is not None:
-        held = margins.pressures.at(schedule["generators"]["participation"][:, piped_units(case)])
-        asked["gas_nodes"] = dict(zip(SIDES, np.maximum(held, 0), strict=True))
-    for kind in () if keep_spare else kinds:
-        schedule[kind.table] |= kind.tidied(KindSchedule(schedule, kind.table), asked.get(kind.table, {}))
-    return schedule, asked
+
+def _tidy(case: Case, schedule: Schedule, asked: Schedule) -> None:
+    for kind in elements_of(case):
+        if kind.results:
+            schedule[kind.table] |= kind.tidied(KindSchedule(schedule, kind.table), asked.get(kind.table, {}))
 
 
 def power_prices(case: Case, exposure: Exposure, point: Point) -> np.ndarray:

@@ -35,7 +35,7 @@ from jccopf.chance.margins import Margins
 from jccopf.clock import Clock
 from jccopf.dispatch.loop import refine
 from jccopf.dispatch.prices import with_marginal_prices
-from jccopf.dispatch.readout import gas_prices, schedule_at
+from jccopf.dispatch.readout import gas_prices, schedule_without_errors
 from jccopf.elements import elements_of
 from jccopf.elements.availability import spans
 from jccopf.elements.element import Element, KindSchedule, Schedule, arrays_of, filled
@@ -405,7 +405,7 @@ class PeriodDispatcher:
         softened = builder.softened(program)
         if (point := self._optimum(softened, request.start, leniency)) is None:
             return Dispatch(request, "not_converged")
-        schedule, _ = schedule_at(builder.window, program, point)
+        schedule = schedule_without_errors(builder.window, program, point)
         solved = Dispatch(request, "solved", program=softened, point=point, schedule=schedule)
         return solved.with_facts(breaches=list(builder.breaches(program, point)))
 

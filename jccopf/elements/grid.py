@@ -137,9 +137,10 @@ class Grid:
 
     def transfer(self, injection: np.ndarray) -> np.ndarray:
         """The change in flows (n x lines) from bus injections (n x buses). An island's first bus takes the rest."""
+        if not self._is_tie.any():  # each bus is a group of its own
+            return self._merged.flows(np.asarray(injection, float).T).T
         flow = self._merged.flows(self._group_to_bus @ injection.T)
-        if self._is_tie.any():
-            flow[self._is_tie] = self._ties.flows(injection.T - self._ends.T @ flow)
+        flow[self._is_tie] = self._ties.flows(injection.T - self._ends.T @ flow)
         return flow.T
 
     def flows(self, injection: np.ndarray) -> np.ndarray:
@@ -154,6 +155,8 @@ class Grid:
 
     def priced(self, prices: np.ndarray) -> np.ndarray:
         """What an injection at each bus (n x buses) pays for its flows, at these prices (n x lines)."""
+        if not self._is_tie.any():
+            return self._merged.transposed(prices.T).T
         on_ties = self._ties.transposed(prices.T[self._is_tie])
         return (on_ties + self._bus_to_group @ self._merged.transposed(prices.T - self._ends @ on_ties)).T
 

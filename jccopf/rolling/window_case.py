@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -156,7 +157,7 @@ def under_conditions(case: Case, conditions: WindowConditions) -> Case:
 
     def frame(columns: Arrays) -> pd.DataFrame:
         values = np.reshape(list(columns.values()), (len(columns), len(index)))
-        return pd.DataFrame(values.T, index, list(columns))
+        return pd.DataFrame(values.T, index, _column_index(tuple(columns)).copy())
 
     return evolve(
         case,
@@ -165,6 +166,12 @@ def under_conditions(case: Case, conditions: WindowConditions) -> Case:
         profiles=frame(conditions.profiles),
         commitment=frame(conditions.commitment),
     )
+
+
+@lru_cache(maxsize=8)
+def _column_index(names: tuple[str, ...]) -> pd.Index:
+    """An index of names takes longer to make than the rest of a frame, and a run's windows all have the same."""
+    return pd.DataFrame(columns=list(names)).columns
 
 
 def _unused_name(name: str, taken: set[str]) -> str:
