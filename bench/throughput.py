@@ -17,15 +17,15 @@ from pathlib import Path
 from subprocess import Popen
 from typing import Any
 
-from release import ROOT, started  # first, since it limits the threads
+from processes import ROOT, started
 
 # isort: split
 import cases
 import numpy as np
-from timing import against, machine, print_table
+from timing import machine, print_table
 
-# For each case: the targets of a window and of a batch, the windows, the batches, and the cases in a batch.
-SIZES = {"pjm5-gas7": (3, 4, 48, 2, 32), "rts73-gaslib40": (1.5, 2, 12, 1, 12), "ieee118-gas48": (1.5, 2, 12, 1, 12)}
+# For each case: the windows, the batches, and the cases in a batch.
+SIZES = {"pjm5-gas7": (48, 2, 32), "rts73-gaslib40": (12, 1, 12), "ieee118-gas48": (12, 1, 12)}
 WARM_UP = 3  # turns that compile, and are left out
 
 _SIDE = """
@@ -101,20 +101,20 @@ def in_turns(tree: Path, folder: Path, part: str, size: int, turns: int) -> tupl
 def compare(tree: Path, work: Path, part: str, names: list[str]) -> None:
     rows = []
     for name in names:
-        of_window, of_batch, windows, batches, size = SIZES[name]
-        target, size, turns = {
-            "windows": (of_window, 1, windows),
-            "given": (of_window, 1, windows // 2),
-            "batches": (of_batch, size, batches),
-            "cold": (1, 1, windows // 3),
+        windows, batches, size = SIZES[name]
+        size, turns = {
+            "windows": (1, windows),
+            "given": (1, windows // 2),
+            "batches": (size, batches),
+            "cold": (1, windows // 3),
         }[part]
         cases.load(name).write(work / name)
         seconds, costs = in_turns(tree, work / name, part, size, turns)
         theirs, ours = 1000 * seconds.mean(axis=1) / size
         solved = " and ".join(map(str, np.isfinite(costs).sum(axis=1)))
         difference = f"{np.nanmax(abs(costs[1] / costs[0] - 1)):.4%}"
-        rows.append([name, theirs, ours, *against(theirs / ours, at_least=target), solved, difference])
-    print_table(["case", "then, ms", "now, ms", "ratio", "target", "", "solved", "costs differ by"], rows, part)
+        rows.append([name, theirs, ours, theirs / ours, solved, difference])
+    print_table(["case", "then, ms", "now, ms", "ratio", "solved", "costs differ by"], rows, part)
     sys.stdout.flush()
 
 

@@ -72,7 +72,8 @@ def cost_function(case: Case | StrPath, **options: Any) -> Callable[..., jax.Arr
 
     @differentiable.defjvp
     def _(primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[jax.Array, jax.Array]:
-        (inputs,), (moves,) = primals, tangents
+        (inputs,) = primals
+        (moves,) = tangents
         shapes = {name: jax.ShapeDtypeStruct(value.shape, value.dtype) for name, value in inputs.items()}
         value, slopes = _on_host(cost_and_slopes, inputs, (_scalar_like(inputs), shapes))
         return value, sum((jnp.sum(slopes[name] * moves[name]) for name in inputs), jnp.zeros_like(value))

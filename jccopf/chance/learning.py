@@ -28,7 +28,8 @@ if TYPE_CHECKING:
 _DRAWS_FOR_A_BOX = 2000
 # The rows that stand for a period are this share of them all, within these counts. More are steadier, and less alike.
 _LIKE_SHARE = 0.05
-_FEWEST_LIKE_ROWS, _MOST_LIKE_ROWS = 100, 2000
+_FEWEST_LIKE_ROWS = 100
+_MOST_LIKE_ROWS = 2000
 HOW_TO_BORROW = " To learn from the rows after the horizon, set later_history to 'borrow' (--later-history borrow)."
 
 
@@ -93,7 +94,8 @@ def without_look_ahead(case: Case, history: History, borrows_later: bool = False
 
 def with_later_holdout(case: Case) -> History | None:
     """The history, with the holdout's rows after the horizon if it has none itself. An import puts them there."""
-    history, holdout = case.history, case.holdout
+    history = case.history
+    holdout = case.holdout
     end = period_starts(case)[-1]
     if case.start is None or holdout is None or (history is not None and (history.time >= end).any()):
         return history

@@ -96,7 +96,8 @@ class Margins:
         return dict(sorted(asked.items()))
 
     def _needed_by(self, constraint: ChanceConstraint) -> np.ndarray:
-        kind, side = constraint.kind, constraint.side
+        kind = constraint.kind
+        side = constraint.side
         needed = constraint.margins(lambda sums, among: self.extreme(sums, kind, side, among))
         risk = self.extremes.risk(kind, side)
         if constraint.joint is not None and is_risk_per_limit(risk):

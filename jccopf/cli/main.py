@@ -62,7 +62,8 @@ def build_parser(chosen: Sequence[str] = tuple(COMMANDS)) -> argparse.ArgumentPa
 
 @contextmanager
 def _messages_on_stderr(quiet: bool) -> Iterator[None]:
-    logger, handler = logging.getLogger("jccopf"), logging.StreamHandler(sys.stderr)
+    logger = logging.getLogger("jccopf")
+    handler = logging.StreamHandler(sys.stderr)
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING if quiet else logging.INFO)

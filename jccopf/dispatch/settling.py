@@ -292,7 +292,8 @@ class _PeriodBuilder(Builder):
 
     def _restrain_pressures(self, nodes: GasNodes) -> None:
         pressure = self.column(GasNodes, "pressure_bar")
-        low, high = nodes.pressure_min_bar, nodes.pressure_max_bar
+        low = nodes.pressure_min_bar
+        high = nodes.pressure_max_bar
         if self._leniency == Leniency.HELD_PRESSURES:
             held = np.clip(filled(nodes.pressure_start_bar, (low.max() + high.min()) / 2), low, high)
             self.require("held_bar", pressure == held)

@@ -112,7 +112,9 @@ class AcGrid:
 
     def solve(self, power: np.ndarray, shed: np.ndarray) -> list[PowerFlow]:
         """Each period's power flow, for the elements' injections (periods x buses) and the loads' shed, in MW."""
-        loads, lines, count = Loads.of(self.case), self.lines, len(self.buses)
+        loads = Loads.of(self.case)
+        lines = self.lines
+        count = len(self.buses)
         served = 1 - np.divide(shed, loads.demand, out=np.zeros(shed.shape), where=loads.demand != 0)
         reactive = self.of_running_units(Generators.of(self.case).q_mvar) * ~self.holds_voltage
         reactive -= summed_by(served * loads.q_mvar * loads.multipliers("profile"), loads.at("bus"), count)
@@ -184,7 +186,8 @@ class PowerFlow:
         return voltages if abs(voltages).min() > _LEAST_VOLTAGE else None
 
     def _at_ends(self, voltages: np.ndarray) -> np.ndarray:
-        near, far = voltages[self._grid.near], voltages[self._grid.far]
+        near = voltages[self._grid.near]
+        far = voltages[self._grid.far]
         return (BASE_MVA * near * (self._own * near + self._mutual * far).conj()).reshape(2, -1)
 
     def at_ends_after(self, change: np.ndarray) -> np.ndarray | None:
@@ -201,8 +204,10 @@ class PowerFlow:
 
     @cached_property
     def sensitivities(self) -> Sensitivities:
-        grid, count = self._grid, len(self.voltages)
-        near, far = self.voltages[grid.near], self.voltages[grid.far]
+        grid = self._grid
+        count = len(self.voltages)
+        near = self.voltages[grid.near]
+        far = self.voltages[grid.far]
         crossing = near * (self._mutual * far).conj()
         squares = 2 * abs(near) ** 2 * self._own.conj()
         slopes = BASE_MVA * np.concatenate([1j * crossing, -1j * crossing, squares + crossing, crossing])

@@ -230,7 +230,8 @@ class Batteries(Element):
         charge = dispatch.charge_mw
         discharge = dispatch.discharge_mw
         energy = dispatch.energy_mwh
-        up, down = dispatch.reserve_up_mw, dispatch.reserve_down_mw
+        up = dispatch.reserve_up_mw
+        down = dispatch.reserve_down_mw
         too_fast = [charge + down - self.derated("charge_max_mw"), discharge + up - self.derated("discharge_max_mw")]
         yield "batteries", [-charge, -discharge, -up, -down, *too_fast]
         yield "charge and discharge at once", [np.minimum(charge, discharge)]

@@ -150,7 +150,8 @@ class _SegmentedNetwork:
         blocks = entries[: 4 * len(conductance)].reshape(4, -1)  # a view
         pressure = guess.pressure
         flow = guess.flow * equations.is_open
-        start, end = pressure[self._starts], pressure[self._ends]
+        start = pressure[self._starts]
+        end = pressure[self._ends]
         for iteration in range(_MOST_NEWTON_STEPS):
             start_size = self._head_squared * abs(start)
             end_size = abs(end)
@@ -168,7 +169,8 @@ class _SegmentedNetwork:
             np.add(fixed_blocks, (by_start, -by_end, -by_start, by_end), out=blocks)
             arriving = np.bincount(self._ends, constant, len(supply)) - np.bincount(self._starts, constant, len(supply))
             pressure = self._systems.solve(entries, supply + arriving)
-            start, end = pressure[self._starts], pressure[self._ends]
+            start = pressure[self._starts]
+            end = pressure[self._ends]
             flow = by_start * start - by_end * end + constant
         return None
 

@@ -331,12 +331,15 @@ class Generators(Element):
         more, less = model.moves(Generators, "reserve")
         up = model.reserve("reserve_up_mw", more)
         down = model.reserve("reserve_down_mw", less)
-        highest, lowest = p + up, p - down
+        highest = p + up
+        lowest = p - down
         start = filled(self.p_start_mw, 0)
         model.output("on", on)
-        ceiling, floor = highest, lowest
+        ceiling = highest
+        floor = lowest
         if products := model.product_reserves():
-            ceiling, floor = highest + products[0], lowest - products[1]
+            ceiling = highest + products[0]
+            floor = lowest - products[1]
             model.limit("before_stop_mw", ceiling <= self.most_before_stop)
         model.limit("p_min_mw", floor >= least * on)
         model.limit("p_max_mw", ceiling <= most * on)
@@ -397,9 +400,11 @@ class Generators(Element):
     def breaches(self, dispatch: KindSchedule) -> Breaches:
         least, most = self.output_range
         rise, fall = self.ramp_limits
-        up, down = dispatch.reserve_up_mw, dispatch.reserve_down_mw
+        up = dispatch.reserve_up_mw
+        down = dispatch.reserve_down_mw
         start = filled(self.p_start_mw, 0)
-        highest, lowest = dispatch.p_mw + up, dispatch.p_mw - down
+        highest = dispatch.p_mw + up
+        lowest = dispatch.p_mw - down
         yield "capacity", [highest - self.on * most, self.on * least - lowest, -up, -down]
         lowest_before = np.vstack([start, lowest[:-1]])
         highest_before = np.vstack([start, highest[:-1]])

@@ -170,7 +170,8 @@ class ReserveProviders(Element):
         """Pairs of providers of one unit and direction, of which the second is due no later than the first."""
         rows = pd.DataFrame({"unit": self.at("generator"), "is_up": self._is_up, "place": np.arange(len(self))})
         pairs = rows.merge(rows, on=["unit", "is_up"])
-        first, second = pairs["place_x"].to_numpy(), pairs["place_y"].to_numpy()
+        first = pairs["place_x"].to_numpy()
+        second = pairs["place_y"].to_numpy()
         is_due = self._response_minutes[second] <= self._response_minutes[first]
         return first[is_due], second[is_due]
 

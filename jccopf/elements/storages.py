@@ -262,7 +262,8 @@ class Storages(Element):
 
     def breaches(self, dispatch: KindSchedule) -> Breaches:
         net = dispatch.net_charge_t_per_h
-        reserve_in, reserve_out = dispatch.reserve_charge_t_per_h, dispatch.reserve_discharge_t_per_h
+        reserve_in = dispatch.reserve_charge_t_per_h
+        reserve_out = dispatch.reserve_discharge_t_per_h
         too_fast_in = np.maximum(net, 0) + reserve_in - self.derated("charge_max_t_per_h")
         too_fast_out = np.maximum(-net, 0) + reserve_out - self.derated("discharge_max_t_per_h")
         yield "storage rate", [-reserve_in, -reserve_out, too_fast_in, too_fast_out]

@@ -95,7 +95,8 @@ def _settle_generators(draft: Draft) -> None:
         draft.notes.forget(name)
         draft.cost_points.pop(name, None)
     draft.notes.left_out("Generators out of service", draft.idle_generators)
-    units, providers = draft.tables["generators"], draft.tables["reserve_providers"]
+    units = draft.tables["generators"]
+    providers = draft.tables["reserve_providers"]
     draft.start_costs = {name: steps for name, steps in draft.start_costs.items() if name in units}
     draft.tables["reserve_providers"] = {name: row for name, row in providers.items() if row["generator"] in units}
     for name, unit in draft.tables["generators"].items():

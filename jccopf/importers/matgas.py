@@ -140,7 +140,8 @@ class _MatgasReader:
     def narrow_pressure(self, junction: str, low: float, high: float) -> None:
         """Apply the pressure limits of a pipe or a compressor to a junction at its end."""
         node = self.draft.tables["gas_nodes"].get(junction)
-        low_bar, high_bar = low * self.units.bar, high * self.units.bar
+        low_bar = low * self.units.bar
+        high_bar = high * self.units.bar
         if node and (low_bar > node["pressure_min_bar"] or high_bar < node["pressure_max_bar"]):
             self.notes.assumed("Pressure limits of pipes and compressors narrow those of these junctions", junction)
             node["pressure_min_bar"] = max(low_bar, node["pressure_min_bar"])
@@ -175,7 +176,8 @@ class _MatgasReader:
                 self.closed_junctions.add(node)
                 self.notes.left_out(_OUT_OF_SERVICE, f"junction{node}")
                 continue
-            low, high = row["p_min"], row["p_max"]
+            low = row["p_min"]
+            high = row["p_max"]
             if row["junction_type"] == _SLACK_JUNCTION:
                 low = high = row.required("p_nominal", f"the slack junction {node}")
                 self.notes.assumed("Slack junctions are held at their nominal pressure", node)
@@ -191,7 +193,8 @@ class _MatgasReader:
 
     def add_pipes(self) -> None:
         for name, row in self.in_service("pipe"):
-            diameter, length = row["diameter"], row["length"]
+            diameter = row["diameter"]
+            length = row["length"]
             if diameter <= 0 or min(length, row["friction_factor"]) < 0:
                 row.origin.refuse(f"{name} needs a diameter above 0, and a length and friction of at least 0.")
             resistance = row["friction_factor"] * length * self.units.length_m / (diameter * self.units.diameter_m)

@@ -131,7 +131,8 @@ class _MatlabReader:
 
     def take(self, expected: str | None = None) -> _Token:
         """Move on by one token, which must be the `expected` one if that is given."""
-        self.last, self.ahead = self.ahead, next(self.tokens)
+        self.last = self.ahead
+        self.ahead = next(self.tokens)
         if expected and self.last.text != expected:
             self.refuse_code()
         return self.last
@@ -284,7 +285,8 @@ class _MatlabReader:
                 break  # `1 -2` is two cells, where `1-2` and `1 - 2` are one
             sign = self.take().text
             other = self.terms(precedence + 1, in_table)
-            left, right = self.array(value), self.array(other)
+            left = self.array(value)
+            right = self.array(other)
             # Between tables, these three are matrix algebra.
             sizes = {"*": min(left.size, right.size), "/": right.size, "^": max(left.size, right.size)}
             if sizes.get(sign, 1) > 1 or (left.shape != right.shape and 1 not in (left.size, right.size)):

@@ -81,7 +81,8 @@ def _add_buses(draft: Draft, rows: list[MatrixRow]) -> set[str]:
 
 def _ends(draft: Draft, row: MatrixRow, name: str, isolated: set[str], kind: str) -> dict[str, str]:
     """The buses of a branch, switch or DC line; none if it carries nothing."""
-    start, end = row.name("f_bus"), row.name("t_bus")
+    start = row.name("f_bus")
+    end = row.name("t_bus")
     if row["status"] <= 0 or isolated & {start, end}:
         draft.notes.left_out(f"{kind} out of service", name)
         return {}
@@ -107,7 +108,8 @@ def _is_format_1(source: MatlabFile) -> bool:
 
 def _angle_range_deg(row: MatrixRow) -> tuple[float, float]:
     """MATPOWER takes two zeros, and anything from 360 degrees on, as no limit."""
-    low, high = row["angmin"], row["angmax"]
+    low = row["angmin"]
+    high = row["angmax"]
     if not (low or high):
         return -math.inf, math.inf
     return low if low > -360 else -math.inf, high if high < 360 else math.inf

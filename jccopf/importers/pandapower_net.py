@@ -163,11 +163,13 @@ class _NetReader:
 
     def add_branches(self) -> None:
         for row in self.live("line", "from_bus", "to_bus"):
-            start, end = row.reference("from_bus"), row.reference("to_bus")
+            start = row.reference("from_bus")
+            end = row.reference("to_bus")
             self.join(row, start, end, line_circuit(row, self.kv[start], self.frequency_hz))
         for row in self.live("trafo", "hv_bus", "lv_bus"):
             self.look_up_step(row, "trafo", "tap_dependency_table", "tap_pos")
-            start, end = row.reference("hv_bus"), row.reference("lv_bus")
+            start = row.reference("hv_bus")
+            end = row.reference("lv_bus")
             self.join(row, start, end, transformer_circuit(row, self.kv[start], self.kv[end]))
         for row in self.live("trafo3w"):
             self.look_up_step(row, "trafo", "tap_dependency_table", "tap_pos")
@@ -334,7 +336,8 @@ class _NetReader:
         """Add a controllable storage, and the generator that takes its place if the horizon is one period."""
         bus = row.reference("bus")
         capacity = row.number("max_e_mwh")
-        least_charge, most_charge = row.number("min_p_mw"), row.number("max_p_mw")
+        least_charge = row.number("min_p_mw")
+        most_charge = row.number("max_p_mw")
         price = self.price(row) if self.has_costs else -1.0
         self.draft.one_period_generators[row.name] = DraftRow(
             "generators",
@@ -369,14 +372,16 @@ class _NetReader:
 
     def add_dc_lines(self) -> None:
         for row in self.live("dcline", "from_bus", "to_bus"):
-            start, end = row.reference("from_bus"), row.reference("to_bus")
+            start = row.reference("from_bus")
+            end = row.reference("to_bus")
             price = self.price(row)
             # In pandapower's optimal power flow, the share that is lost is a share of what arrives.
             efficiency = 1 / (1 + row.number("loss_percent", 0) / 100)
             loss = row.number("loss_mw", 0)
             set_point = row.number("p_mw", 0)
             if row.has("max_p_mw"):
-                low, high = loss, row.number("max_p_mw")
+                low = loss
+                high = row.number("max_p_mw")
             else:
                 low = high = abs(set_point)
                 self.notes.assumed("DC lines with no max_p_mw keep their p_mw", row.name)
@@ -394,7 +399,8 @@ class _NetReader:
 
 def _range(row: NetElement, sign: int) -> tuple[float, float]:
     """The least and the most output. `sign` is -1 for an element whose power counts as drawn."""
-    low, high = row.number("min_p_mw", -math.inf), row.number("max_p_mw", math.inf)
+    low = row.number("min_p_mw", -math.inf)
+    high = row.number("max_p_mw", math.inf)
     return (low, high) if sign > 0 else (-high, -low)
 
 

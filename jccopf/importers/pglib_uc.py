@@ -102,8 +102,10 @@ def _size_and_profile(draft: Draft, name: str, values: np.ndarray) -> tuple[floa
 
 
 def _add_thermal_unit(draft: Draft, name: str, unit: _Fields) -> None:
-    least, most = unit.number("power_output_minimum"), unit.number("power_output_maximum")
-    rise, fall = unit.number("ramp_up_limit"), unit.number("ramp_down_limit")
+    least = unit.number("power_output_minimum")
+    most = unit.number("power_output_maximum")
+    rise = unit.number("ramp_up_limit")
+    fall = unit.number("ramp_down_limit")
     stop_limit = unit.number("ramp_shutdown_limit")
     was_on = bool(unit.number("unit_on_t0"))
     (_, hot_cost), *cooler_starts = sorted(unit.pairs("startup", "lag", "cost"))

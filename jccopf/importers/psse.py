@@ -146,5 +146,6 @@ def _switch_row(switch: RawRecord) -> list[Cell]:
 
 
 def _dc_line_row(line: RawRecord) -> list[Cell]:
-    sent, received = line["pf"], line["pt"]
+    sent = line["pf"]
+    received = line["pt"]
     return [line["from"], line["to"], line["in_service"], *[0] * 6, sent, sent, *[0] * 4, sent - received, 0]

@@ -227,7 +227,8 @@ class PypsaComponent:
 
     def pinned(self, limits: PowerRange, fixed: np.ndarray, attribute: str) -> PowerRange:
         """The limits, closed on the set points. A snapshot that leaves no value is refused, as PyPSA has no optimum."""
-        low, high = np.fmax(limits.low, fixed), np.fmin(limits.high, fixed)
+        low = np.fmax(limits.low, fixed)
+        high = np.fmin(limits.high, fixed)
         is_empty = low - high > _TOLERANCE * np.maximum(abs(low), 1)
         if is_empty.any():
             at = is_empty.argmax()

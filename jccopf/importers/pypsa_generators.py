@@ -99,7 +99,8 @@ def _ramp_columns(unit: PypsaComponent, size: float, sign: float) -> dict[str, A
 def _commitment_columns(unit: PypsaComponent, set_points: np.ndarray) -> dict[str, Any]:
     job = unit.job
     hours = job.draft.period_hours
-    up_before, down_before = unit.value("up_time_before"), unit.value("down_time_before")
+    up_before = unit.value("up_time_before")
+    down_before = unit.value("down_time_before")
     was_on = up_before > 0 and down_before <= 0
     columns: dict[str, Any] = {
         "cost_0": unit.constant("stand_by_cost", unit.cost("stand_by_cost")),

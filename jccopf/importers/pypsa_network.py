@@ -132,7 +132,8 @@ def _set_horizon(draft: Draft, network: Any, origin: Origin) -> None:
 def _add_branch(branch: PypsaComponent) -> None:
     """Add a line or a transformer, as one line for each of its circuits. PyPSA's values are those of them all."""
     job = branch.job
-    start, end = str(branch.value("bus0")), str(branch.value("bus1"))
+    start = str(branch.value("bus0"))
+    end = str(branch.value("bus1"))
     for bus in (start, end):
         if bus not in job.draft.tables["buses"]:
             job.origin.refuse(f"{branch.name!r} ends at {bus!r}, which is not a bus of the network.")

@@ -120,7 +120,8 @@ def _energy_columns(storage: PypsaComponent, initial: float | None, levels: Powe
         if loss:
             storage.refuse("it has a standing_loss and may hold negative energy; a case cannot hold the two together.")
         job.notes.assumed("Stores that may go below 0 count their energy from their lowest level", storage.name)
-    least, most = levels.low + offset, levels.high + offset
+    least = levels.low + offset
+    most = levels.high + offset
 
     columns: dict[str, Any] = {"standing_loss_per_h": loss}
     start = 0.0

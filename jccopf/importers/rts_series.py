@@ -24,8 +24,13 @@ from jccopf.timeseries.series import TimeSeries
 from jccopf.timeseries.stamps import DAY
 
 POINTERS = "timeseries_pointers.csv"
-_DAY_AHEAD, _REAL_TIME = "DAY_AHEAD", "REAL_TIME"
-_MOST, _LEAST, _INFLOW, _LOAD, _REQUIREMENT = "PMax MW", "PMin MW", "Natural_Inflow", "MW Load", "Requirement"
+_DAY_AHEAD = "DAY_AHEAD"
+_REAL_TIME = "REAL_TIME"
+_MOST = "PMax MW"
+_LEAST = "PMin MW"
+_INFLOW = "Natural_Inflow"
+_LOAD = "MW Load"
+_REQUIREMENT = "Requirement"
 
 
 class _Pointer(NamedTuple):

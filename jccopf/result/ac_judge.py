@@ -91,7 +91,8 @@ def judge(case: Case, schedule: Schedule, errors: SampledErrors | None = None) -
     """Voltages and reactive outputs are only reported: no dispatch controls them."""
     case = uncorrected(case)
     dispatch = AcDispatch(case, schedule)
-    grid, hours = dispatch.grid, case.period_hours
+    grid = dispatch.grid
+    hours = case.period_hours
     voltages = abs(np.array([flow.voltages for flow in dispatch.flows]))
     reactive = np.array([flow.lacking.imag for flow in dispatch.flows]) * grid.holds_voltage
     apparent = abs(dispatch.at_ends).max(axis=1)
@@ -152,7 +153,8 @@ def judge(case: Case, schedule: Schedule, errors: SampledErrors | None = None) -
 def _exceeded_limits(dispatch: AcDispatch, voltages: np.ndarray, reactive: np.ndarray) -> Iterator[Marked]:
     """The generators at a bus share its reactive output, so the limits of those that are on count together."""
     grid = dispatch.grid
-    buses, units = grid.buses, Generators.of(grid.case)
+    buses = grid.buses
+    units = Generators.of(grid.case)
     overload = dispatch.overload
     yield "lines", "rating_mva", grid.lines.ids, overload > dispatch.line_tolerance, {"amount": overload}
     is_limited = grid.holds_voltage & np.isin(np.arange(len(buses)), units.at("bus"))

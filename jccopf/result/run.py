@@ -238,7 +238,8 @@ class Run:
     @cached_property
     def summary(self) -> dict[str, Any]:
         """The settings, the notes and the totals. The status is "solved" unless `stopped` says why the run ended."""
-        windows, periods = self.windows, self.periods
+        windows = self.windows
+        periods = self.periods
         is_solved = windows["status"] == "solved"
         totals = {
             "status": "infeasible" if self._facts.get("stopped") else "solved",

@@ -131,7 +131,8 @@ def _rows(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if "costs" in summary:
         parts = [f"{part.replace('_', ' ')} ${cost:,.0f}" for part, cost in summary["costs"].items() if round(cost)]
         yield "cost", ", ".join(parts) or "none"
-        up, down = summary["mean_reserve_up_mw"], summary["mean_reserve_down_mw"]
+        up = summary["mean_reserve_up_mw"]
+        down = summary["mean_reserve_down_mw"]
         yield "reserves", f"{up:,.1f} MW up, {down:,.1f} MW down on average ({summary['participation']} shares)"
         yield "shed", f"{summary['shed_mwh']:,.1f} MWh of power, {summary['shed_gas_t']:,.1f} t of gas"
         yield "spilled", f"{summary['spill_mwh']:,.1f} MWh of wind"

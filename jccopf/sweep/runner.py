@@ -89,7 +89,8 @@ def _jobs(plan: SweepPlan, requests: dict[str, RunRequest]) -> dict[tuple[str, .
     fit_jobs: dict[tasks.FitKey, Job] = {}
     families: dict[tuple[Job, Job | None, str], list[str]] = {}
     for key, request in requests.items():
-        case, case_job = plan.cases[request.case], case_jobs[request.case]
+        case = plan.cases[request.case]
+        case_job = case_jobs[request.case]
         fit_job = None
         if tasks.error_model_of(case, request)[0] in KINDS:
             fit_key = tasks.fit_key_of(case, request)

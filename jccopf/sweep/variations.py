@@ -70,7 +70,8 @@ class VariationSolver:
         self._solved: deque[tuple[Variation, Point]] = deque(maxlen=_MOST_NEIGHBOURS)
 
     def solve(self, variation: Variation) -> Result:
-        case, errors = variation.case, variation.errors
+        case = variation.case
+        errors = variation.errors
         planner = Planner(case, errors.extremes.variables, variation.options, self._structure)
         result, point = planner.plan(
             case, errors, seeks_epsilon=self._seeks_epsilon, neighbour=self._nearest(variation)

@@ -31,7 +31,8 @@ _WIDE_WEIGHTS = (
     0.04,
     0.08,
 )  # Tried in turn. More guards the far tails, and costs reserve everywhere.
-_LEAST_STRETCH, _MOST_STRETCH = 0.85, 3.0
+_LEAST_STRETCH = 0.85
+_MOST_STRETCH = 3.0
 _BISECTIONS = 9  # They find a factor to within 0.3%.
 _BODY_LEVELS = np.array([0.1, 0.05, 0.025])  # The stretches are chosen on these together, which is steadier than one.
 _TAIL_LEVELS = np.array([0.01, 0.005])  # The wide component's weight is chosen on these.

@@ -310,7 +310,8 @@ def _regressors(
 
 def _refined(levels: LevelScales, situations: Situations, guess: ErrorGuess, predictions: np.ndarray) -> ErrorGuess:
     """The predicted mean moves the guess. The size is only a feature, so that each component can weigh it."""
-    mean, size = predictions[..., 0], predictions[..., 1]
+    mean = predictions[..., 0]
+    size = predictions[..., 1]
     scale = guess.scale * levels.scale(situations.forecast + guess.shift)
     shift = guess.shift + scale * np.clip(mean, -_MOST_DEVIATIONS, _MOST_DEVIATIONS)
     log_size_factor = 2 * np.log(np.clip(1 + size, *np.sqrt(_SIZE_FACTORS)))

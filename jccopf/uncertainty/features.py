@@ -196,7 +196,8 @@ def _knots(values: np.ndarray, count: int) -> np.ndarray:
     For constant values they lie so far apart that only the first has any weight.
     """
     quantiles = np.quantile(values, np.linspace(0.005, 0.995, count))
-    low, high = quantiles[0], quantiles[-1]
+    low = quantiles[0]
+    high = quantiles[-1]
     if high - low <= 1e-9 * max(abs(high), 1e-3):
         return low + np.arange(count) * max(abs(low), 1) * 1e9
     return (quantiles + np.linspace(low, high, count)) / 2

@@ -228,7 +228,8 @@ def _out_of_bounds(samples: Samples, capacity: np.ndarray) -> np.ndarray:
         capacity = np.where(samples.capacity > 0, samples.capacity, capacity)
     if np.isnan(capacity).all():
         return np.zeros(len(samples), bool)
-    low, high = -METER_TOLERANCE * capacity, (1 + METER_TOLERANCE) * capacity
+    low = -METER_TOLERANCE * capacity
+    high = (1 + METER_TOLERANCE) * capacity
     outside = (samples.actual < low) | (samples.actual > high) | (samples.forecast < low) | (samples.forecast > high)
     return _rows_with_any(outside)
 
@@ -241,7 +242,8 @@ def _wild_rows(samples: Samples, capacity: np.ndarray) -> np.ndarray:
         ends = np.array([_central_range(values) for values in pair])
         if (ends[:, 0] == ends[:, 1]).any():
             continue
-        low, high = ends.min(), ends.max()
+        low = ends.min()
+        high = ends.max()
         reach = WILD_RANGES * (high - low)
         for values in pair:
             wild |= (values < low - reach) | (values > high + reach)

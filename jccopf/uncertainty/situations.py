@@ -78,7 +78,8 @@ class Forecasts(NamedTuple):
         if self.issued is None or issued_by is None:
             return end - 1, end > first
         # Bisect the rows of each time for the first that was issued too late.
-        low, high = first, end
+        low = first
+        high = end
         while (is_open := low < high).any():
             middle = (low + high) // 2
             in_time = self.issued[np.minimum(middle, len(self.issued) - 1)] <= issued_by

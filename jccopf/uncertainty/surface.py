@@ -69,7 +69,8 @@ class SurfaceLayout(NamedTuple):
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """An axis of 2 is the mean, then the log scale. A slope is the sum of four, so that farms learn together."""
-        components, variables = self.components, self.variables
+        components = self.components
+        variables = self.variables
         return {
             "logits": (components,),
             "gates": (components, self.features),

@@ -124,7 +124,8 @@ class OuterApproximation:
             yield Cut("quantiles_mw", self._quantiles.tangents(x)[is_violated])
 
     def _perspective_cuts(self, x: np.ndarray) -> Iterator[Cut]:
-        units, size = self._fleet.squared_units, self._fleet.square_sizes
+        units = self._fleet.squared_units
+        size = self._fleet.square_sizes
         if not len(units):
             return
         square = self.program.layout.variable(SQUARE).places

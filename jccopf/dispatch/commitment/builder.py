@@ -122,7 +122,8 @@ class CommitmentBuilder(Builder):
         This is the matching formulation of Knueven, Ostrowski and Watson. Each stop serves one start, which keeps it
         exact for a group of identical units too. The time off before the horizon counts as one more stop.
         """
-        fleet, periods = self._fleet, self.case.periods
+        fleet = self._fleet
+        periods = self.case.periods
         table = StartCosts.of(self.case)
         unit, off_h, rise = table.steps
         if not len(unit):
@@ -157,7 +158,8 @@ class CommitmentBuilder(Builder):
 
         A unit that may start and then stop after one period gets a row for each of those two.
         """
-        fleet, trajectories = self._fleet, self._trajectories
+        fleet = self._fleet
+        trajectories = self._trajectories
         highest = self.column(Generators, "p_mw") + self.column(Generators, "reserve_up_mw")
         products = self.product_reserves()
 
@@ -167,7 +169,8 @@ class CommitmentBuilder(Builder):
             self.limit(name, output - capacity <= np.where(is_wanted & np.any(losses, axis=0), 0, np.inf))
 
         ceiling = highest + products[0] if products else highest
-        at_start, before_stop = trajectories.at_start, trajectories.before_stop
+        at_start = trajectories.at_start
+        before_stop = trajectories.before_stop
         stays = trajectories.stays_two_periods
         before_later_stop = before_stop._replace(mw=np.where(stays, before_stop.mw, np.inf))
         limit("start_max_mw", ceiling, [at_start, before_later_stop, *trajectories.after_start()])
@@ -298,7 +301,8 @@ class CommitmentBuilder(Builder):
     def _square_of_output(self) -> Linear:
         fleet = self._fleet
         units = fleet.squared_units
-        least, most = fleet.least[:, units], fleet.most[:, units]
+        least = fleet.least[:, units]
+        most = fleet.most[:, units]
         p = self.column(Generators, "p_mw")
         square = self.variable(SQUARE[1], among=units)
 

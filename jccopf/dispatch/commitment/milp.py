@@ -305,7 +305,9 @@ def _presolved(
     in_use[program.curve_stack.terms.matrix.indices] = True
     presolve = Presolve(program.with_pins(pins), in_use)
     if presolve.is_feasible:
-        lower, upper, is_live = presolve.lower, presolve.upper, presolve.is_live
+        lower = presolve.lower
+        upper = presolve.upper
+        is_live = presolve.is_live
     else:  # the solver is left to say so
         lower, upper = np.where(np.isnan(pins), [[-np.inf], [np.inf]], pins)
         is_live = np.isfinite(program.rows.offset)

@@ -81,5 +81,6 @@ def _lower_side(x: np.ndarray, blur: np.ndarray) -> np.ndarray | None:
     is_lower = places < ordered[below[gains.argmax()]]
     if gains.max() <= _LEAST_GAIN or not is_lower.any():
         return None
-    lower, upper = places[is_lower], places[~is_lower]
+    lower = places[is_lower]
+    upper = places[~is_lower]
     return is_lower if upper.mean() - lower.mean() > _LEAST_GAP * (lower.std() + upper.std()) else None
