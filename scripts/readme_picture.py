@@ -15,6 +15,7 @@ import jccopf
 from jccopf.report.canvas import BLUE, INK, RED, own_look
 
 PLOTS = (("dispatch", "line_flows"), ("errors", "pressures"))
+OFF_SCALE = 10  # a bar of over so many times the median runs off the picture, lest it flatten the others
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
 
 
@@ -42,18 +43,17 @@ def policies(folder: str) -> Image.Image:
     over_perfect = comparison.differences.query("against == 'perfect' and measure == 'realised_cost'")
     percent = over_perfect.set_index("policy")[["difference", "low", "high"]] * 100 / table["realised_cost"]["perfect"]
     percent = percent.sort_values("difference", ascending=False)
-    names = percent.index
-    lost = table["unserved_mwh"][names]
+    names = [f"{policy}: {excess:+.1f}%" for policy, excess in percent["difference"].items()]
+    lost = table["unserved_mwh"][percent.index]
     with own_look():
         figure = Figure((9, 1.0 + 0.33 * len(names)), layout="constrained")
         cost, short = figure.subplots(1, 2, sharey=True, width_ratios=(3, 1))
         cost.barh(names, percent["difference"], 0.7, color=BLUE, alpha=0.75)
         cost.hlines(names, percent["low"], percent["high"], color=INK, linewidth=1.2)
-        for name, row in percent.iterrows():
-            end = (row.max(), name)
-            cost.annotate(f"{row['difference']:.1f}%", end, (4, 0), textcoords="offset points", va="center")
-        cost.set(title="Realised cost above that with perfect forecasts, with 95% intervals", xticks=[])
-        cost.set_xlim(min(percent.min(axis=None), 0), 1.12 * percent.max(axis=None))
+        cost.axvline(0, color=INK, linewidth=0.6)
+        cost.set(title="Realised cost above that with perfect forecasts, in %, with 95% intervals")
+        to_scale = percent[percent["difference"] <= OFF_SCALE * abs(percent["difference"].median())]
+        cost.set_xlim(min(to_scale.min(axis=None), 0) - 0.5, to_scale.max(axis=None) + 0.5)
         short.bar_label(short.barh(names, lost, 0.7, color=RED), fmt="{:z,.0f}", padding=3)
         short.set(title="Lost load, MWh", xticks=[], xlim=(0, 1.3 * max(lost.max(), 1)))
         for axes in (cost, short):
