@@ -54,7 +54,7 @@ class CcpSettings(Declared):
     )
     slack_tolerance: float = option(3e-7, "δ2, the largest slack at the end, as a share of its terms", above(0))
     max_rounds: int = option(60, "n_max, the most rounds after the relaxation", whole(1))
-    mip_gap: float = option(1e-4, "the relative gap at which a MISOCP counts as solved", fraction("0.1%", 0.001))
+    mip_gap: float = option(1e-5, "the relative gap at which a MISOCP counts as solved", fraction("0.1%", 0.001))
     mip_nodes: int = option(200, "the most nodes that Gurobi or SCIP may search in each MISOCP", whole(1))
 
     def _conflicts(self) -> Iterator[str]:

@@ -65,6 +65,8 @@ _NO_ERRORS = Quantiles(Mixture.certain(1), 0.5)
 _PARTLY_OFF = 1e-5  # less is the solver's rounding
 # The periods that a broken gas network is followed for. More would see a slow drift of pressures, and take longer.
 _PERIODS_AHEAD = 4
+# Of the switches' search with look-ahead. It runs once for each leniency, and starts from the plan's own search.
+_FLIPPING_WORK_AHEAD = 1.5e5
 # The part of each pressure's range that those periods keep clear, so that the next period starts inside its bounds.
 _CUSHION = 1e-3
 # Prices, in costs of lost load. See the module's docstring.
@@ -413,7 +415,8 @@ class PeriodDispatcher:
     def _optimum(self, program: Program, start: Point | None, leniency: Leniency) -> Point | None:
         """Try dense Newton steps, then the sqp method from the plan's point, and then from no point."""
         periods = program.layout.periods
-        search = SwitchSearch(Sqp(self.backend))
+        method = Sqp(self.backend)
+        search = SwitchSearch(method) if periods == 1 else SwitchSearch(method, flipping_work=_FLIPPING_WORK_AHEAD)
         point = None
         if periods == 1 and self.backend is DEFAULT_BACKEND and not leniency:
             point = dense_newton(program, start, Clock()).point
