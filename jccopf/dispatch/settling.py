@@ -415,8 +415,9 @@ class PeriodDispatcher:
     def _optimum(self, program: Program, start: Point | None, leniency: Leniency) -> Point | None:
         """Try dense Newton steps, then the sqp method from the plan's point, and then from no point."""
         periods = program.layout.periods
-        method = Sqp(self.backend)
-        search = SwitchSearch(method) if periods == 1 else SwitchSearch(method, flipping_work=_FLIPPING_WORK_AHEAD)
+        search = SwitchSearch(Sqp(self.backend))
+        if periods > 1:  # A MILP over the look-ahead can take minutes, and the period alone is tried next, with one.
+            search = SwitchSearch(search.method, most_proposals=0, flipping_work=_FLIPPING_WORK_AHEAD)
         point = None
         if periods == 1 and self.backend is DEFAULT_BACKEND and not leniency:
             point = dense_newton(program, start, Clock()).point
