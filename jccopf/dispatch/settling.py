@@ -23,7 +23,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from enum import IntEnum
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,7 +41,7 @@ from jccopf.elements.availability import spans
 from jccopf.elements.element import Element, KindSchedule, Schedule, arrays_of, filled
 from jccopf.elements.gas_nodes import GasNodes
 from jccopf.elements.generators import Generators
-from jccopf.elements.linear import Linear, Role, Rule
+from jccopf.elements.linear import Linear, Role
 from jccopf.elements.lines import Buses
 from jccopf.elements.loads import GasLoads, Loads
 from jccopf.errors import NotSolvedError
@@ -55,17 +55,19 @@ from jccopf.methods.sqp import Sqp
 from jccopf.methods.switches import SwitchSearch
 from jccopf.mixture import Mixture
 from jccopf.options import Options
-from jccopf.program.builder import Among, Builder, Running, Window
+from jccopf.program.builder import Running, Window
 from jccopf.program.layout import Block, unit_of
 from jccopf.program.program import Point, Price, Program, slack_key
 from jccopf.program.structure import Structure
+from jccopf.program.without_reserves import BuilderWithoutReserves
 from jccopf.result.exact import TOLERANCE
 
 _NO_ERRORS = Quantiles(Mixture.certain(1), 0.5)
 _PARTLY_OFF = 1e-5  # less is the solver's rounding
 # The periods that a broken gas network is followed for. More would see a slow drift of pressures, and take longer.
 _PERIODS_AHEAD = 4
-# Of the switches' search with look-ahead. It runs once for each leniency, and starts from the plan's own search.
+# The work that the search over switches may spend on flips when it looks ahead. It is less than a plan gets, because
+# this search starts from the plan's switches, and may run once for each leniency.
 _FLIPPING_WORK_AHEAD = 1.5e5
 # The part of each pressure's range that those periods keep clear, so that the next period starts inside its bounds.
 _CUSHION = 1e-3
@@ -159,7 +161,7 @@ def _tie_break(count: int) -> np.ndarray:
     return 1 + _TIE_BREAK * np.linspace(0, 1, count)
 
 
-class _PeriodBuilder(Builder):
+class _PeriodBuilder(BuilderWithoutReserves):
     """Builds the program of one period, perhaps with look-ahead periods behind it.
 
     Those cost nothing and bind no unit: they only ensure that the gas network can go on.
@@ -225,16 +227,6 @@ class _PeriodBuilder(Builder):
             yield "surplus_mw", -1, self._dearest_load
         if self._leniency >= Leniency.SHORTFALL:
             yield "shortfall_mw", 1, _SHORTFALL * self._dearest_load
-
-    def variable(self, name: str, *bounds: Any, **facts: Any) -> Linear:
-        """No reserve is held, so none needs an unknown."""
-        if name in self._kind.reserves or facts.get("role") is Role.RESERVE:
-            return self.output(name, np.zeros(1), facts.get("among"))
-        return super().variable(name, *bounds, **facts)
-
-    def _add_rule(self, name: str, rule: Rule, among: Among, role: Role, is_lazy: bool = False) -> None:
-        if not role.is_margin:
-            super()._add_rule(name, rule, among, role, is_lazy)
 
     def pay_per_hour(self, cost: Linear) -> None:
         super().pay_per_hour(cost[:1])
@@ -415,9 +407,12 @@ class PeriodDispatcher:
     def _optimum(self, program: Program, start: Point | None, leniency: Leniency) -> Point | None:
         """Try dense Newton steps, then the sqp method from the plan's point, and then from no point."""
         periods = program.layout.periods
-        search = SwitchSearch(Sqp(self.backend))
-        if periods > 1:  # A MILP over the look-ahead can take minutes, and the period alone is tried next, with one.
-            search = SwitchSearch(search.method, most_proposals=0, flipping_work=_FLIPPING_WORK_AHEAD)
+        if periods == 1:
+            search = SwitchSearch(Sqp(self.backend))
+        else:
+            # A MILP over the look-ahead can take minutes, so none is solved. If this search finds no dispatch, the
+            # period is tried alone, with the full search.
+            search = SwitchSearch(Sqp(self.backend), most_proposals=0, flipping_work=_FLIPPING_WORK_AHEAD)
         point = None
         if periods == 1 and self.backend is DEFAULT_BACKEND and not leniency:
             point = dense_newton(program, start, Clock()).point

@@ -12,7 +12,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -26,10 +25,9 @@ from jccopf.dispatch.commitment.fleet import Fleet
 from jccopf.dispatch.commitment.milp import Allowance, Milp
 from jccopf.elements.element import Element, Schedule
 from jccopf.elements.generators import Generators
-from jccopf.elements.linear import Linear, Role, Rule
 from jccopf.limits import formulate
 from jccopf.mixture import Mixture
-from jccopf.program.builder import Among
+from jccopf.program.without_reserves import BuilderWithoutReserves
 
 _DEPARTURE = 0.25  # d. With less, a small difference of prices would empty a stock; with more, stocks would idle
 # Of the look-ahead's cost. A wider gap is quicker, and lets a unit idle for longer.
@@ -91,22 +89,13 @@ def _cheapest(approximation: OuterApproximation, new_milp: Callable[[], Milp], k
     return on
 
 
-class _LookAheadBuilder(CommitmentBuilder):
+class _LookAheadBuilder(BuilderWithoutReserves, CommitmentBuilder):
     """Holds no reserves, and values the stocks at its end."""
 
     def __init__(self, fleet: Fleet, margins: Margins, most_mw: np.ndarray, values: Schedule) -> None:
         super().__init__(fleet, margins, chooses_shares=False)
         self._most_mw = most_mw
         self._values = values
-
-    def variable(self, name: str, *bounds: Any, **facts: Any) -> Linear:
-        if name in self._kind.reserves or facts.get("role") is Role.RESERVE:
-            return self.output(name, np.zeros(1), facts.get("among"))
-        return super().variable(name, *bounds, **facts)
-
-    def _add_rule(self, name: str, rule: Rule, among: Among, role: Role, is_lazy: bool = False) -> None:
-        if not role.is_margin:
-            super()._add_rule(name, rule, among, role, is_lazy)
 
     def _shares_from(self, stated: np.ndarray, where: np.ndarray | bool) -> np.ndarray:
         return stated
