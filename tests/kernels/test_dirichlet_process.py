@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from degenerate_samples import for_each_degeneracy
 from jccopf_kernels import fit_dirichlet_process, joint_logpdf
 from jccopf_kernels._chunks import ChunkedSamples
 from jccopf_kernels._dirichlet import conjugate
@@ -121,20 +122,7 @@ def test_more_dimensions_than_axes_keep_their_whole_covariances():
     np.testing.assert_allclose(fit.covariances, [pooled, pooled], atol=0.06)
 
 
-@pytest.mark.parametrize(
-    "spoil",
-    [
-        lambda x: x * [1, 1, 0] + 1e9 + 0.1,
-        lambda x: x * 0,
-        lambda x: x[:, [0, 1, 1]] * 1e4,
-        lambda x: np.repeat(x[:2], 200, 0),
-        lambda x: x[:3],
-        lambda x: x[:1],
-        lambda x: np.vstack([x, [1e12, 0, 0]]),
-        lambda x: np.maximum(x, 1).round(),
-    ],
-    ids=["constant column", "all constant", "same columns", "same rows", "three rows", "one row", "outlier", "stuck"],
-)
+@for_each_degeneracy
 def test_degenerate_samples_give_a_valid_mixture(spoil):
     fit = fit_dirichlet_process(spoil(separated(3, 3, 600)), steps=0)
     assert fit.weights.sum() == pytest.approx(1) and np.isfinite(fit.means).all()

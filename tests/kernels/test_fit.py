@@ -1,6 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from degenerate_samples import for_each_degeneracy
 from jccopf_kernels import _em, _fit, fit_mixture, joint_logpdf
 from jccopf_kernels._device import outermost_jit
 from sklearn.mixture import GaussianMixture
@@ -114,20 +115,7 @@ def test_a_growing_window_starts_warm_and_compiles_nothing(compilations):
 
 
 @pytest.mark.parametrize("ridge", [None, 0, 1e-6])
-@pytest.mark.parametrize(
-    "spoil",
-    [
-        lambda x: x * [1, 1, 0] + 1e9 + 0.1,
-        lambda x: x * 0,
-        lambda x: x[:, [0, 1, 1]] * 1e4,
-        lambda x: np.repeat(x[:2], 200, 0),
-        lambda x: x[:3],
-        lambda x: x[:1],
-        lambda x: np.vstack([x, [1e12, 0, 0]]),
-        lambda x: np.maximum(x, 1).round(),
-    ],
-    ids=["constant column", "all constant", "same columns", "same rows", "three rows", "one row", "outlier", "stuck"],
-)
+@for_each_degeneracy
 def test_degenerate_samples_give_a_valid_mixture(spoil, ridge):
     assert_valid(fit(spoil(clusters()), ridge=ridge))
 
