@@ -11,14 +11,15 @@ from __future__ import annotations
 
 import os
 import sys
-import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from pglib import grids, read_plainly
 from pypower import idx_bus, idx_gen
 from pypower.api import ppoption, runopf
+from timing import cpu_timed
 
 import jccopf
 
@@ -69,12 +70,10 @@ def times(day: str = "2020-07-15") -> None:
     print(committed)
     medians = {}
     for ac in (False, True):
-        seconds = []
-        for _ in range(REPEATS):
-            begun = time.process_time()
-            result = jccopf.solve(committed.case, mixture=committed.result.mixture, ac=ac)
-            seconds.append(time.process_time() - begun)
-        medians[ac] = np.median(seconds)
+        solve = partial(jccopf.solve, committed.case, mixture=committed.result.mixture, ac=ac)
+        runs = [cpu_timed(solve) for _ in range(REPEATS)]
+        result = runs[0][0]
+        medians[ac] = np.median([seconds for _, seconds in runs])
         print(f"ac={ac}: {result!r}, {medians[ac]:.2f} s of CPU")
     print(f"--ac takes {medians[True] / medians[False]:.1f} plain solves")
 

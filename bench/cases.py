@@ -30,6 +30,13 @@ def load(name: str) -> jccopf.Case:
     return jccopf.generate_case(buses=buses, gas_nodes=gas_nodes, farms=farms)
 
 
+def verdict(result: jccopf.Result) -> str:
+    """What the independent checker says of a result."""
+    from judge import broken_rules
+
+    return result.status if result.cost is None else ", ".join(broken_rules(result)) or "passes"
+
+
 def repeated(case: jccopf.Case, days: int) -> jccopf.Case:
     """The horizon so many times over, with the storages as many times as large."""
     order = np.tile(np.arange(case.periods), days)
@@ -62,7 +69,7 @@ def continent() -> jccopf.Case:
     units = units.add_prefix("grid_", axis=0)
     burners = donor.generators.query("gas_node != ''")
     largest = units.nlargest(len(burners) + len(donor.wind_farms), "p_max_mw")
-    units = units.drop(largest.index[: len(burners)]).assign(p_min_mw=lambda own: own["p_min_mw"].clip(upper=0))
+    units = units.drop(largest.index[: len(burners)]).assign(p_min_mw=lambda table: table["p_min_mw"].clip(upper=0))
     size = units["p_max_mw"].clip(lower=0)
     units = units.assign(participation=size, reserve_up_cost=10.0, reserve_down_cost=6.0)
     units = units.assign(ramp_up_mw_per_h=0.6 * size, ramp_down_mw_per_h=0.6 * size)

@@ -9,8 +9,8 @@ import os
 import sys
 
 import cases
-from judge import broken_rules, ipopt, solve_ready
-from timing import machine, print_table, timed
+from judge import ipopt, solve_ready
+from timing import chosen_parts, machine, print_table, timed
 
 from jccopf import Case, Result
 
@@ -24,17 +24,15 @@ def excess(case: Case, result: Result) -> float:
     return 100 * (result.cost / known - 1)
 
 
-def verdict(result: Result) -> str:
-    return ", ".join(broken_rules(result)) or "passes"
-
-
 def rounds() -> None:
     rows = []
     for name in KNOWN:
         case = cases.load(name)
         result, seconds = timed(lambda case=case: solve_ready(case, method="ccp"))
         counts = result.summary["solver"], result.summary["iterations"], result.summary["ccp"]["misocps"]
-        rows.append([case.name, *counts, excess(case, result), seconds, ipopt(case)["total_seconds"], verdict(result)])
+        rows.append(
+            [case.name, *counts, excess(case, result), seconds, ipopt(case)["total_seconds"], cases.verdict(result)]
+        )
     header = ["case", "solver", "rounds", "MISOCPs", "above the known cost, %", "seconds", "IPOPT, s", "checker"]
     print_table(header, rows, "--method ccp")
 
@@ -49,8 +47,7 @@ def bounds() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (rounds, bounds)}
     sys.modules.update(gurobipy=None)  # as if it were not installed
     print(machine())
-    for chosen in sys.argv[1:] or parts:
-        parts[chosen]()
+    for part in chosen_parts([rounds, bounds]):
+        part()

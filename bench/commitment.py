@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 
 import cases
-from timing import against, machine, print_table
+from timing import machine, print_table
 
 import jccopf
 
@@ -21,11 +21,11 @@ def row(name: str) -> list[object]:
     )
     cuts = [summary["seconds"]["cuts"] for summary in (short, long)]
     wholes = [sum(summary["seconds"].values()) for summary in (short, long)]
-    return [name, *cuts, *against(cuts[1] / cuts[0], at_most=12), *wholes, long["status"], long["gap"]]
+    return [name, *cuts, cuts[1] / cuts[0], *wholes, long["status"], long["gap"]]
 
 
 if __name__ == "__main__":
     print(machine())
-    header = ["case", "cuts of a day, s", f"of {DAYS} days, s", "times", "target", ""]
+    header = ["case", "cuts of a day, s", f"of {DAYS} days, s", "times"]
     header += ["all of a day, s", f"of {DAYS} days, s", "status", "gap"]
     print_table(header, map(row, sys.argv[1:] or ["pjm5-gas7"]))

@@ -40,10 +40,11 @@ def main(count: int) -> bool:
             dearer.append((result.cost - baseline["cost"]) / abs(baseline["cost"]))
         if ours == "breaks a rule" or (baseline["passes"] and (ours != "passes" or dearer[-1] > 1e-3)):
             misses.append(seed)
-            print(f"missed: seed {seed}, {', '.join(twists)}", flush=True)
+            print(f"worse than IPOPT: seed {seed}, {', '.join(twists)}", flush=True)
     print_table(["IPOPT", "jccopf", "cases"], [[*pair, number] for pair, number in outcomes.most_common()])
-    print(f"\nCost over IPOPT's: {min(dearer):+.4%} to {max(dearer):+.4%}, against a target of at most +0.1%.")
-    print(f"Rounds: {np.median(rounds):g} at the median, {max(rounds)} at most. Missed: {len(misses)} of {count}.")
+    print(f"\nCost over IPOPT's: {min(dearer):+.4%} to {max(dearer):+.4%}.")
+    print(f"Rounds: {np.median(rounds):g} at the median, {max(rounds)} at most. ")
+    print(f"In {len(misses)} of {count} cases, jccopf broke a rule, failed where IPOPT did not, or cost 0.1% more.")
     return not misses
 
 

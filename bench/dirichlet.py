@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import time
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -13,7 +12,7 @@ import numpy as np
 from jccopf_kernels import fit_dirichlet_process, joint_logpdf
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import BayesianGaussianMixture
-from timing import against, machine, print_table, timed
+from timing import cpu_timed, machine, print_table, timed
 
 COMPONENTS = (3, 12, 25, 40)
 DIMENSIONS = (4, 16, 48)
@@ -47,14 +46,9 @@ def recovery(components: Sequence[int] = COMPONENTS, dimensions: Sequence[int] =
                 fit_dirichlet_process(separated(count, size, rows, seed), seed).components for seed in range(SEEDS)
             ]
             worst = max(abs(fitted / count - 1) for fitted in counts)
-            lines.append([count, size, ", ".join(map(str, counts)), *against(worst, at_most=0.1)])
-    header = ["components", "dimensions", "found", "worst relative miss", "target", ""]
+            lines.append([count, size, ", ".join(map(str, counts)), worst])
+    header = ["components", "dimensions", "found", "worst relative miss"]
     print_table(header, lines, f"Well-separated components in {rows:,} samples, for {SEEDS} seeds")
-
-
-def cpu_timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.process_time()
-    return work(), time.process_time() - start
 
 
 def speed(
@@ -73,10 +67,10 @@ def speed(
             with warnings.catch_warnings(category=ConvergenceWarning, action="ignore"):
                 _, peer_seconds = clock(partial(peer.fit, samples))
             gain = float(np.mean(joint_logpdf(unseen, ours) - joint_logpdf(unseen, peer)))
-            times = [first, seconds, peer_seconds, *against(peer_seconds / seconds, at_least=10)]
-            lines.append([count, size, ours.components, *times, *against(gain, at_least=0)])
+            times = [first, seconds, peer_seconds, peer_seconds / seconds]
+            lines.append([count, size, ours.components, *times, gain])
     header = ["components", "dimensions", "found", "first call, s", "later call, s", "scikit-learn, s", "ratio"]
-    header += ["target", "", "gain in held-out log density", "target", ""]
+    header += ["gain in held-out log density"]
     print_table(header, lines, f"{rows:,} samples; scikit-learn has the same truncation and concentration")
 
 

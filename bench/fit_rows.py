@@ -18,7 +18,7 @@ import numpy as np
 import psutil
 from jccopf_kernels import fit_dirichlet_process, fit_mixture
 from matplotlib.figure import Figure
-from timing import against, machine, print_table
+from timing import machine, print_table
 
 FITS = ("fit_dirichlet_process", "fit_mixture")
 _WRITTEN_ROWS = 500_000
@@ -96,11 +96,11 @@ def main() -> None:
             for name in FITS
         }
     lines = [
-        [name, f"{rows:,}", point.components, *point[:2], *against(point.mebibytes, at_most=400)]
+        [name, f"{rows:,}", point.components, *point[:2], point.mebibytes]
         for name, series in measurements.items()
         for rows, point in zip(sizes, series, strict=True)
     ]
-    header = ["fit", "rows", "components", "first call, CPU s", "later call, CPU s", "peak MiB added", "target", ""]
+    header = ["fit", "rows", "components", "first call, CPU s", "later call, CPU s", "peak MiB added"]
     print_table(header, lines, f"{arguments.dimensions} dimensions; {machine()}")
     plot(sizes, measurements, arguments.plot)
     print(f"\nThe plot is in {arguments.plot}")

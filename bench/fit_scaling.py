@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from timing import against, machine, peak_memory, print_table
+from timing import machine, peak_memory, print_table
 
 # The first fit compiles, and shows the memory. The second shows the time, but a long fit is not repeated.
 _SETUP = """
@@ -57,11 +57,11 @@ def main() -> None:
     print_table(["farms", "samples", "first fit, s", "compiled, s", "peak MiB added"], rows, machine())
     step = np.log(samples[-1] / samples[-2])
     rows = [
-        [farms, name, *against(np.log(table[-1, column] / table[-2, column]) / step, at_most=1)]
+        [farms, name, np.log(table[-1, column] / table[-2, column]) / step]
         for farms, table in measurements.items()
         for name, column in (("time", 1), ("memory", 2))
     ]
-    print_table(["farms", "of", "exponent", "target", ""], rows, "Growth over the last step: 1 is linear")
+    print_table(["farms", "of", "exponent"], rows, "Growth over the last step: 1 is linear")
     plot(samples, measurements, arguments.plot)
     print(f"\nThe plot is in {arguments.plot}")
 

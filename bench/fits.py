@@ -12,7 +12,7 @@ from jccopf_kernels import fit_mixture
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
-from timing import against, best_of, machine, print_table, race, timed
+from timing import best_of, machine, print_table, race, timed
 
 CANDIDATES = range(3, 8)
 RESTARTS = 4
@@ -71,10 +71,10 @@ def main() -> None:
     ours = times["fit_mixture"]
     theirs = min(times["scikit-learn"], times["scikit-learn, one thread"])
     print_table(
-        ["fit_mixture", "ratio", "target", ""],
+        ["fit_mixture", "ratio"],
         [
-            ["times faster than scikit-learn at its best", *against(theirs / ours, at_least=10)],
-            ["times faster than gmmx in float32", *against(times["gmmx, float32"] / ours)],
+            ["times faster than scikit-learn at its best", theirs / ours],
+            ["times faster than gmmx in float32", times["gmmx, float32"] / ours],
         ],
     )
     earlier = fit_mixture(samples[:-24], CANDIDATES)

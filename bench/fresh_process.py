@@ -6,7 +6,6 @@ The parts are command (the whole command against the baseline's script) and cont
 from __future__ import annotations
 
 import json
-import sys
 import tempfile
 from pathlib import Path
 
@@ -15,7 +14,7 @@ from processes import ROOT, python
 # isort: split
 import cases
 from reference import casefile, check_dispatch
-from timing import machine, print_table, race
+from timing import chosen_parts, machine, print_table, race
 
 _SOLVE = """
 import json, resource, sys, time, jccopf
@@ -54,10 +53,7 @@ def command(work: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (command, continent)}
-    if unknown := set(sys.argv[1:]) - set(parts):
-        sys.exit(f"There is no part {unknown.pop()!r}. The parts are {', '.join(parts)}.")
     with tempfile.TemporaryDirectory() as folder:
-        for name in sys.argv[1:] or parts:
-            parts[name](Path(folder))
+        for part in chosen_parts([command, continent]):
+            part(Path(folder))
     print(f"\nOn {machine()}")

@@ -1,4 +1,4 @@
-"""What the wider guarantees cost, how long they take, and how often the replay breaks them.
+"""What the wider guarantees cost, how long they take, and how often a replay violates them.
 
 usage: python bench/guarantees.py [PART ...] [--cases NAME ...] [--days N]
 """
@@ -6,21 +6,23 @@ usage: python bench/guarantees.py [PART ...] [--cases NAME ...] [--days N]
 from __future__ import annotations
 
 import argparse
-import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from cases import load
+from cases import load, verdict
 from judge import broken_rules, ipopt, replayed, solve_ready
 from reference.variations import AUTOCORRELATION
 from threadpoolctl import threadpool_limits
-from timing import against, machine, peak_memory, print_table, race
+from timing import cpu_timed, machine, peak_memory, print_table, race
 
 import jccopf
 from jccopf.chance.sampling import interval
 from jccopf.sweep.tasks import case_on
 
-EPSILON, SAMPLES = 0.05, 100_000
+EPSILON = 0.05
+SAMPLES = 100_000
+BISECTIONS = 9
 # The least known, by the case and by whether it has proportional curtailment, and line outages.
 KNOWN_COSTS = {
     ("rts73-gaslib40", True, False): 10_298_680.41,
@@ -28,31 +30,28 @@ KNOWN_COSTS = {
     ("pjm5-gas7", False, True): 927_483.80,
     ("ieee118-gas48", False, True): 8_444_055.95,
 }
-# With one bisected ε for every limit.
-BISECTED_COSTS = {
-    ("pjm5-gas7", "period"): 918_706.39,
-    ("pjm5-gas7", "horizon"): 930_596.61,
-    ("ieee118-gas48", "period"): 8_468_698.37,
-    ("ieee118-gas48", "horizon"): 8_555_306.92,
-}
 
 
 def solved(case: jccopf.Case, plain: jccopf.Case, **options: object) -> tuple[jccopf.Result, float, float]:
     """The result, its least time, and that of a plain solve."""
     result = solve_ready(case, **options)
-    seconds = race({"own": lambda: solve_ready(case, **options), "plain": lambda: solve_ready(plain)})
-    return result, seconds["own"], seconds["plain"]
+    seconds = race({"varied": lambda: solve_ready(case, **options), "plain": lambda: solve_ready(plain)})
+    return result, seconds["varied"], seconds["plain"]
 
 
 def bisected(case: jccopf.Case, guarantee: str) -> float | None:
     """The cost with one ε for every limit: the largest that gives the joint rate ε, on the same paths each time."""
-    column, low, high, cost = {"period": "worst_period"}.get(guarantee, guarantee), EPSILON / 200, EPSILON, None
-    for _ in range(9):
-        result = solve_ready(case, epsilon=(middle := (low * high) ** 0.5), time_limit=60)
+    column = "worst_period" if guarantee == "period" else guarantee
+    low, high = EPSILON / 200, EPSILON
+    cost = None
+    for _ in range(BISECTIONS):
+        middle = (low * high) ** 0.5
+        result = solve_ready(case, epsilon=middle, time_limit=60)
         if result.cost is None:
             low = middle
         elif jccopf.evaluate(case, result, samples=40_000).rates[column]["all"] <= EPSILON:
-            low, cost = middle, result.cost
+            low = middle
+            cost = result.cost
         else:
             high = middle
     return cost
@@ -70,16 +69,13 @@ def joint(arguments: argparse.Namespace) -> None:
                 print(result)
                 continue
             assert not broken_rules(result)
-            found, rival, added = replayed(result, SAMPLES), bisected(case, guarantee), result.cost - plain.cost
-            rate = found["horizon"] if guarantee == "horizon" else max(found["period"]["all"])
-            most = 0.85 if name == "ieee118-gas48" else 1
-            known = BISECTED_COSTS.get((case.name, guarantee))
-            saving = [""] * 3 if known is None else against(added / (known - plain.cost), at_most=most)
-            of_rival = "infeasible" if rival is None else added / (rival - plain.cost)
-            slower = against(seconds / plain_seconds, at_most=5)
-            rows.append([name, guarantee, f"{rate:.2%}", added, *saving, of_rival, *slower])
-    header = ["case", "guarantee", "replay (4 to 5%)", "adds, $", "of the known bisection's", "", ""]
-    header += ["of one bisected here", "plain solves", "", ""]
+            replay = replayed(result, SAMPLES)
+            rate = replay["horizon"] if guarantee == "horizon" else max(replay["period"]["all"])
+            added = result.cost - plain.cost
+            rival = bisected(case, guarantee)
+            over_rival = "infeasible" if rival is None else added / (rival - plain.cost)
+            rows.append([name, guarantee, f"{rate:.2%}", added, over_rival, seconds / plain_seconds])
+    header = ["case", "guarantee", "violated in the replay", "adds, $", "over the rival's", "plain solves"]
     print_table(header, rows, f"All limits at once, replayed on {SAMPLES:,} paths")
 
 
@@ -99,11 +95,11 @@ def held_out(arguments: argparse.Namespace) -> None:
                 if result.status == "solved":
                     rates.append(jccopf.evaluate(today, result, errors.errors[None]).rates.loc["all"])
             broken = np.array([rate["any" if guarantee == "period" else "horizon"] for rate in rates])
-            # The periods of one day break together, so the days are the samples.
+            # The periods of one day are violated together, so the days are the samples.
             spread = broken.mean() + np.array([-2, 2]) * broken.std() / len(broken) ** 0.5
             low, high = interval(broken.mean(), len(broken)) if guarantee == "horizon" else spread
             rows.append([name, guarantee, len(days), len(broken), f"{broken.mean():.1%}", f"{low:.1%} to {high:.1%}"])
-    header = ["case", "guarantee", "days", "solved", "some limit broke (5%)", "95% interval"]
+    header = ["case", "guarantee", "days", "solved", "some limit was violated in", "95% interval"]
     print_table(header, rows, "Real days that the model has not seen")
 
 
@@ -127,15 +123,11 @@ def limits(arguments: argparse.Namespace) -> None:
             continue
         assert not broken_rules(result)
         what = " and ".join(["curtailment"] * is_proportional + ["outages"] * has_outages)
-        dearer = f"{result.cost / known - 1:+.5%}" if case.name == name else ""
-        rate, of_ipopt = max(replayed(result, 20_000)["each"]["all"]), ["", "", ""]
-        if name == "ieee118-gas48":
-            start = time.process_time()
-            ipopt(case, outages=True)
-            of_ipopt = against(seconds / (time.process_time() - start), at_most=0.1)
-        slower = against(seconds / plain_seconds, at_most=3)
-        rows.append([case.name, what, result.cost, dearer, f"{rate:.2%}", *slower, *of_ipopt])
-    header = ["case", "with", "cost, $", "over the known", "worst limit", "plain solves", "", "", "of IPOPT's", "", ""]
+        excess = f"{result.cost / known - 1:+.5%}" if case.name == name else ""
+        rate = max(replayed(result, 20_000)["each"]["all"])
+        over_ipopt = seconds / cpu_timed(partial(ipopt, case, outages=True))[1] if name == "ieee118-gas48" else ""
+        rows.append([case.name, what, result.cost, excess, f"{rate:.2%}", seconds / plain_seconds, over_ipopt])
+    header = ["case", "with", "cost, $", "over the known", "worst limit", "plain solves", "of IPOPT's time"]
     print_table(header, rows, "Proportional curtailment and line outages, replayed on 20,000 paths")
 
 
@@ -145,9 +137,8 @@ def large_outages(arguments: argparse.Namespace) -> None:
     result, seconds, plain_seconds = solved(case, load(name), line_outages=True)
     setup = f"import guarantees; case = guarantees.varied({name!r}, False, True); solve = guarantees.solve_ready"
     added = [peak_memory(setup, f"solve(case, line_outages={is_on})") for is_on in (False, True)]
-    verdict = result.status if result.cost is None else ", ".join(broken_rules(result)) or "passes"
     pairs = len(case.lines) * len(result.summary["outages"]["held"])
-    rows = [[case.name, f"{pairs:,}", seconds / plain_seconds, *added, verdict]]
+    rows = [[case.name, f"{pairs:,}", seconds / plain_seconds, *added, verdict(result)]]
     print_table(
         ["case", "pairs", "plain solves", "MiB without", "MiB with", "checker"], rows, "Outages on a large grid"
     )
@@ -155,7 +146,8 @@ def large_outages(arguments: argparse.Namespace) -> None:
 
 def line_pack(arguments: argparse.Namespace) -> None:
     """A plain solve is that of the case with its storages."""
-    known, rows = {"pjm5-gas7": 922_015.28, "ieee118-gas48": 8_398_018.63}, []
+    known = {"pjm5-gas7": 922_015.28, "ieee118-gas48": 8_398_018.63}
+    rows = []
     for name in arguments.cases or known:
         plain = load(name)
         case = plain.replace(
@@ -171,24 +163,12 @@ def line_pack(arguments: argparse.Namespace) -> None:
             print(result)
             continue
         assert not broken_rules(result)
-        over = against(100 * (result.cost / known[name] - 1), at_most=0.01) if plain.name in known else [""] * 3
-        rate, stages = max(replayed(result)["each"]["pressure"]), result.summary["seconds"]
-        rates = f"{result.summary['sampled']['rate']:.2%}", f"{rate:.2%}"
-        times = *against(seconds / plain_seconds, at_most=10), f"{stages['sampling'] / sum(stages.values()):.0%}"
-        rows.append([name, f"{result.cost:,.2f}", *over, *rates, *times])
-    header = [
-        "case",
-        "cost, $",
-        "% over the known",
-        "",
-        "",
-        "own check",
-        "replay",
-        "plain solves",
-        "",
-        "",
-        "the check's",
-    ]
+        excess = f"{result.cost / known[name] - 1:+.5%}" if plain.name in known else ""
+        rates = f"{result.summary['sampled']['rate']:.2%}", f"{max(replayed(result)['each']['pressure']):.2%}"
+        stages = result.summary["seconds"]
+        sampling = f"{stages['sampling'] / sum(stages.values()):.0%}"
+        rows.append([name, f"{result.cost:,.2f}", excess, *rates, seconds / plain_seconds, sampling])
+    header = ["case", "cost, $", "over the known", "jccopf's check", "replay", "plain solves", "of it the check"]
     print_table(header, rows, "Line pack as the buffer: the worst pressure, replayed on 10,000 paths")
 
 

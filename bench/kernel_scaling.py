@@ -6,7 +6,7 @@ import numpy as np
 from fits import CANDIDATES, RESTARTS, clusters
 from jccopf_kernels import fit_mixture, mixture_quantile
 from quantiles import mixtures
-from timing import against, machine, peak_memory, print_table, race
+from timing import machine, peak_memory, print_table, race
 
 QUANTILES = 10_000_000
 SAMPLES = 1_000_000
@@ -37,11 +37,11 @@ def main() -> None:
     for name, times, setup, work in jobs:
         memory = peak_memory(f"from kernel_scaling import *; {setup}", work)
         lines += [
-            [f"{name}: seconds", *against(times["all"])],
-            ["  times the time of a tenth", *against(times["all"] / times["tenth"], at_most=12)],
-            ["  MiB of host memory beyond the inputs, compiling included", *against(memory, at_most=1024)],
+            [f"{name}: seconds", times["all"]],
+            ["  times the time of a tenth", times["all"] / times["tenth"]],
+            ["  MiB of host memory beyond the inputs, compiling included", memory],
         ]
-    print_table(["work", "figure", "target", ""], lines, f"Scaling ({machine()})")
+    print_table(["work", "figure"], lines, f"Scaling ({machine()})")
 
 
 if __name__ == "__main__":

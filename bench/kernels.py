@@ -16,7 +16,7 @@ import quantiles
 from jccopf_kernels import fit_mixture, linear_quantile, mixture_quantile
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
-from timing import against, machine, print_table
+from timing import machine, print_table
 
 
 def quantile_errors(dtype: type) -> tuple[float, float]:
@@ -46,16 +46,16 @@ def fit_error(dtype: type) -> float:
 
 def accuracy() -> None:
     lines = []
-    for dtype, tail, likelihood in ((np.float64, 1e-9, 1e-8), (np.float32, 2e-5, 1e-4)):
+    for dtype in (np.float64, np.float32):
         with jax.enable_x64(dtype is np.float64):
-            (on_line, projected) = quantile_errors(dtype)
+            on_line, projected = quantile_errors(dtype)
             gap = fit_error(dtype)
         lines += [
-            ["mixture_quantile: relative error of the tail", dtype.__name__, *against(on_line, at_most=tail)],
-            ["linear_quantile: the same", dtype.__name__, *against(projected, at_most=tail)],
-            ["fit_mixture: log-likelihood off scikit-learn's", dtype.__name__, *against(gap, at_most=likelihood)],
+            ["mixture_quantile: relative error of the tail", dtype.__name__, on_line],
+            ["linear_quantile: the same", dtype.__name__, projected],
+            ["fit_mixture: log-likelihood off scikit-learn's", dtype.__name__, gap],
         ]
-    print_table(["with JAX arrays", "dtype", "worst", "target", ""], lines, f"Accuracy ({machine()})")
+    print_table(["with JAX arrays", "dtype", "worst"], lines, f"Accuracy ({machine()})")
 
 
 PARTS = {"accuracy": accuracy, "quantiles": quantiles.main, "probabilities": probabilities.main, "fits": fits.main}

@@ -78,7 +78,7 @@ def _cost_by_highs(grid: dict) -> float | None:
     return float(problem.value) if problem.status == "optimal" else None
 
 
-def own_result(file: Path) -> jccopf.Result:
+def jccopf_result(file: Path) -> jccopf.Result:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jccopf.JccopfWarning)
         return jccopf.solve(jccopf.import_case(file))
@@ -89,7 +89,7 @@ def main() -> int:
 
     rows, gaps = [], []
     for name, file in grids(*map(int, sys.argv[1:3])).items():
-        (theirs, tool), ours = reference_cost(file), own_result(file)
+        (theirs, tool), ours = reference_cost(file), jccopf_result(file)
         if theirs is None or ours.status != "solved":
             gaps.append(0 if theirs is None and ours.status == "infeasible" else np.inf)
         else:

@@ -10,19 +10,19 @@ import numpy as np
 from jccopf_kernels import joint_probability, linear_quantile
 from scipy.special import ndtri
 from scipy.stats import qmc
-from timing import against, best_of, machine, print_table, race, timed
+from timing import best_of, machine, print_table, race, timed
 
 LIMITS = 12
 VARIABLES = 6
 COMPONENTS = 5
 ROWS = 24
 SAMPLES = 1_000_000
-# The levels at which each limit alone holds, the rank of the covariances, and the error allowed.
+# The levels at which each limit alone holds, and the rank of the covariances.
 FAMILIES = {
-    "each limit holds 95 to 99.9%": ((0.95, 0.999), 6, 1e-3),
-    "covariances of rank 3": ((0.95, 0.999), 3, 1e-3),
-    "each holds 70 to 99%, means near the limits": ((0.7, 0.99), 6, 1e-3),
-    "one holds 30%, means outside": ((0.3, 0.999), 6, 3e-3),
+    "each limit holds 95 to 99.9%": ((0.95, 0.999), 6),
+    "covariances of rank 3": ((0.95, 0.999), 3),
+    "each holds 70 to 99%, means near the limits": ((0.7, 0.99), 6),
+    "one holds 30%, means outside": ((0.3, 0.999), 6),
 }
 
 
@@ -61,7 +61,7 @@ def by_sobol(b: np.ndarray, limits: np.ndarray, *mixture: np.ndarray) -> np.ndar
 
 
 def main() -> None:
-    b, limits, weights, means, roots = arrays = problem(*next(iter(FAMILIES.values()))[:2])
+    b, limits, weights, means, roots = arrays = problem(*next(iter(FAMILIES.values())))
     mixture = weights, means, roots @ roots.mT
     with jax.enable_x64(True):
         gradient = jax.jit(jax.grad(lambda b, limits: joint_probability(b, limits, *mixture).sum(), (0, 1)))
@@ -82,18 +82,18 @@ def main() -> None:
         f"{ROWS} rows of {LIMITS} limits, {VARIABLES} variables, {COMPONENTS} components ({machine()})",
     )
     lines = [
-        ["times faster than a million samples for each row", *against(each / ours, at_least=20)],
-        ["times faster than a million shared by the rows", *against(theirs / ours, at_least=20)],
+        ["times faster than a million samples for each row", each / ours],
+        ["times faster than a million shared by the rows", theirs / ours],
     ]
-    for name, (levels, rank, allowed) in FAMILIES.items():
+    for name, (levels, rank) in FAMILIES.items():
         errors = []
         for seed in range(4):
             *first, roots = arrays = problem(levels, rank, seed)
             right = by_sobol(*arrays)
             single = joint_probability(jnp.asarray(first[0], jnp.float32), *first[1:], roots @ roots.mT)
             errors += [joint_probability(*first, roots @ roots.mT) - right, np.asarray(single) - right]
-        lines.append([f"worst error of 96 rows, both dtypes: {name}", *against(np.abs(errors).max(), at_most=allowed)])
-    print_table(["joint_probability", "figure", "target", ""], lines)
+        lines.append([f"worst error of 96 rows, both dtypes: {name}", np.abs(errors).max()])
+    print_table(["joint_probability", "figure"], lines)
 
 
 if __name__ == "__main__":

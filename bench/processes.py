@@ -14,16 +14,8 @@ if hasattr(os, "sched_setaffinity"):
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def started(tree: Path, *arguments: object) -> subprocess.Popen:
-    """A Python process with the jccopf of a tree."""
-    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(tree), str(tree / "kernels")])}
+def python(folder: Path, *arguments: object) -> str:
+    """What a Python process prints that is started in a folder, with this checkout's jccopf."""
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [folder, ROOT, ROOT / "kernels"]))}
     command = [sys.executable, "-W", "ignore", *map(str, arguments)]
-    return subprocess.Popen(command, cwd=tree, env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
-
-
-def python(tree: Path, *arguments: object) -> str:
-    """What such a process prints."""
-    printed, _ = (process := started(tree, *arguments)).communicate()
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, process.args)
-    return printed
+    return subprocess.run(command, cwd=folder, env=env, stdout=subprocess.PIPE, text=True, check=True).stdout

@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr, ndtri
 from scipy.stats import norm
-from timing import against, best_of, machine, print_table, race, timed
+from timing import best_of, machine, print_table, race, timed
 
 ROWS = 100_000
 COMPONENTS = 8
@@ -152,13 +152,13 @@ def main() -> None:
         f"{ROWS:,} quantiles, {COMPONENTS} components, float64 ({machine()}; {steps} bisection steps)",
     )
     print_table(
-        ["mixture_quantile, NumPy arrays in, checks on", "ratio", "target", ""],
+        ["mixture_quantile, NumPy arrays in, checks on", "ratio"],
         [
-            ["times faster than SciPy find_root", *against(times["SciPy find_root"] / ours, at_least=15)],
-            ["times faster than JAX bisection", *against(times["JAX bisection"] / ours, at_least=25)],
-            ["  the same, with our wide vectors", *against(times["JAX bisection, wide vectors"] / ours)],
-            ["times the time of one CDF", *against(ours / times["one CDF"], at_most=2.5)],
-            ["  the same, with our wide vectors", *against(ours / times["one CDF, wide vectors"])],
+            ["times faster than SciPy find_root", times["SciPy find_root"] / ours],
+            ["times faster than JAX bisection", times["JAX bisection"] / ours],
+            ["  the same, with our wide vectors", times["JAX bisection, wide vectors"] / ours],
+            ["times the time of one CDF", ours / times["one CDF"]],
+            ["  the same, with our wide vectors", ours / times["one CDF, wide vectors"]],
         ],
     )
     batches = {"none": rows, "one": with_hard_rows(rows, ROWS), "many": with_hard_rows(rows, 100)}

@@ -1,14 +1,13 @@
 """Rolling horizons: against a user's own script, the default error model against the paper's, and a long run.
 
 usage: python bench/rolling.py [script] [default] [long]      (by default, all)
-With JCCOPF_DATA set, it runs on the reference cases; otherwise on the demo and a generated case.
+With JCCOPF_DATA set, it runs on the reference cases; otherwise on generated ones.
 """
 
 from __future__ import annotations
 
 import argparse
 import os
-import sys
 import tempfile
 import threading
 import time
@@ -17,29 +16,22 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from sklearn.mixture import GaussianMixture
-from threadpoolctl import threadpool_limits
-from timing import against, machine, print_table, timed
-
-import jccopf
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from cases import load
 from reference import casefile, ipopt_baseline
 from run_windows import window_case
+from sklearn.mixture import GaussianMixture
+from threadpoolctl import threadpool_limits
+from timing import machine, print_table, timed
+
+import jccopf
 
 WINDOWS = 100
 LONG = 1000  # the windows of the long run
 SPREAD = 2  # the script tries so many components on each side of N, as the online track does
 PAPERS = "unconditional"
 DEFAULT = "conditional"
-# The least speed-up, and how many of the windows the script is timed on.
-TARGETS = {"pjm5-gas7": (10, 10), "ieee118-gas48": (5, 4)}
-
-
-def load(name: str) -> jccopf.Case:
-    if (folder := Path(os.environ.get("JCCOPF_DATA", "")) / "cases" / name).is_dir():
-        return jccopf.read_case(folder)
-    return jccopf.generate_case(buses=118, gas_nodes=48, farms=9) if "118" in name else jccopf.demo_case()
+# How many of the windows the script is timed on.
+SCRIPTED_WINDOWS = {"pjm5-gas7": 10, "ieee118-gas48": 4}
 
 
 def rolled(case: jccopf.Case, windows: int, **options: object) -> tuple[jccopf.Run, float]:
@@ -79,7 +71,7 @@ def scripted_window(run: jccopf.Run, window: int) -> tuple[float, float, float]:
 def speeds(parts: list[str]) -> None:
     versus_script = []
     versus_paper = []
-    for name, (target, sampled) in TARGETS.items():
+    for name, sampled in SCRIPTED_WINDOWS.items():
         case = load(name)
         compiling = compile_seconds(case, PAPERS)
         run, seconds = rolled(case, WINDOWS, error_model=PAPERS)
@@ -93,16 +85,16 @@ def speeds(parts: list[str]) -> None:
             gap = np.nanmean(run.windows["cost"].to_numpy()[chosen - 1] / costs - 1)
             later = run.windows["seconds"][2:].mean()
             row = [case.name, fits.mean(), solves.mean(), seconds / WINDOWS, later, compiling, f"{gap:+.2%}"]
-            versus_script.append([*row, *against(theirs * WINDOWS / seconds, at_least=target)])
+            versus_script.append([*row, theirs * WINDOWS / seconds])
         if "default" in parts:
             compiling = compile_seconds(case, DEFAULT)
             default = rolled(case, WINDOWS, error_model=DEFAULT)[1]
-            versus_paper.append([case.name, seconds, default, compiling, *against(default / seconds, at_most=2)])
+            versus_paper.append([case.name, seconds, default, compiling, default / seconds])
     if versus_script:
         header = ["case", "scikit-learn", "IPOPT", "jccopf", "after the first fit", "compile, once", "cost", "ratio"]
-        print_table([*header, "target", ""], versus_script, f"Seconds a window, over {WINDOWS}: the paper's model")
+        print_table(header, versus_script, f"Seconds a window, over {WINDOWS}: the paper's model")
     if versus_paper:
-        header = ["case", "the paper's", "the default", "compile, once", "ratio", "target", ""]
+        header = ["case", "the paper's", "the default", "compile, once", "ratio"]
         print_table(header, versus_paper, f"Seconds for {WINDOWS} windows, by error model")
 
 
@@ -128,8 +120,8 @@ def long_run() -> None:
         "seconds of the median window": (np.median(seconds[:WINDOWS]), np.median(seconds)),
         "peak memory, MiB": (early, size.max()),
     }
-    rows = [[what, first, whole, *against(whole / first, at_most=1.1)] for what, (first, whole) in pairs.items()]
-    header = ["", f"first {WINDOWS}", f"all {LONG:,}", "ratio", "target", ""]
+    rows = [[what, first, whole, whole / first] for what, (first, whole) in pairs.items()]
+    header = ["", f"first {WINDOWS}", f"all {LONG:,}", "ratio"]
     print_table(header, rows, f"{case.name}, on a history that slides")
     print_reserves(run)
 
@@ -142,12 +134,10 @@ def print_reserves(run: jccopf.Run) -> None:
     totals = model.sample(2000, forecasts).sum(axis=2)
     ahead = np.maximum(np.quantile(totals, [0.05, 0.95], axis=0) * [[-1], [1]], 0).sum(axis=0).mean()
     held = (run.periods["reserve_up_mw"] + run.periods["reserve_down_mw"]).mean()
-    rows = [[f"first hour's reserve ({held:.0f} MW) over the day-ahead model's", *against(held / ahead, at_most=0.6)]]
-    for side, rate in (100 * run.rates["any"]["reserve"]).items():
-        rows.append(
-            [f"{side} reserve broken, % of windows", rate, "3.5 to 6.5", "met" if abs(rate - 5) <= 1.5 else "missed"]
-        )
-    print_table(["", "figure", "target", ""], rows, f"{case.name}: {LONG:,} windows at ε = 5%")
+    rows = [[f"first hour's reserve ({held:.0f} MW) over the day-ahead model's", held / ahead]]
+    rates = 100 * run.rates["any"]["reserve"]
+    rows += [[f"{side} reserve exceeded, % of windows", rate] for side, rate in rates.items()]
+    print_table(["", "figure"], rows, f"{case.name}: {LONG:,} windows at ε = 5%")
 
 
 def main() -> None:

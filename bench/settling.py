@@ -12,7 +12,7 @@ import warnings
 
 import numpy as np
 from cases import load
-from timing import against, machine, print_table
+from timing import machine, print_table
 
 import jccopf
 
@@ -40,8 +40,8 @@ def main() -> None:
         case = load(name)
         for step in WINDOWS:
             planned, settled = 1e3 * window_seconds(case, step)
-            rows.append([name, step, planned, settled, *against(settled / planned - 1, at_most=0.3)])
-    print_table(["case", "step", "planned, ms", "settled, ms", "added", "target", ""], rows, f"Settling on {machine()}")
+            rows.append([name, step, planned, settled, f"{settled / planned - 1:.0%}"])
+    print_table(["case", "step", "planned, ms", "settled, ms", "added"], rows, f"Settling on {machine()}")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """A long run in stretches: the speed-up on two cores, and what the cuts do to the realised cost.
 
 usage: python bench/stretches.py [speed] [cost] [--windows N]      (by default, speed, which takes about 90 s)
-With JCCOPF_DATA set, it runs on pjm5-gas7; otherwise on the demo. The speed is of whole commands, imports included.
+With JCCOPF_DATA set, it runs on pjm5-gas7; otherwise on a generated case.
+The speed is of whole commands, imports included.
 """
 
 from __future__ import annotations
@@ -14,7 +15,8 @@ import tempfile
 import warnings
 from pathlib import Path
 
-from timing import against, machine, print_table, timed
+import cases
+from timing import machine, print_table, timed
 
 import jccopf
 
@@ -25,8 +27,7 @@ PROBE_WINDOWS = 40
 
 def load() -> jccopf.Case:
     """With its ready mixture, so that all the work is in the windows."""
-    folder = Path(os.environ.get("JCCOPF_DATA", "")) / "cases" / "pjm5-gas7"
-    return (jccopf.read_case(folder) if folder.is_dir() else jccopf.demo_case()).replace(history=None)
+    return cases.load("pjm5-gas7").replace(history=None)
 
 
 def command_seconds(folder: Path, windows: int, cores: list[int]) -> float:
@@ -50,8 +51,8 @@ def speed(case: jccopf.Case, windows: int | None) -> None:
         case.write(Path(scratch) / "case")
         one, two = (command_seconds(Path(scratch), windows, cores[:count]) for count in (1, 2))
     print_table(
-        ["uncut on one core, s", "two stretches on two, s", "times as fast", "target", ""],
-        [[one, two, *against(one / two, at_least=1.7)]],
+        ["uncut on one core, s", "two stretches on two, s", "times as fast"],
+        [[one, two, one / two]],
         f"{windows:,} windows of {case.name} ({machine()})",
     )
 

@@ -6,17 +6,15 @@ With JCCOPF_DATA set, it runs on a reference case; otherwise on a generated one.
 
 from __future__ import annotations
 
-import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+import cases
 import pandas as pd
 import tomli_w
-from timing import against, machine, print_table, timed
-
-import jccopf
+from timing import machine, print_table, timed
 
 PLAN = {"error_models": ["conditional", "unconditional"], "seeds": [0, 1], "epsilon": [0.1, 0.05]}
 DAYS = 15
@@ -25,25 +23,13 @@ DAYS = 15
 def swept(home: Path, plan: dict[str, object], workers: int, name: str) -> tuple[pd.DataFrame, float]:
     """The whole command is timed, with the start of its workers."""
     (home / "plan.toml").write_text(tomli_w.dumps(plan))
-    command = [
-        sys.executable,
-        "-m",
-        "jccopf",
-        "sweep",
-        "plan.toml",
-        "--out",
-        name,
-        "--workers",
-        str(workers),
-        "--quiet",
-    ]
+    command = [sys.executable, "-m", "jccopf", *f"sweep plan.toml --out {name} --workers {workers} --quiet".split()]
     seconds = timed(lambda: subprocess.run(command, cwd=home, stdout=subprocess.DEVNULL, check=False))[1]
     return pd.read_csv(home / name / "runs.csv"), seconds
 
 
 def main() -> None:
-    folder = Path(os.environ.get("JCCOPF_DATA", "")) / "cases" / "ieee118-gas48"
-    case = jccopf.read_case(folder) if folder.is_dir() else jccopf.generate_case(buses=118, gas_nodes=48, farms=9)
+    case = cases.load("ieee118-gas48")
     times = pd.DatetimeIndex(case.holdout.time)
     midnights = times[times == times.normalize()][:-1]
     days = midnights[:: len(midnights) // DAYS][:DAYS].strftime("%Y-%m-%d").tolist()
@@ -56,8 +42,8 @@ def main() -> None:
         one, slow = swept(home, plan, 1, "on-1")
         two, fast = swept(home, plan, 2, "on-2")
     pd.testing.assert_frame_equal(one[["run", "status", "cost"]], two[["run", "status", "cost"]], rtol=1e-4)
-    row = [case.name, len(one), int((one["status"] == "solved").sum()), slow, fast, *against(slow / fast, at_least=1.6)]
-    print_table(["case", "runs", "solved", "one worker, s", "two workers, s", "ratio", "target", ""], [row])
+    row = [case.name, len(one), int((one["status"] == "solved").sum()), slow, fast, slow / fast]
+    print_table(["case", "runs", "solved", "one worker, s", "two workers, s", "ratio"], [row])
     print(f"\n{machine()}")
 
 

@@ -40,6 +40,12 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - start
 
 
+def cpu_timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    """The result, and the processor's seconds on all threads."""
+    start = time.process_time()
+    return work(), time.process_time() - start
+
+
 def best_of(work: Callable[[], Any], repeats: int = 5) -> float:
     """The least time of several runs: noise only ever adds."""
     return min(timed(work)[1] for _ in range(repeats))
@@ -58,13 +64,12 @@ def peak_memory(setup: str, work: str) -> float:
     return float(done.stdout.split()[-1])
 
 
-def against(figure: float, *, at_least: float | None = None, at_most: float | None = None) -> list[str]:
-    """Three cells: the figure, its target, and whether it is met."""
-    if at_least is not None:
-        return [_cell(figure), f"at least {at_least:g}", "met" if figure >= at_least else "missed"]
-    if at_most is not None:
-        return [_cell(figure), f"at most {at_most:g}", "met" if figure <= at_most else "missed"]
-    return [_cell(figure), "", ""]
+def chosen_parts(parts: Sequence[Callable[..., None]]) -> list[Callable[..., None]]:
+    """The parts that the command line names, or all of them."""
+    by_name = {part.__name__: part for part in parts}
+    if unknown := set(sys.argv[1:]) - set(by_name):
+        sys.exit(f"There is no part {unknown.pop()!r}. The parts are {', '.join(by_name)}.")
+    return [by_name[name] for name in sys.argv[1:] or by_name]
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], title: str | None = None) -> None:

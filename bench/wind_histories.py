@@ -16,7 +16,7 @@ from jccopf.case.wind import simulate_wind
 FARMS = {"pjm5-gas7": 2, "rts73-gaslib40": 4, "ieee118-gas48": 9}
 _DATA = Path(os.environ.get("JCCOPF_DATA") or "/nonexistent")
 REAL = (_DATA / "cases").is_dir()
-SOURCE = "RTS-GMLC's wind" if REAL else "simulated wind (set JCCOPF_DATA for the real wind that the targets are for)"
+SOURCE = "RTS-GMLC's wind" if REAL else "simulated wind (set JCCOPF_DATA for the real wind)"
 
 
 def simulated(farms: int, rows: int, seed: int = 0) -> History:
