@@ -23,15 +23,15 @@ class FlexibleLoads(Element):
         model.pay_per_hour(self.value * (most - p))
         model.inject_power("bus", -p)
 
-    def breaches(self, found):
-        too_much = found.p_mw + found.reserve_down_mw - self.derated("p_max_mw")
-        yield "flexible loads", [found.reserve_up_mw - found.p_mw, too_much]
+    def breaches(self, dispatch):
+        too_much = dispatch.p_mw + dispatch.reserve_down_mw - self.derated("p_max_mw")
+        yield "flexible loads", [dispatch.reserve_up_mw - dispatch.p_mw, too_much]
 
-    def chance_constraints(self, found, exposure):
-        return self.share_constraints(found, exposure)
+    def chance_constraints(self, dispatch, exposure):
+        return self.share_constraints(dispatch, exposure)
 
-    def power(self, found):
-        yield "bus", -found.p_mw
+    def power(self, dispatch):
+        yield "bus", -dispatch.p_mw
 
-    def costs(self, found):
-        yield "flexibility", self.value * (self.derated("p_max_mw") - found.p_mw)
+    def costs(self, dispatch):
+        yield "flexibility", self.value * (self.derated("p_max_mw") - dispatch.p_mw)

@@ -25,11 +25,11 @@ _KILOWATT_RATIO = 30  # about halfway between 1 and 1000, on a log scale
 
 def _large_columns(case: CaseView) -> Iterator[str]:
     for kind in elements_of(case):
-        for column in (column for column in kind.columns if isinstance(column, Number) and column.doubts):
+        for column in (column for column in kind.columns if isinstance(column, Number) and column.unit_warnings):
             values = abs(getattr(kind, column.name))
             values = values[np.isfinite(values) & (values > 0)]
             typical = np.median(values) if len(values) else 0
-            if unit := next((unit for limit, unit in column.doubts if typical > limit), None):
+            if unit := next((unit for limit, unit in column.unit_warnings if typical > limit), None):
                 yield f"{kind.table}.csv, column {column.name}: a typical value is {typical:g}. Is it in {unit}?"
 
 

@@ -45,7 +45,7 @@ class Exposure:
         self._bus_count = len(case.buses)
         self._link_count = len(case.links)
         self._topology = Lines.of(case).topology
-        self._own: Arrays = {}
+        self._element_errors: Arrays = {}
         self._members: Arrays = {}
         self._buses_of_shares = {kind.table: kind.at("bus") for kind in kinds if kind.share_weights() is not None}
         self._scale: np.ndarray | float = 1.0
@@ -53,7 +53,7 @@ class Exposure:
         injection = np.zeros((len(variables), self._bus_count))
         for kind in kinds:
             if kind.error_sign:
-                injection += kind.error_sign * summed_by(self.own(kind).T, kind.at("bus"), self._bus_count)
+                injection += kind.error_sign * summed_by(self.element_errors(kind).T, kind.at("bus"), self._bus_count)
         self._island_errors = summed_by(injection, grid.island_of_bus, grid.islands).T
         self._routes = route_errors(case, self._island_errors)
 
@@ -111,11 +111,11 @@ class Exposure:
             scale[:, self.farms] = passed
         return scale
 
-    def own(self, kind: Element) -> np.ndarray:
-        """The part of each variable's error that is an element's own (elements x variables)."""
-        if kind.table not in self._own:
-            self._own[kind.table] = kind.parts_of(self.variables)
-        return self._own[kind.table]
+    def element_errors(self, kind: Element) -> np.ndarray:
+        """The part of each variable's error that falls on each element (elements x variables)."""
+        if kind.table not in self._element_errors:
+            self._element_errors[kind.table] = kind.parts_of(self.variables)
+        return self._element_errors[kind.table]
 
     def members(self, kind: Element) -> np.ndarray:
         """1 where an element lies in an uncertain island (elements x those islands)."""
@@ -126,7 +126,7 @@ class Exposure:
     def answering(self, kind: Element) -> np.ndarray:
         """Like `members`, but an uncertain element behind links counts for the islands that answer its errors."""
         members = self.members(kind)
-        arriving = self.own(kind) @ abs(self._whole_totals).mean(axis=0).T
+        arriving = self.element_errors(kind) @ abs(self._whole_totals).mean(axis=0).T
         return np.where(members.any(axis=1, keepdims=True), members, arriving)
 
     def at_buses(self, shares: Mapping[str, np.ndarray]) -> np.ndarray:

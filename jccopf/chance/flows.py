@@ -57,7 +57,7 @@ class FlowErrors:
         """Bounds on the margins of each line's flow and of its rating (periods x lines), which add up."""
         least_risk = self._risks.min(initial=0.5)
         of_flows = self.extremes.reach(self._flow_sums * self._scale[:, None], least_risk)
-        ratings = self.exposure.own(self._lines)
+        ratings = self.exposure.element_errors(self._lines)
         if not ratings.any():
             return of_flows, np.zeros(of_flows.shape)
         return of_flows, self.extremes.reach(np.broadcast_to(ratings, self._flow_sums.shape), least_risk)
@@ -87,7 +87,7 @@ class FlowErrors:
         rank[np.argsort(period, kind="stable")] = np.arange(len(period)) - np.repeat(counts.cumsum() - counts, counts)
 
         sums = np.zeros((len(counts), counts.max(), flows.shape[1]))
-        sums[period, rank] = (1 - 2 * direction[:, None]) * flows - self.exposure.own(self._lines)[line]
+        sums[period, rank] = (1 - 2 * direction[:, None]) * flows - self.exposure.element_errors(self._lines)[line]
         risk = np.full(sums.shape[:2], 0.5)
         risk[period, rank] = self._risks[(line != lost).astype(int), direction, period, line]
         return sums, risk, (period, rank)

@@ -26,7 +26,7 @@ from jccopf.dispatch.prices import with_marginal_prices
 from jccopf.dispatch.readout import binding_limits, binding_outages, schedule_at
 from jccopf.elements import elements_of
 from jccopf.errors import InputError
-from jccopf.limits.joint_risk import foreseen
+from jccopf.limits.joint_risk import with_usual_risks
 from jccopf.limits.refinement import Context, Dispatch, Request, SoftPrices
 from jccopf.methods.neighbour import FromNeighbour
 from jccopf.methods.outcome import Method, Outcome, Round, joined_rounds
@@ -118,7 +118,7 @@ class Dispatcher:
             dispatch = solves.refined(Request(case, extremes, start, soft=soft))
             if not dispatch.is_solved and solves.last_solved is not None:
                 # A refinement gave up. The plan is measured against the margins that its guarantee usually needs.
-                request = replace(solves.last_solved.request, extremes=foreseen(extremes, self.options))
+                request = replace(solves.last_solved.request, extremes=with_usual_risks(extremes, self.options))
                 dispatch = replace(solves.last_solved, request=request)
             return (
                 relaxed.relaxed_plan(dispatch, solves.result(dispatch), self.exposure) if dispatch.is_solved else None

@@ -157,7 +157,7 @@ class Envelope:
         pairs, prices = binding_pairs(exposure.outages, self.point)
         of_flows = exposure.flows(exposure.response(exposure.shares_at_buses(self.schedule)), np.arange(len(lines)))
         for side, of_side in zip(SIDES, prices, strict=True):
-            yield OUTAGE, SIGNS[side] * pairs.after(of_flows) - exposure.own(lines)[pairs.line], of_side
+            yield OUTAGE, SIGNS[side] * pairs.after(of_flows) - exposure.element_errors(lines)[pairs.line], of_side
 
     def _of_second_fuels(self, exposure: Exposure) -> Iterator[Priced]:
         """A second fuel may stand by for no more than its unit's swing, so a larger shortfall relaxes that row."""

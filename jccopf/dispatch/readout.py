@@ -151,7 +151,7 @@ def _after_outages(window: Window, point: Point, schedule: Schedule) -> Iterator
     pairs, prices = binding_pairs(margins.exposure.outages, point)
     of_flows = exposure.flows(exposure.response(exposure.shares_at_buses(schedule)), np.arange(len(lines)))
     for price, limit, name, side in zip(prices, lines.emergency_limits, LIMITS, SIDES, strict=True):
-        sums = SIGNS[side] * pairs.after(of_flows) - exposure.own(lines)[pairs.line]
+        sums = SIGNS[side] * pairs.after(of_flows) - exposure.element_errors(lines)[pairs.line]
         margin = np.maximum(margins.extreme(sums, KIND, side, pairs.line), 0)
         slack = limit[:, pairs.line] - SIGNS[side] * pairs.after(schedule["lines"]["flow_mw"]) - margin
         columns = {"shadow_price": price, "margin": margin, "reserved": np.zeros(price.shape)}

@@ -18,8 +18,8 @@ class Number:
     may_be_unlimited: bool = False  # although a blank means something else
     is_flag: bool = False  # 0 or 1, which may be spelt in words
     blank_cell: float | None = None  # where a blank in a given column differs from a missing column
-    # Sizes that the column's typical value reaches in no real system, largest first, each with the likely cause.
-    doubts: tuple[tuple[float, str], ...] = ()
+    # Sizes that the column's typical value reaches in no real system, largest first, each with the likely wrong unit.
+    unit_warnings: tuple[tuple[float, str], ...] = ()
     about: str = ""
     unset: str = ""  # what "not given" means
 

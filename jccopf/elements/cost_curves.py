@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jccopf.elements.columns import Number, Text
-from jccopf.elements.element import Element, KindSchedule, Named, Wrongs
+from jccopf.elements.element import Element, KindSchedule, Named, RowFaults
 from jccopf.elements.generators import Generators
 from jccopf.elements.interfaces import ModelBuilder
 from jccopf.elements.linear import Linear
@@ -38,7 +38,7 @@ class CostCurves(Element):
     cost_parts = ("generation",)
 
     @classmethod
-    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> Wrongs:
+    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> RowFaults:
         unit = np.unique(rows.generator, return_inverse=True)[1]
         yield np.bincount(unit)[unit] == 1, "generator", "a cost curve needs at least two points."
         order = np.lexsort((rows.p_mw, unit))
@@ -89,8 +89,8 @@ class CostCurves(Element):
         model.require("segments_mw", scaled_cost[:, curve] >= (slope * p + intercept * on + lift) / steepest[curve])
         model.pay_per_hour(steepest * scaled_cost)
 
-    def costs(self, found: KindSchedule) -> Named:
+    def costs(self, dispatch: KindSchedule) -> Named:
         unit, slope, intercept = self.segments
-        by_segment = slope * found.of(Generators).p_mw[:, unit] + intercept * Generators.of(self.case).on[:, unit]
+        by_segment = slope * dispatch.of(Generators).p_mw[:, unit] + intercept * Generators.of(self.case).on[:, unit]
         first_segments = np.unique(unit, return_index=True)[1]
         yield "generation", np.maximum.reduceat(by_segment, first_segments, axis=1)

@@ -25,7 +25,7 @@ Named = Iterable[tuple[str, np.ndarray]]  # arrays, each with the name of a colu
 Breaches = Iterable[tuple[str, list[np.ndarray]]]  # a rule, and what must be at most 0 for it
 Multipliers = Mapping[tuple[str, str], np.ndarray]  # of a plan's rules, by table and name; 0 for one that it lacks
 StockPrices = Iterable[tuple[str, str, np.ndarray, np.ndarray]]  # a stock's table and column, its price, and its range
-Wrongs = Iterable[tuple[np.ndarray, str, str]]  # faults in a table: which rows, the column, and the cause
+RowFaults = Iterable[tuple[np.ndarray, str, str]]  # faults in a table: which rows, the column, and the cause
 
 # In $/MWh: the price that decides between dispatches of equal cost. It is no part of a result's cost. A larger one is
 # surer to outweigh the solver's tolerance; a smaller one moves the prices less.
@@ -135,7 +135,7 @@ class Element:
     # Reading
 
     @classmethod
-    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> Wrongs:
+    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> RowFaults:
         """The faults that no single cell shows. `rows` has each column as an attribute; a bad cell is NaN or blank."""
         return ()
 

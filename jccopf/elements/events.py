@@ -10,7 +10,7 @@ import numpy as np
 
 from jccopf.elements.availability import seconds_of
 from jccopf.elements.columns import Number, Text
-from jccopf.elements.element import Element, Wrongs
+from jccopf.elements.element import Element, RowFaults
 
 
 class Events(Element):
@@ -38,7 +38,7 @@ class Events(Element):
     ordered = (("first_period", "last_period"),)
 
     @classmethod
-    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> Wrongs:
+    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> RowFaults:
         times = {"start": seconds_of(rows.start), "end": seconds_of(rows.end)}
         is_timed = ~np.isnan(list(times.values())).all(axis=0)
         for name in ("first_period", "last_period"):

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jccopf.elements.columns import Number
-from jccopf.elements.element import Arrays, Breaches, Element, KindSchedule, Stock, Wrongs, filled
+from jccopf.elements.element import Arrays, Breaches, Element, KindSchedule, RowFaults, Stock, filled
 from jccopf.elements.interfaces import ChanceMargins, ModelBuilder
 from jccopf.elements.linear import Linear
 
@@ -32,7 +32,7 @@ class GasNodes(Element):
         Number(
             "pressure_max_bar",
             above=0,
-            doubts=((20_000, "Pa rather than bar"), (300, "kPa or psi rather than bar")),
+            unit_warnings=((20_000, "Pa rather than bar"), (300, "kPa or psi rather than bar")),
             about="the most pressure",
         ),
         Number(
@@ -50,7 +50,7 @@ class GasNodes(Element):
     chance_kind = "pressure"
 
     @classmethod
-    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> Wrongs:
+    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> RowFaults:
         blank = np.isnan(rows.pressure_start_bar)
         yield blank & ~blank.all(), "pressure_start_bar", "a number is needed: it is given for all nodes or none."
 

@@ -30,9 +30,9 @@ from jccopf.elements.element import (
     KindSchedule,
     Multipliers,
     Named,
+    RowFaults,
     Stock,
     StockPrices,
-    Wrongs,
     arrays_of,
     by_period,
     filled,
@@ -62,7 +62,7 @@ class Generators(Element):
     element = "generator"
     columns = (
         BUS,
-        Number("p_max_mw", doubts=((20_000, IN_KW),), about="its most output"),
+        Number("p_max_mw", unit_warnings=((20_000, IN_KW),), about="its most output"),
         Number("p_min_mw", 0, about="its least output while it is on"),
         Number("cost_0", 0, about="$/h while it is on"),
         Number("cost_1", 0, about="$/MWh. Gas is paid for at the wells"),
@@ -85,7 +85,7 @@ class Generators(Element):
         Text("gas_node", "gas_nodes", required=False, about="where it draws gas", unset="burns none"),
         STORAGE,
         Number("fuel_0", 0, about="t/h while it is on"),
-        Number("fuel_1", 0, at_least=0, doubts=((3, "kg or MMBtu rather than t per MWh"),), about="t/MWh"),
+        Number("fuel_1", 0, at_least=0, unit_warnings=((3, "kg or MMBtu rather than t per MWh"),), about="t/MWh"),
         Number("fuel_2", 0, at_least=0, about="t/h for each MW² of output"),
         profile("availability_profile", "`p_max_mw` and its weight; it caps `p_min_mw`, and at 0 the unit is off"),
         profile("cost_profile", "`cost_1`"),
@@ -149,7 +149,7 @@ class Generators(Element):
     reserves: ClassVar[Mapping[str, str]] = {"reserve_up_mw": "up", "reserve_down_mw": "down"}
 
     @classmethod
-    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> Wrongs:
+    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> RowFaults:
         has_node = is_named(rows.gas_node)
         has_storage = is_named(rows.storage)
         has_fuel = (np.abs([rows.fuel_0, rows.fuel_1, rows.fuel_2]) > 0).any(0)

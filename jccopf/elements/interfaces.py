@@ -57,8 +57,8 @@ class ErrorExposure(Protocol):
     def under(self, case: Any, schedule: Schedule) -> ErrorExposure:
         """The exposure once the schedule's spill has scaled the farms' errors."""
 
-    def own(self, kind: Element) -> np.ndarray:
-        """1 where an element is itself a variable (elements x variables)."""
+    def element_errors(self, kind: Element) -> np.ndarray:
+        """The part of each variable's error that falls on each element (elements x variables)."""
 
     def members(self, kind: Element) -> np.ndarray:
         """1 where an element lies in an uncertain island (elements x those islands)."""

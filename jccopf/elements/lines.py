@@ -12,7 +12,7 @@ import numpy as np
 from jccopf.elements.availability import spans
 from jccopf.elements.chance import SIDES, SIGNS, ChanceConstraint
 from jccopf.elements.columns import BUS_ENDS, Number, profile
-from jccopf.elements.element import Arrays, Element, KindSchedule, Multipliers, Named, Wrongs, arrays_of, filled
+from jccopf.elements.element import Arrays, Element, KindSchedule, Multipliers, Named, RowFaults, arrays_of, filled
 from jccopf.elements.grid import Topology, grid_of, positions
 from jccopf.elements.interfaces import ChanceMargins, ErrorExposure
 from jccopf.elements.wind_farms import WindFarms
@@ -35,7 +35,7 @@ class Buses(Element):
             "voltage_pu",
             nan,
             above=0,
-            doubts=((2, "kV rather than per unit"),),
+            unit_warnings=((2, "kV rather than per unit"),),
             about="AC only: the voltage that is held there, whichever of its generators are on",
             unset="it is not held",
         ),
@@ -74,7 +74,7 @@ class Lines(Element):
         *BUS_ENDS,
         Number(
             "reactance",
-            doubts=((5, "ohms or percent rather than per unit"),),
+            unit_warnings=((5, "ohms or percent rather than per unit"),),
             about="per unit on 100 MVA, times the tap ratio. It may be negative; 0 ties the buses to one angle",
         ),
         Number("limit_mw", inf, about="the most flow, either way"),
@@ -123,7 +123,7 @@ class Lines(Element):
     capacities = ("limit_mw",)
 
     @classmethod
-    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> Wrongs:
+    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> RowFaults:
         is_symmetric = np.isnan(rows.limit_reverse_mw)
         yield (
             is_symmetric & (rows.limit_mw < 0),
@@ -189,7 +189,7 @@ class Lines(Element):
 
     def exposure_of(self, exposure: ErrorExposure, response: np.ndarray, lines: np.ndarray, side: str) -> np.ndarray:
         """What each error takes of some lines' room on one side, given their `Exposure.response`."""
-        return SIGNS[side] * exposure.flows(response, lines) - exposure.own(self)[lines]
+        return SIGNS[side] * exposure.flows(response, lines) - exposure.element_errors(self)[lines]
 
     def chance_constraints(self, dispatch: KindSchedule, exposure: ErrorExposure) -> Iterator[ChanceConstraint]:
         response = exposure.response(exposure.shares_at_buses(dispatch.schedule))

@@ -44,7 +44,7 @@ class Links(Element):
             "efficiency",
             1,
             above=0,
-            doubts=((50, "percent rather than a fraction"),),
+            unit_warnings=((50, "percent rather than a fraction"),),
             about="the part of the flow that arrives, either way",
         ),
         Number("loss_mw", 0, at_least=0, about="a fixed loss, which is drawn at `to_bus`"),

@@ -60,7 +60,7 @@ class Loads(Demands):
     size = "p_mw"
     columns = (
         BUS,
-        Number("p_mw", doubts=((50_000, IN_KW),), about="its demand, which may be negative"),
+        Number("p_mw", unit_warnings=((50_000, IN_KW),), about="its demand, which may be negative"),
         profile("profile", "`p_mw`"),
         Number("shed_cost", nan, about="$/MWh", unset="no shedding"),
         Number("q_mvar", 0, about="AC only: its reactive demand, which follows its profile and is shed with it"),
@@ -105,7 +105,7 @@ class GasLoads(Demands):
     is_gas = True
     columns = (
         NODE,
-        Number("flow_t_per_h", doubts=((10_000, IN_KG),), about="its demand"),
+        Number("flow_t_per_h", unit_warnings=((10_000, IN_KG),), about="its demand"),
         profile("profile", "`flow_t_per_h`"),
         Number("shed_cost", nan, about="$/t", unset="no shedding"),
         STORAGE,

@@ -133,7 +133,7 @@ class Outages:
     ) -> Iterator[ChanceConstraint]:
         """The limits are the pairs that errors within `reach` could break. In other periods their room is infinite."""
         flow_sums = exposure.flows(response, np.arange(len(lines)))
-        rating_sums = exposure.own(lines)
+        rating_sums = exposure.element_errors(lines)
         limits = lines.emergency_limits
         least_limits = limits - reach(np.broadcast_to(rating_sums, flow_sums.shape)) if rating_sums.any() else limits
 

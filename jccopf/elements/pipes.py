@@ -28,8 +28,8 @@ from jccopf.elements.element import (
     KindSchedule,
     Multipliers,
     Named,
+    RowFaults,
     StockPrices,
-    Wrongs,
     filled,
     following,
 )
@@ -74,7 +74,7 @@ class Pipes(GasBranches):
     cost_parts = ("gas_transport",)
 
     @classmethod
-    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> Wrongs:
+    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> RowFaults:
         lacks_speed = (abs(rows.climb_m) > 0) & np.isnan(rows.sound_speed_m_per_s)
         yield lacks_speed, "sound_speed_m_per_s", "a pipe with a climb_m needs it. It is about 370 for natural gas."
 

@@ -27,7 +27,7 @@ import pandas as pd
 
 from jccopf.elements.chance import SIDES
 from jccopf.elements.columns import Number, Text, profile
-from jccopf.elements.element import Arrays, Breaches, Element, KindSchedule, Named, Wrongs, filled
+from jccopf.elements.element import Arrays, Breaches, Element, KindSchedule, Named, RowFaults, filled
 from jccopf.elements.generators import Generators
 from jccopf.elements.grid import summed_by
 from jccopf.elements.interfaces import CaseView, ModelBuilder
@@ -125,7 +125,7 @@ class ReserveProviders(Element):
     cost_parts = ("reserve",)
 
     @classmethod
-    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> Wrongs:
+    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> RowFaults:
         is_repeated = pd.MultiIndex.from_arrays([rows.product, rows.generator]).duplicated()
         yield is_repeated, "generator", "an earlier row has this generator for the same product."
 

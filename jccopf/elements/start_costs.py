@@ -10,7 +10,7 @@ import numpy as np
 
 from jccopf.elements.availability import periods_covering
 from jccopf.elements.columns import Number, Text
-from jccopf.elements.element import Element, Wrongs, arrays_of, filled
+from jccopf.elements.element import Element, RowFaults, arrays_of, filled
 from jccopf.elements.grid import summed_by
 
 
@@ -39,7 +39,7 @@ class StartCosts(Element):
     )
 
     @classmethod
-    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> Wrongs:
+    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> RowFaults:
         unit = np.unique(rows.generator, return_inverse=True)[1]
         order = np.lexsort((rows.off_h, unit))
         is_same_unit = np.diff(unit[order]) == 0

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from jccopf.elements.columns import FLOW_MAX, FLOW_MIN, NODE_ENDS, SWITCHABLE, Number, Text
-from jccopf.elements.element import Breaches, KindSchedule, Named, Wrongs, is_named
+from jccopf.elements.element import Breaches, KindSchedule, Named, RowFaults, is_named
 from jccopf.elements.gas_nodes import NEGLIGIBLE, GasBranches, GasNodes, Regulation
 from jccopf.elements.interfaces import ModelBuilder
 from jccopf.elements.linear import Linear
@@ -189,7 +189,7 @@ class Compressors(Stations):
             0,
             at_least=0,
             at_most=1,
-            doubts=((0.25, "percent rather than a fraction"),),
+            unit_warnings=((0.25, "percent rather than a fraction"),),
             about="the part of its inflow that it burns: 3% is 0.03",
         ),
         FLOW_MAX,
@@ -205,7 +205,7 @@ class Compressors(Stations):
     )
 
     @classmethod
-    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> Wrongs:
+    def faults(cls, rows: Any, settings: Mapping[str, Any]) -> RowFaults:
         yield rows.fuel_fraction == 1, "fuel_fraction", "it would burn all of its gas; 3% is written 0.03."
 
     @property

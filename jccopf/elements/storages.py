@@ -98,7 +98,7 @@ class Storages(Element):
     def _gas_load_errors(self, exposure: ErrorExposure) -> np.ndarray:
         """1 for each error of a gas load that each storage covers (storages x variables)."""
         loads = GasLoads.of(self.case)
-        return summed_by(exposure.own(loads).T, loads.at("storage"), len(self)).T
+        return summed_by(exposure.element_errors(loads).T, loads.at("storage"), len(self)).T
 
     def _error_sums(self, exposure: ErrorExposure, side: str) -> tuple[np.ndarray, np.ndarray]:
         """The sums of the errors that leave gas over (up) or call for more (down), and the storages with gas loads.

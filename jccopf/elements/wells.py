@@ -22,7 +22,7 @@ class Wells(Element):
     is_gas = True
     columns = (
         NODE,
-        Number("flow_max_t_per_h", doubts=((30_000, IN_KG),), about="its most flow"),
+        Number("flow_max_t_per_h", unit_warnings=((30_000, IN_KG),), about="its most flow"),
         Number("flow_min_t_per_h", 0, about="its least flow"),
         Number("cost", 0, about="$/t"),
         profile("limit_profile", "`flow_max_t_per_h`, which then also caps `flow_min_t_per_h`"),

@@ -23,7 +23,7 @@ class WindFarms(Element):
     element = "wind farm"
     columns = (
         BUS,
-        Number("capacity_mw", at_least=0, doubts=((30_000, IN_KW),), about="its size"),
+        Number("capacity_mw", at_least=0, unit_warnings=((30_000, IN_KW),), about="its size"),
         Number("spill_cost", 0, about="$ per MWh of the forecast that is not used"),
         Text(
             "carrier",

@@ -280,9 +280,9 @@ def with_design_points(
             point = points[period, place]
             spread = np.zeros((0, len(point))) if is_rough else _spread(extremes, period, unit_sums[period, place])
             errors = np.vstack([point, point + spread, point - spread])
-            rooms = _room_under(around, period, line, errors @ by_error[period], errors @ exposure.own(lines)[line])[
-                way
-            ]
+            rooms = _room_under(
+                around, period, line, errors @ by_error[period], errors @ exposure.element_errors(lines)[line]
+            )[way]
             if np.isfinite(rooms).all():
                 left[way, period, line] = rooms[0] + (rooms[1:] - rooms[0]).sum() / 2
                 margin = sums[period, line] @ point

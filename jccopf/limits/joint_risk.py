@@ -171,7 +171,7 @@ class JointRisk(Refinement):
         return replace(rejected, risk_reached=RiskReached(_NEAR_AIM * rate))
 
 
-def foreseen(extremes: UncertaintySet, options: Options) -> UncertaintySet:
+def with_usual_risks(extremes: UncertaintySet, options: Options) -> UncertaintySet:
     """The extremes with about the reserves that a joint guarantee will ask for. A commitment must leave that room."""
     if options.guarantee == "each" or not isinstance(extremes, Quantiles):
         return extremes

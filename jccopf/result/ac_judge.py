@@ -175,7 +175,7 @@ def _sampled_rates(
     """How often each rating breaks, how often a power flow has no answer, and the samples of each period."""
     exposure = errors.exposure.under(case, schedule)
     by_error = exposure.injections(exposure.shares_at_buses(schedule))
-    of_ratings = exposure.own(dispatch.grid.lines)
+    of_ratings = exposure.element_errors(dispatch.grid.lines)
     most_samples = max(_SAMPLING_WORK // dispatch.power.size, _LEAST_SAMPLES)
     highest = dispatch.grid.ratings + dispatch.line_tolerance
     breaks = np.zeros(highest.shape)

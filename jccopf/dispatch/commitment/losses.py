@@ -15,7 +15,7 @@ from jccopf.chance.extremes import UncertaintySet
 from jccopf.dispatch.commitment.search import committed_window
 from jccopf.elements.ac_grid import require_ac_data
 from jccopf.limits.ac import with_losses_near
-from jccopf.limits.joint_risk import foreseen
+from jccopf.limits.joint_risk import with_usual_risks
 from jccopf.options import Options
 from jccopf.program.program import Point
 
@@ -34,4 +34,4 @@ def with_expected_losses(
     result = committed_window(case, extremes, replace(options, ac=False), guess, held).result
     if result.status != "solved":
         return case
-    return with_losses_near(case, result, foreseen(extremes, options), _ALLOWANCE)
+    return with_losses_near(case, result, with_usual_risks(extremes, options), _ALLOWANCE)

@@ -38,7 +38,7 @@ from jccopf.dispatch.commitment.symmetry import Groups
 from jccopf.dispatch.dispatcher import Dispatched, Dispatcher
 from jccopf.elements.availability import period_seconds, periods_covering
 from jccopf.elements.loads import Loads
-from jccopf.limits.joint_risk import foreseen
+from jccopf.limits.joint_risk import with_usual_risks
 from jccopf.options import LOST_LOAD_COST, Options
 from jccopf.program.program import Point, Status
 from jccopf.result.result import Result
@@ -200,7 +200,7 @@ class Search:
 
     def _formulate(self) -> OuterApproximation:
         fleet = self._fleet
-        extremes = foreseen(self._extremes, self._options)
+        extremes = with_usual_risks(self._extremes, self._options)
         margins = Margins(fleet.committed(fleet.available), extremes, self._dispatcher.exposure)
         has_share = margins.shares[fleet.units.table].any(axis=0) & margins.exposure.members(fleet.units).any(axis=1)
         # Shares tie all the units of a period together, and the simplex method is then slow from cold.
