@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jccopf.chance.extremes import Risk, UncertaintySet
+from jccopf.chance.extremes import UncertaintySet
+from jccopf.elements.interfaces import Risk
 
 # Added to each part. At the cone's tip, where every farm is shut, the margin then has the slope of the even direction.
 _BESIDE_TIP = 1e-10

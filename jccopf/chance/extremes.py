@@ -18,9 +18,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from jccopf.chance.quadratic import quadratic_quantile
+from jccopf.elements.interfaces import Risk
 from jccopf.mixture import Mixture
-
-Risk = float | np.ndarray  # the probability with which a sum may exceed its extreme
 
 # Larger batches are faster, and take more memory.
 _SAMPLES_AT_ONCE = 16

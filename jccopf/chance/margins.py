@@ -9,9 +9,10 @@ import numpy as np
 from jccopf.case.case import Case
 from jccopf.chance.curtailment import CurtailedExtremes
 from jccopf.chance.exposure import Exposure, given_shares
-from jccopf.chance.extremes import Risk, UncertaintySet, fingerprint
+from jccopf.chance.extremes import UncertaintySet, fingerprint
 from jccopf.elements.chance import SIDES, SIGNS, ChanceConstraint, is_risk_per_limit
 from jccopf.elements.element import Element, Schedule
+from jccopf.elements.interfaces import Risk
 from jccopf.elements.linepack_buffer import PressureMargins
 from jccopf.elements.lines import Buses, Lines
 from jccopf.elements.wind_farms import WindFarms

@@ -6,8 +6,9 @@ import numpy as np
 
 from jccopf.case.case import Case
 from jccopf.chance.exposure import Exposure
-from jccopf.chance.extremes import Risk, Scenarios
+from jccopf.chance.extremes import Scenarios
 from jccopf.elements import ELEMENTS
+from jccopf.elements.interfaces import Risk
 from jccopf.elements.loads import Loads
 from jccopf.elements.wind_farms import WindFarms
 from jccopf.options import rule_terms

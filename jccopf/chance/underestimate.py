@@ -19,7 +19,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from jccopf.chance.extremes import Quantiles, Risk, UncertaintySet
+from jccopf.chance.extremes import Quantiles, UncertaintySet
+from jccopf.elements.interfaces import Risk
 
 # A normal distribution has no probability, in floating point, beyond so many deviations.
 _CERTAIN = 8.3

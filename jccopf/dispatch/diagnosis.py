@@ -19,9 +19,10 @@ from jccopf.errors import listed
 from jccopf.methods.outcome import Outcome
 from jccopf.methods.restoration import WORTH_REPORTING
 from jccopf.options import Options
-from jccopf.program.builder import Window, typical_sizes
+from jccopf.program.builder import Window
 from jccopf.program.layout import GAS_UNITS, UNITS, Block, unit_of
 from jccopf.program.program import Point
+from jccopf.program.sizes import typical_sizes
 from jccopf.result.schedule import marked_rows
 
 _MOST_LISTED = 12

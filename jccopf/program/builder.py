@@ -18,19 +18,16 @@ from jccopf.elements.element import Element
 from jccopf.elements.gas_nodes import GasNodes
 from jccopf.elements.generators import Generators
 from jccopf.elements.grid import grid_of
+from jccopf.elements.interfaces import Among, Bound
 from jccopf.elements.linear import CurveTerms, Linear, Numbers, Parabola, Role, Rule, SharedSwings, Swings
-from jccopf.elements.loads import GasLoads, Loads
 from jccopf.elements.reserve_products import ReserveProviders
-from jccopf.elements.wells import Wells
 from jccopf.elements.wind_farms import WindFarms
 from jccopf.program.affine import diagonal
 from jccopf.program.curves import CURVES
 from jccopf.program.layout import Block, Key, Layout
 from jccopf.program.program import Program
+from jccopf.program.sizes import typical_sizes
 from jccopf.program.structure import Stack, Structure
-
-Bound = str | Numbers | None  # a column of the kind's table, which makes it a limit; or any numbers
-Among = np.ndarray | None  # the positions of some of the kind's elements; None is all
 
 POWER_BALANCE: Key = ("islands", "balance_mw")
 GAS_BALANCE: Key = ("gas_nodes", "balance_t_per_h")
@@ -39,7 +36,6 @@ INJECTIONS: Key = ("buses", "injection_mw")
 # A big-M row is a little looser than the limit beside it, so that it never takes a part of that limit's shadow price.
 _BIG_M_ROOM = 1.001
 MARGIN_ROLES = {"up": Role.MARGIN_UP, "down": Role.MARGIN_DOWN}
-_PERIODS_OF_STOCK = 4  # a typical stock holds a typical flow for so long
 _SHORT_HORIZON = 36  # up to so many periods, a solver's own ordering factors the QP as well as ours
 
 
@@ -259,12 +255,16 @@ class Builder:
         elements = kind.of(self.case)
         if not self.curtails:
             return [shares * np.maximum(swing, 0) for swing in self.margins.swings(elements, limits, sides)]
-        return [self._curtailed_move(elements, shares, limits, side, at) for side, at in zip(SIDES, sides, strict=True)]
+        return [
+            self._curtailed_move(elements, shares, limits, side, risk_side)
+            for side, risk_side in zip(SIDES, sides, strict=True)
+        ]
 
     def _curtailed_move(
-        self, elements: Element, shares: Linear | np.ndarray, limits: str, side: str, at: str
+        self, elements: Element, shares: Linear | np.ndarray, limits: str, side: str, risk_side: str
     ) -> Linear:
-        whole, relief = self._relief(limits, side, at)
+        """One of the `moves`, where the spill shrinks the errors. `risk_side` is the limits' side that it serves."""
+        whole, relief = self._relief(limits, side, risk_side)
         members = self.margins.exposure.members(elements)
         swing = (whole - relief)[:, members.argmax(axis=1)] * members.any(axis=1)
         if not isinstance(shares, Linear):
@@ -276,12 +276,12 @@ class Builder:
             self.curve(name, SharedSwings(-move, shares, swing, np.eye(len(elements))))
         return self._moves[key]
 
-    def _relief(self, limits: str, side: str, at: str) -> tuple[np.ndarray, Linear]:
+    def _relief(self, limits: str, side: str, risk_side: str) -> tuple[np.ndarray, Linear]:
         """Each uncertain island's whole shortfall (up) or surplus (down), and how much of that the spill takes away."""
         exposure = self.margins.exposure
         extremes = self.margins.extremes
         count = len(exposure.uncertain_islands)
-        risk = extremes.risk(limits, at)
+        risk = extremes.risk(limits, risk_side)
         risk = risk[:, :count] if isinstance(risk, np.ndarray) else risk  # the islands' sums come first
         if (key := (side, np.asarray(risk).tobytes())) not in self._reliefs:
             passed = self.column(WindFarms, "passed")
@@ -311,8 +311,8 @@ class Builder:
         structure = self._structure
         width = self._unknowns.size
         hours = self.case.period_hours
-        blocks = (tuple(stack.blocks) for stack in (self._unknowns, self._rows, self._outputs))
-        layout = structure.layout(Layout(self.case.periods, *blocks, tuple(self._running_sums)))  # type: ignore[call-arg, arg-type]
+        variables, rules, outputs = (tuple(stack.blocks) for stack in (self._unknowns, self._rows, self._outputs))
+        layout = structure.layout(Layout(self.case.periods, variables, rules, outputs, tuple(self._running_sums)))
         terms = structure.affine("curve terms", self._curve_terms, width)
         curves = tuple(
             CURVES[type(curve)](
@@ -425,24 +425,6 @@ class Builder:
         if not len(self.case.pipes) or layout.periods <= max(nodes, _SHORT_HORIZON):
             return ()
         return tuple(layout.variable((GasNodes.table, "pressure_bar")).places[:: max(6, nodes // 6)])
-
-
-def typical_sizes(case: Case) -> dict[str, float]:
-    """A typical amount of each unit, so that solvers see numbers near 1."""
-    units = Generators.of(case)
-    demand = Loads.of(case).demand
-    # A slack unit's capacity may be any huge number; the demand is what really flows.
-    most = np.minimum(units.output_range[1], abs(demand).sum(axis=1).max())
-    power = _typical(most, demand)
-    gas = _typical(np.hstack([GasLoads.of(case).demand, units.fuel(most)]), Wells.of(case).flow_range[1])
-    pressure = _typical(GasNodes.of(case).pressure_max_bar) / 6
-    stock = _PERIODS_OF_STOCK * case.period_hours
-    return {"MW": power, "MWh": stock * power, "t/h": gas, "t": stock * gas, "bar": pressure, "": 1.0}
-
-
-def _typical(*candidates: np.ndarray) -> float:
-    """The mean size of the first array that is not all zeros."""
-    return next((float(abs(values[values != 0]).mean()) for values in candidates if values.any()), 1.0)
 
 
 def _slopes(terms: list[Linear], width: int) -> np.ndarray:

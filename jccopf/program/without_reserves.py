@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from jccopf.elements.interfaces import Among
 from jccopf.elements.linear import Linear, Role, Rule
-from jccopf.program.builder import Among, Builder
+from jccopf.program.builder import Builder
 
 
 class BuilderWithoutReserves(Builder):
