@@ -12,12 +12,14 @@ import pandas as pd
 
 from jccopf.case.history import UNNAMED, History, frame_with_offsets
 from jccopf.errors import Fault, JccopfWarning, raise_faults, suggest
+from jccopf.files.names import quoted
 from jccopf.files.text import StrPath, file_error
+from jccopf.timeseries.dates import HOUR
 from jccopf.timeseries.format import SeriesFormat
 from jccopf.timeseries.headers import SIDES, Key, alike
 from jccopf.timeseries.reading import read_series
 from jccopf.timeseries.series import TimeSeries, spelt_time
-from jccopf.timeseries.stamps import FIRST_YEAR, HOUR, LAST_YEAR, is_out_of_range
+from jccopf.timeseries.stamps import FIRST_YEAR, LAST_YEAR, is_out_of_range
 
 HistorySource: TypeAlias = History | pd.DataFrame | StrPath
 _SIDES_NEEDED = {"both": SIDES, "forecast": ("forecast",), "actual": ("actual",), "any": ()}
@@ -151,7 +153,7 @@ def _variables_of_actuals(forecasts: TimeSeries, actuals: TimeSeries) -> dict[st
 
 def _unpaired_columns(series: TimeSeries, need: str) -> Iterator[Fault]:
     names_by_side = {side: series.side(side) for side in SIDES}
-    plain = ", ".join(map(repr, list(series.side(None))[:10]))
+    plain = quoted(series.side(None))
     if not any(names_by_side.values()):
         wanted = " and ".join(f"<id>_{side}" for side in _SIDES_NEEDED[need] or SIDES)
         cause = f"there are no columns named {wanted}."

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Iterable
+from itertools import islice
 
 _NOT_A_LETTER = re.compile(r"[\W_]+")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
@@ -34,6 +35,11 @@ def respell(names: Iterable[str], known: Iterable[str]) -> list[str]:
     for name in exact:
         sole_spelling[_loose(name)] = None if _loose(name) in sole_spelling else name
     return [name if name in exact else sole_spelling.get(_loose(name)) or name for name in names]
+
+
+def quoted(names: Iterable[str], most: int = 10) -> str:
+    """The first few names in quotes, for a message."""
+    return ", ".join(map(repr, islice(names, most)))
 
 
 def shown(text: str) -> str:

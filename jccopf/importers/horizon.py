@@ -15,9 +15,9 @@ import pandas as pd
 from jccopf.errors import InputError
 from jccopf.importers.draft import Draft, refuse
 from jccopf.timeseries.clock import may_come_twice
+from jccopf.timeseries.dates import DAY, HOUR
 from jccopf.timeseries.headers import Key
 from jccopf.timeseries.series import TimeSeries, spelt_time
-from jccopf.timeseries.stamps import DAY, HOUR
 
 MOST_PERIODS = 200_000
 # A series of up to a week is taken to be the horizon itself; a longer one, a record to choose a day from.

@@ -18,10 +18,10 @@ from jccopf.importers.draft import Draft, Origin, refuse
 from jccopf.importers.horizon import over_horizon
 from jccopf.importers.profiles import Profile
 from jccopf.importers.rts_tables import source_rows
+from jccopf.timeseries.dates import DAY
 from jccopf.timeseries.headers import Key
 from jccopf.timeseries.reading import read_series
 from jccopf.timeseries.series import TimeSeries
-from jccopf.timeseries.stamps import DAY
 
 POINTERS = "timeseries_pointers.csv"
 _DAY_AHEAD = "DAY_AHEAD"

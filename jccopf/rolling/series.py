@@ -19,8 +19,8 @@ from jccopf.files.names import respell
 from jccopf.options import Options
 from jccopf.rolling.timeline import period_seconds, seconds, spelt
 from jccopf.timeseries.clock import may_come_twice
+from jccopf.timeseries.dates import HOUR
 from jccopf.timeseries.format import SeriesFormat
-from jccopf.timeseries.stamps import HOUR
 
 # How far outside 0 and its capacity a farm's output may lie, as a part of that capacity. More would let codes for a
 # missing value pass as errors of the wind, and less would drop a farm's own consumption at rest.

@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from jccopf.errors import Fault, InputError
-from jccopf.files.names import respell
+from jccopf.files.names import quoted, respell
 from jccopf.files.table import AmbiguousNumber, NotANumber, Table, require_size
 from jccopf.timeseries.format import FileFormat
 from jccopf.timeseries.headers import OWN_HEADER, SIDES, Key, alike, meanings, variable_in
@@ -33,7 +33,7 @@ from jccopf.timeseries.labels import (
     in_one_spelling,
     locate_label,
 )
-from jccopf.timeseries.time_columns import repeated_share
+from jccopf.timeseries.periods import repeated_share
 from jccopf.timeseries.units import unit_in, without_unit
 
 _VALUE_COLUMNS = ("value", "mw", "value_mw", "power", "power_mw", "load", "integrated_load", "total_demand", "gen_mw")
@@ -148,7 +148,7 @@ class _ColumnReader:
             columns.unread = [name for name in self._headers if name not in (*label_columns, *sources, *with_side)]
         elif self._named_labels:
             flag = "--load-column" if self._need == "load" else "--forecast-column or --actual-column"
-            cause = f"any of {', '.join(map(repr, numeric[:10]))} may hold the values. Name it too, with {flag}."
+            cause = f"any of {quoted(numeric)} may hold the values. Name it too, with {flag}."
             raise InputError(self._table.fault(None, None, cause))
         else:
             columns = self._read_wide(keys, numeric)

@@ -11,7 +11,8 @@ import pandas as pd
 
 from jccopf.files.names import squash
 from jccopf.files.table import Table
-from jccopf.timeseries.time_columns import STARTS_WITH_DATE, repeated_share
+from jccopf.timeseries.periods import repeated_share
+from jccopf.timeseries.stamps import STARTS_WITH_DATE
 
 # The usual names of columns of labels.
 ID_COLUMNS = ("id", "variable", "farm", "wind_farm", "name", "site", "plant", "series")

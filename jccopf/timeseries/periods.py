@@ -14,7 +14,8 @@ import pandas as pd
 
 from jccopf.errors import InputError
 from jccopf.timeseries.clock import LocalClock, comes_again
-from jccopf.timeseries.stamps import DAY, HOUR, Stamps
+from jccopf.timeseries.dates import DAY, HOUR
+from jccopf.timeseries.stamps import Stamps
 
 # How many equal gaps in a row make a new step. Missing rows can mimic a longer step, so that one needs a longer run.
 _RUN_OF_A_SHORTER_STEP = 3
@@ -56,6 +57,11 @@ class Periods(NamedTuple):
     length: np.ndarray
     issued: np.ndarray | None
     clock: LocalClock
+
+
+def repeated_share(columns: list) -> float:
+    """The share of the rows that are the same as an earlier one in all these columns."""
+    return pd.DataFrame(dict(enumerate(columns))).duplicated().mean()
 
 
 def lengths_of(starts: np.ndarray) -> np.ndarray:

@@ -11,19 +11,22 @@ import numpy as np
 import pandas as pd
 
 from jccopf.errors import Fault, InputError, counted, raise_faults, suggest
+from jccopf.files.names import quoted
 from jccopf.files.numbers import DECIMAL_MARKS
 from jccopf.files.reading import read_table
 from jccopf.files.table import Table
 from jccopf.files.text import StrPath, file_error
 from jccopf.timeseries.clock import LocalClock
 from jccopf.timeseries.columns import LONG_TABLE_NAMES, ValueColumns, read_columns
+from jccopf.timeseries.dates import HOUR
 from jccopf.timeseries.format import UNITS, FileFormat, SeriesFormat
 from jccopf.timeseries.headers import SIDES
 from jccopf.timeseries.labels import locate_label
 from jccopf.timeseries.periods import lengths_of
 from jccopf.timeseries.series import TimeSeries
-from jccopf.timeseries.stamps import HOUR
-from jccopf.timeseries.time_columns import STARTS_WITH_DATE, TIME_NAMES, TimeColumns
+from jccopf.timeseries.stamps import STARTS_WITH_DATE
+from jccopf.timeseries.time_columns import TimeColumns
+from jccopf.timeseries.time_headers import TIME_NAMES
 from jccopf.timeseries.units import MEGAWATTS, unit_in, unit_of_table
 
 TableSource: TypeAlias = StrPath | pd.DataFrame
@@ -86,7 +89,7 @@ def _require_named_columns(tables: dict[str, Table], needs: dict[str, str], form
             if setting in _VALUE_SETTINGS and any(len(table) and locate_label(table, name) for table in candidates):
                 continue
             headers = [header for table in candidates for header in table.names]
-            hint = suggest(name, headers) or f" There are {', '.join(map(repr, headers[:20]))}."
+            hint = suggest(name, headers) or f" There are {quoted(headers, 20)}."
             files = " or ".join(table.file for table in candidates)
             nor_label = ", nor a label in one" if setting in _VALUE_SETTINGS else ""
             raise InputError(f"{setting} is {name!r}, which is no column of {files}{nor_label}.{hint}")
@@ -127,7 +130,7 @@ def _read_one(
     series = _with_values_reviewed(series, columns, format, table_unit, need).without_skipped_hour()
     if times.issue_column:
         series = _with_issues_reviewed(series, times.issue_column, need)
-    return _at_own_step(series) if need == "load" else series
+    return _without_padding_rows(series) if need == "load" else series
 
 
 def _without_footer(table: Table) -> Table:
@@ -186,7 +189,7 @@ def _with_values_reviewed(
     if gaps := sum(int(np.isnan(column).sum()) for key, column in series.values.items() if key.side in SIDES):
         series = series.with_remark(counted(gaps, "gap"))
     if columns.unread:
-        series = series.with_warning(f"these columns are not read: {', '.join(map(repr, columns.unread[:10]))}.")
+        series = series.with_warning(f"these columns are not read: {quoted(columns.unread)}.")
     return series
 
 
@@ -246,7 +249,7 @@ def _with_issues_reviewed(series: TimeSeries, issue_column: str, need: str) -> T
     return series.with_remark(f"measured values, as last published by {issue_column!r}")
 
 
-def _at_own_step(series: TimeSeries) -> TimeSeries:
+def _without_padding_rows(series: TimeSeries) -> TimeSeries:
     """Lengthen the periods of a load that is filled in only every second or fourth row, beside other columns."""
     filled = np.flatnonzero(np.any([~np.isnan(column) for column in series.values.values()], axis=0))
     if not 3 < len(filled) <= (len(series.rows) + 1) / 2:

@@ -10,8 +10,8 @@ import pandas as pd
 from jccopf.errors import Fault, InputError, counted
 from jccopf.files.text import file_error
 from jccopf.timeseries.clock import LocalClock, comes_again
+from jccopf.timeseries.dates import HOUR
 from jccopf.timeseries.headers import SIDES, Key
-from jccopf.timeseries.stamps import HOUR
 
 # A mean over less of a period than this is a gap. A higher share loses more periods; a lower one trusts fewer rows.
 _LEAST_COVER = 0.5

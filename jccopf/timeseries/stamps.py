@@ -19,11 +19,20 @@ from jccopf.files.table import Table
 from jccopf.timeseries.clock import LocalClock, zone_offset
 from jccopf.timeseries.dates import DAY, HOUR, StatedOrder, read_dates, read_distinct
 
-__all__ = ["DAY", "HOUR", "Stamps", "is_out_of_range", "read_seconds", "read_stamps", "read_times_of_day"]
-
 # Outside these years a time is a database's mark for "never" or "unknown", and no period of a series.
 FIRST_YEAR = 1901
 LAST_YEAR = 2200
+
+# The first characters of a cell.
+_DATE_SHAPES = (
+    r"\d{4}([-./])\d\d?\1\d",
+    r"\d\d?([-./])\d\d?\2\d\d",
+    r"\d\d?\W+[a-z]{3,9}\W+\d\d",
+    r"\d{8}T\d",
+    r"[a-z]{3,9}\.? \d\d?\w*,? \d\d",
+)
+STARTS_WITH_DATE = re.compile(rf"(?:[a-z]+\.?,? )?(?:{'|'.join(_DATE_SHAPES)})", re.I)
+STARTS_WITH_TIME_OF_DAY = re.compile(r"\d\d?[:h]\d\d")
 
 _DATE_AND_TIME = (
     r"(?i)^(?P<date>.*?\d)(?:(?:T|[\s,_]+(?:at |- )?)(?P<clock>\d\d?(?:[:h]\d\d.*|\.\d\d\b.*|\s*[ap]\.?m.*|:.*)))?$"
