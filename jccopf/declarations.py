@@ -10,7 +10,7 @@ from numbers import Integral, Real
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self, TypeVar
 
-from jccopf.errors import Fault, raise_faults, suggest
+from jccopf.errors import Fault, InputError, raise_faults, suggest
 
 Documented = TypeVar("Documented", bound=Callable[..., Any])
 
@@ -18,9 +18,20 @@ Documented = TypeVar("Documented", bound=Callable[..., Any])
 class Check(NamedTuple):
     """The values that an option may take."""
 
-    kind: Any  # what a value is turned into once it has passed. For int and float it must be such a number already
+    kind: Any  # what a valid value is converted to. For int and float it must be such a number already
     passes: Callable[[Any], bool]
     wanted: str  # ends the sentence "it must be …"
+
+    def fault(self, name: str, value: Any) -> str | None:
+        """What is wrong with a value, if anything."""
+        number = {int: Integral, float: Real}.get(self.kind)
+        is_typed = number is None or (isinstance(value, number) and not isinstance(value, bool))
+        return None if is_typed and self.passes(value) else f"{name} is {value!r}; it must be {self.wanted}."
+
+    def require(self, name: str, value: Any) -> None:
+        """Refuse a bad value of an argument that is not a declared option."""
+        if cause := self.fault(name, value):
+            raise InputError(cause)
 
 
 def above(floor: float) -> Check:
@@ -49,7 +60,7 @@ class Option(NamedTuple):
     jobs: tuple[str, ...] = ()  # the functions and commands that take it
     choices: tuple[str, ...] = ()
     flag: Mapping[str, Any] | None = MappingProxyType({})  # more keywords for argparse; None for no flag
-    may_be_none: bool = False  # as it also may where None is the default
+    may_be_none: bool = False  # whether None is valid although it is not the default
     may_change: bool = False  # whether a run may resume with another value
     in_summary: bool = False  # whether a result's summary holds it
 
@@ -63,14 +74,10 @@ class Option(NamedTuple):
             return None
         if self.choices and value not in self.choices:
             return f"{name} is {value!r}; it must be one of {', '.join(self.choices)}.{suggest(value, self.choices)}"
-        number = {int: Integral, float: Real}.get(self.kind)
-        is_typed = number is None or (isinstance(value, number) and not isinstance(value, bool))
-        if self.check is not None and not (is_typed and self.check.passes(value)):
-            return f"{name} is {value!r}; it must be {self.check.wanted}."
-        return None
+        return None if self.check is None else self.check.fault(name, value)
 
     def typed(self, value: Any) -> Any:
-        """Convert a value that has passed to the option's own type."""
+        """Convert a valid value to the option's type."""
         is_plain = self.kind in (bool, int, float, str) or inspect.isfunction(self.kind)
         return self.kind(value) if is_plain and (value is not None or self.kind is bool) else value
 

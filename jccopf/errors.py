@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 
@@ -63,6 +65,23 @@ def raise_faults(faults: Iterable[Fault], subject: str = "The input") -> None:
     """Raise one InputError for all the faults, if there are any."""
     if faults := list(faults):
         raise InputError(faults, subject)
+
+
+def cause_of(error: Exception) -> str:
+    """An exception as a message. One that jccopf did not raise on purpose is named by its type too."""
+    return str(error) if isinstance(error, JccopfError) else f"{type(error).__name__}: {error}"
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Hold back the warnings of a block, as in a worker whose terminal nobody reads.
+
+    When the block ends, the list holds the message of each `JccopfWarning`.
+    """
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True, action="always", category=JccopfWarning) as caught:
+        yield messages
+    messages += [str(warning.message) for warning in caught if warning.category is JccopfWarning]
 
 
 def plural(thing: str) -> str:

@@ -66,6 +66,7 @@ def _ids(names: str | Iterable[object]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(map(str, names))
 
 
+SEED = whole(0, 2**63 - 1)
 EPSILON = Check(
     float,
     lambda value: LEAST_EPSILON <= value <= 0.5,
@@ -188,9 +189,7 @@ class Options(JobOptions):
         flag={"metavar": "SECONDS"},
         may_change=True,
     )
-    seed: int = option(
-        0, "the random seed; the same seed gives the same result", whole(0, 2**63 - 1), EVERY_JOB, in_summary=True
-    )
+    seed: int = option(0, "the random seed; the same seed gives the same result", SEED, EVERY_JOB, in_summary=True)
     error_model: Any = option(
         None,
         "how errors are learned: conditional (the default), unconditional, trajectory or gaussian; or a fitted model",

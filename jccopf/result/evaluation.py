@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import zip_longest
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,10 +19,12 @@ from jccopf.case.uncertain import named_as_in, uncertain_ids, variable_faults
 from jccopf.chance import learning
 from jccopf.chance.exposure import Exposure
 from jccopf.chance.sampling import PATHS_AT_ONCE, Limits, in_order, independent_errors, normal_scores, rates_of
+from jccopf.declarations import whole
 from jccopf.elements import chance_kinds
 from jccopf.errors import Fault, InputError, raise_faults
 from jccopf.files.text import StrPath, file_error
 from jccopf.mixture import Mixture, as_mixture
+from jccopf.options import SEED
 from jccopf.result.finer import Judgement, SampledErrors, chosen_judges, judgement
 from jccopf.result.result import Result, asked_of, read_result, schedule_of
 from jccopf.result.schedule import long_table
@@ -110,8 +111,8 @@ def evaluate(
     result = result if isinstance(result, Result) else read_result(result)
     schedule = schedule_of(result)
     raise_faults(_mismatches(case, result.case), "The result")
-    _require_whole_number("samples", samples, 1, MOST_SAMPLES)
-    _require_whole_number("seed", seed, 0, 2**63 - 1)
+    whole(1, MOST_SAMPLES).require("samples", samples)
+    SEED.require("seed", seed)
     if errors is not None and mixture is not None:
         raise InputError("Give errors or a mixture to draw them from, not both.")
 
@@ -165,11 +166,6 @@ def evaluate(
 
 def _has_own_mixture(result: Result) -> bool:
     return result.summary.get("uncertainty", "chance") == "chance" and result.mixture is not None
-
-
-def _require_whole_number(name: str, value: Any, least: int, most: int) -> None:
-    if not (isinstance(value, Integral) and least <= int(value) <= most):
-        raise InputError(f"{name} is {value!r}; it must be a whole number from {least} to {most:,}.")
 
 
 def _binding_limits(limits: Limits, result: Result, probe: np.ndarray) -> Iterator[np.ndarray]:

@@ -13,8 +13,8 @@ from jccopf.case.case import Case
 from jccopf.case.digests import digest
 from jccopf.case.history import History
 from jccopf.case.history_file import HistorySource
-from jccopf.declarations import Option, whole
-from jccopf.errors import InputError, counted
+from jccopf.declarations import whole
+from jccopf.errors import counted
 from jccopf.files.text import file_error
 from jccopf.options import LEAST_HISTORY, MOST_WINDOWS, Options
 from jccopf.rolling.fine_steps import FineActuals
@@ -80,8 +80,8 @@ class SeriesWindows:
 
     def windows(self, count: int | None) -> np.ndarray:
         """A row for each window: its start, and the periods that it carries out. By default, all that there are."""
-        if cause := Option(None, "", whole(1, MOST_WINDOWS)).fault("windows", count):
-            raise InputError(cause)
+        if count is not None:
+            whole(1, MOST_WINDOWS).require("windows", count)
         windows = list(islice(self.timeline.windows(self.first, self._options.step), count or MOST_WINDOWS))
         if len(windows) < (count or 1):
             raise file_error(

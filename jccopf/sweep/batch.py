@@ -17,7 +17,7 @@ from jccopf.case.digests import digest
 from jccopf.case.history import History
 from jccopf.chance import learning
 from jccopf.chance.request import errors_of
-from jccopf.errors import InputError, JccopfError, JccopfWarning, NotSolvedError
+from jccopf.errors import InputError, JccopfWarning, NotSolvedError, cause_of
 from jccopf.files.text import StrPath
 from jccopf.options import Options
 from jccopf.pipeline import case_for, muted_progress
@@ -41,8 +41,7 @@ class FailedResult(Result):
     """Stands in a batch for a case whose solve raised an `error`. Its status is "error"."""
 
     def __init__(self, case: Any, error: Exception) -> None:
-        cause = str(error) if isinstance(error, JccopfError) else f"{type(error).__name__}: {error}"
-        super().__init__(case, {"status": "error", "cost": None, "iterations": 0, "notes": [cause]})
+        super().__init__(case, {"status": "error", "cost": None, "iterations": 0, "notes": [cause_of(error)]})
         self.error = error
 
     def write(self, folder: StrPath) -> None:

@@ -14,7 +14,7 @@ from jccopf.case.case import Case
 from jccopf.case.history import History
 from jccopf.case.history_file import HistorySource
 from jccopf.case.read import as_case
-from jccopf.errors import InputError, JccopfWarning, NotSolvedError
+from jccopf.errors import InputError, JccopfWarning, NotSolvedError, recorded_warnings
 from jccopf.files.folders import growing_folder, require_writable_folder
 from jccopf.files.text import StrPath, as_path, file_error
 from jccopf.options import Options
@@ -164,12 +164,11 @@ def _common_span(
 
 
 def _run_policy(case: Case, series: History, folder: Path, keywords: dict[str, Any]) -> _EndedRun:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", JccopfWarning)
+    with recorded_warnings() as messages:
         try:
             run = roll(case, series, out=folder, **keywords)
         except NotSolvedError as error:
             return _never_begun(error)
     if (held := run.summary["windows"]) > keywords["windows"]:
         raise file_error(str(folder), f"it holds {held:,} windows already. Ask for as many, or use a new folder.")
-    return _EndedRun(outcome_of(run), [str(warning.message) for warning in caught if warning.category is JccopfWarning])
+    return _EndedRun(outcome_of(run), messages)

@@ -14,8 +14,8 @@ from jccopf.case.case import Case
 from jccopf.case.history import History
 from jccopf.case.history_file import HistorySource
 from jccopf.case.read import as_case
-from jccopf.declarations import Option, between, whole
-from jccopf.errors import InputError, JccopfWarning, NotSolvedError
+from jccopf.declarations import between, whole
+from jccopf.errors import InputError, JccopfWarning, NotSolvedError, recorded_warnings
 from jccopf.files.documents import read_json
 from jccopf.files.folders import growing_folder, require_writable_folder
 from jccopf.files.text import StrPath, file_error
@@ -32,6 +32,7 @@ from jccopf.sweep.jobs import Job, WorkerLostError
 
 # A longer warm-up brings a stretch nearer to the uncut run, and is work that is thrown away.
 WARM_UP_HOURS = 24.0
+_MOST_WARM_UP_HOURS = 100_000
 _POLL_SECONDS = 0.5  # A run saves its count of windows every few seconds, so that looking more often shows no more.
 
 
@@ -106,12 +107,8 @@ def roll(
 
 
 def require_cuts(stretches: int, warm_up_hours: float) -> None:
-    for name, value, check in (
-        ("stretches", stretches, whole(1, MOST_WORKERS)),
-        ("warm_up_hours", warm_up_hours, between(0, 100_000)),
-    ):
-        if cause := Option(0, "", check).fault(name, value):
-            raise InputError(cause)
+    whole(1, MOST_WORKERS).require("stretches", stretches)
+    between(0, _MOST_WARM_UP_HOURS).require("warm_up_hours", warm_up_hours)
 
 
 class _EndedStretch(NamedTuple):
@@ -172,16 +169,14 @@ class CutRun:
 def _run_stretch(
     case: Case, series: History, keywords: dict[str, Any], stretch: Stretch, folder: Path
 ) -> _EndedStretch:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JccopfWarning)  # the parent has given those of reading
+    with warnings.catch_warnings(action="ignore", category=JccopfWarning):  # the parent has shown those of reading
         job = StretchJob(*rolling.prepared(case, series, **keywords), stretch)
-    with warnings.catch_warnings(record=True) as caught, job.running(), growing_folder(folder, KIND) as path:
-        warnings.simplefilter("always", JccopfWarning)
+    with recorded_warnings() as messages, job.running(), growing_folder(folder, KIND) as path:
         try:
             stopped = job.run_into(RunFolder(path)).summary["stopped"]
         except NotSolvedError as error:
             return _EndedStretch(str(error), False, [])
-    return _EndedStretch(stopped, True, [str(each.message) for each in caught if each.category is JccopfWarning])
+    return _EndedStretch(stopped, True, messages)
 
 
 @contextlib.contextmanager

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import socket
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -20,7 +19,7 @@ from jccopf.chance import learning
 from jccopf.chance.request import errors_of
 from jccopf.elements import chance_kinds, outages
 from jccopf.elements.chance import SIDES
-from jccopf.errors import InputError, JccopfError, JccopfWarning
+from jccopf.errors import InputError, cause_of, recorded_warnings
 from jccopf.mixture import Mixture
 from jccopf.options import UNCERTAINTIES, Options
 from jccopf.pipeline import case_for
@@ -197,16 +196,13 @@ def _add_to_message(row: dict[str, Any], *sentences: str) -> None:
 @contextmanager
 def _messages_recorded_in(row: dict[str, Any]) -> Iterator[None]:
     """Warnings and errors go into the row: on a cluster, nobody reads a worker's terminal."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", JccopfWarning)
+    with recorded_warnings() as messages:
         try:
             yield
         except Exception as error:
             row["status"] = "error"
-            _add_to_message(row, str(error) if isinstance(error, JccopfError) else f"{type(error).__name__}: {error}")
-    _add_to_message(
-        row, *dict.fromkeys(str(warning.message) for warning in caught if warning.category is JccopfWarning)
-    )
+            _add_to_message(row, cause_of(error))
+    _add_to_message(row, *dict.fromkeys(messages))
 
 
 def on_day(case: Case, history: History, day: str | None) -> np.ndarray:

@@ -53,6 +53,8 @@ def test_what_does_not_fit_is_refused(result):
         jccopf.evaluate(result.case, result, np.zeros((5, 2)))
     with pytest.raises(jccopf.InputError, match="samples is 0"):
         jccopf.evaluate(result.case, result, samples=0)
+    with pytest.raises(jccopf.InputError, match="samples is True"):
+        jccopf.evaluate(result.case, result, samples=True)
 
 
 def test_like_forecasts_give_each_period_the_errors_of_its_own_kind():
