@@ -53,7 +53,7 @@ def _is_read_as_commitment(path: Path) -> bool:
 
 
 def write_commitment(case: Case, folder: StrPath) -> None:
-    """Only a file that this function wrote, and that is unchanged, is replaced. Any other is renamed."""
+    """Write the case's commitment.csv. An unchanged file that jccopf wrote is replaced, and any other is renamed."""
     folder = case_folder(folder)
     marker = folders.read_marker(folder)
     temporary = folder / temporary_name(folder / FILE)
@@ -134,11 +134,11 @@ def commit(
     The search is bounded by work, so two runs agree. At a time limit, the best commitment found by then is returned.
     Nothing is written.
     """
-    return commit_with(case, Options.given_to("commit", epsilon=epsilon, mixture=mixture, **options))
+    checked = Options.given_to("commit", epsilon=epsilon, mixture=mixture, **options)
+    return _commit(as_case(case), checked)
 
 
-def commit_with(case: Case | StrPath, options: Options) -> Commitment:
-    case = as_case(case)
+def _commit(case: Case, options: Options) -> Commitment:
     require_committable(case, options.keep)
     fleet = Fleet(case, options.keep)
     errors = errors_of(fleet.committed(fleet.available), options)
@@ -149,8 +149,7 @@ def commit_with(case: Case | StrPath, options: Options) -> Commitment:
         "format": FORMAT,
         "status": outcome.status,
         **_totals(fleet, outcome),
-        **{name: getattr(options, name) for name in ("epsilon", "epsilon_for", "guarantee")},
-        "participation": options.participation,
+        **{name: getattr(options, name) for name in ("epsilon", "epsilon_for", "guarantee", "participation")},
         "rounds": outcome.rounds,
         "seconds": errors.seconds | search.clock.stages,
     }
@@ -180,14 +179,14 @@ def _dispatch(outcome: SearchOutcome, errors: Errors, options: Options) -> Resul
         return None
     result = outcome.trial.result
     result.mixture = errors.mixture
-    result.summary = {"format": FORMAT, **result.summary, **options.for_summary(), **errors.details}
+    result.summary |= options.for_summary() | errors.details
     return result
 
 
-def _notes(outcome: SearchOutcome, gap: float | None, wanted: float, time_limit: float | None) -> Iterator[str]:
+def _notes(outcome: SearchOutcome, gap: float | None, target_gap: float, time_limit: float | None) -> Iterator[str]:
     if outcome.status == "solved":
-        if gap is not None and gap > wanted + 1e-5:
-            yield f"The search ended before the gap was down to {100 * wanted:g}%: a cheaper commitment may exist."
+        if gap is not None and gap > target_gap + 1e-5:
+            yield f"The search ended before the gap was down to {100 * target_gap:g}%: a cheaper commitment may exist."
         return
     if outcome.status == "time_limit":
         yield f"The time limit of {time_limit:g} s passed first. Allow more time, or a wider gap."
@@ -205,10 +204,7 @@ def _span(counts: Iterable[float]) -> str:
 
 def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     running = _span([summary["least_on"], summary["most_on"]])
-    yield (
-        "units",
-        f"{running} of {summary['generators']} run; {counted(summary['starts'], 'start')}",
-    )
+    yield "units", f"{running} of {summary['generators']} run; {counted(summary['starts'], 'start')}"
     yield "cost", f"dispatch ${summary['dispatch_cost']:,.0f}, starts and stops ${summary['start_cost']:,.0f}"
     if summary["gap"] is not None:
         rounds = counted(summary["rounds"], "round")

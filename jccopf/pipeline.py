@@ -1,15 +1,14 @@
 """The one way from a case to a result: prepare the case, take its errors, dispatch it, and fill in the summary.
 
-`solve`, and each case of a batch or a sweep, go through it once. A rolling run keeps one `Planner`,
-and calls it for each window.
+`solve`, and each case of a batch or a sweep, go through it once. A rolling run keeps one `Planner`, and calls it for
+each window.
 """
 
 from __future__ import annotations
 
 import logging
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -29,8 +28,6 @@ from jccopf.result.result import Result
 
 _log = logging.getLogger(__name__)
 
-_ENGINE = ("dispatch", "methods", "limits")  # the packages that log the steps of a dispatch
-
 
 @Options.as_keywords("solve")
 def solve(case: Case | StrPath, epsilon: float = Options.epsilon, mixture: Any = None, **options: Any) -> Result:
@@ -46,7 +43,7 @@ def solve(case: Case | StrPath, epsilon: float = Options.epsilon, mixture: Any =
 
 
 def solve_with(case: Case | StrPath, options: Options, seeks_epsilon: bool = True) -> Result:
-    """`solve`, for options that are checked already. With `seeks_epsilon`, an infeasible result tells the least ε."""
+    """`solve`, for options that are checked already. With `seeks_epsilon`, an infeasible result has the least ε."""
     case = case_for(case, options)
     errors = errors_of(case, options)
     _log.info("Dispatching %s by %s", case.name, options.method)
@@ -58,7 +55,7 @@ def case_for(case: Case | StrPath, options: Options) -> Case:
     case = as_case(case)
     if options.ac:
         require_ac_data(case)
-    if options.uncertainty == "rule":  # its reserve is what it says, however much wind is spilled
+    if options.uncertainty == "rule":  # A rule's reserve does not shrink when wind is spilled.
         case = evolve(case, curtailment="fixed")
     return case if options.gas_network else without_gas_network(case)
 
@@ -116,17 +113,3 @@ def _device() -> str | None:
     """Where JAX ran; None if nothing needed it."""
     runtime = sys.modules.get("jccopf.uncertainty.runtime")
     return None if runtime is None else runtime.device_name()
-
-
-@contextmanager
-def muted_progress(*stages: str) -> Iterator[None]:
-    """Silence the progress of some stages, whose steps would bury that of a job of many dispatches."""
-    stages = (*stages, *_ENGINE) if "dispatch" in stages else stages
-    levels = {logger: logger.level for logger in (logging.getLogger(f"jccopf.{stage}") for stage in stages)}
-    for logger, level in levels.items():
-        logger.setLevel(level or logging.WARNING)
-    try:
-        yield
-    finally:
-        for logger, level in levels.items():
-            logger.setLevel(level)

@@ -1,4 +1,4 @@
-"""A progress bar with the time left, for long work in a terminal or a notebook."""
+"""The progress of long work: a bar with the time left, in a terminal or a notebook, and which stages may log."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from typing import Any
 
 # Work that ends sooner shows no bar. A shorter delay would make bars flash by.
 _DELAY_SECONDS = 1.0
+_ENGINE = ("dispatch", "methods", "limits")  # the packages that log the steps of a dispatch
 _has_bar: ContextVar[bool] = ContextVar("has_bar", default=False)
 
 
@@ -58,3 +59,17 @@ def _is_watched() -> bool:
     """Whether stderr is a terminal, or this is a notebook's kernel."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextmanager
+def muted_progress(*stages: str) -> Iterator[None]:
+    """Silence the progress of some stages, whose steps would bury that of a job of many dispatches."""
+    stages = (*stages, *_ENGINE) if "dispatch" in stages else stages
+    levels = {logger: logger.level for logger in (logging.getLogger(f"jccopf.{stage}") for stage in stages)}
+    for logger, level in levels.items():
+        logger.setLevel(level or logging.WARNING)
+    try:
+        yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)

@@ -23,8 +23,8 @@ from jccopf.files.documents import plain
 from jccopf.files.folders import growing_folder, require_writable_folder
 from jccopf.files.text import StrPath, as_path, file_error
 from jccopf.options import Options
-from jccopf.pipeline import case_for, muted_progress
-from jccopf.progress import Progress, progress
+from jccopf.pipeline import case_for
+from jccopf.progress import Progress, muted_progress, progress
 from jccopf.result.run import KIND, REALISED, STRETCHES, Run, stored_run
 from jccopf.rolling.folder import RunFolder, require_current_run
 from jccopf.rolling.ledger import run_of, tables_of

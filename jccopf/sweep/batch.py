@@ -20,8 +20,8 @@ from jccopf.chance.request import errors_of
 from jccopf.errors import InputError, JccopfWarning, NotSolvedError, cause_of
 from jccopf.files.text import StrPath
 from jccopf.options import Options
-from jccopf.pipeline import case_for, muted_progress
-from jccopf.progress import progress
+from jccopf.pipeline import case_for
+from jccopf.progress import muted_progress, progress
 from jccopf.result.result import Result
 from jccopf.sweep.executor import Executor
 from jccopf.sweep.jobs import Job, WorkerLostError

@@ -19,8 +19,7 @@ from jccopf.files.documents import UNCHANGED, json_bytes, write_json
 from jccopf.files.folders import growing_folder, require_writable_folder
 from jccopf.files.own_tables import write_table
 from jccopf.files.text import StrPath, file_error
-from jccopf.pipeline import muted_progress
-from jccopf.progress import progress
+from jccopf.progress import muted_progress, progress
 from jccopf.sweep import tasks
 from jccopf.sweep.executor import Executor
 from jccopf.sweep.jobs import Job, WorkerLostError
