@@ -26,7 +26,7 @@ from jccopf.elements import ELEMENTS
 from jccopf.elements.columns import Column, Text
 from jccopf.options import Options
 from jccopf.program.extension import Model
-from jccopf.result import comparison, run, summary
+from jccopf.result import comparison, run, run_layout, summary
 from jccopf.result.result import Result
 from jccopf.sweep import plan, tasks
 
@@ -152,9 +152,9 @@ def outputs() -> Iterator[str]:
         "`roll` writes a [run](../rolling.md). Each *window* plans a whole horizon on the forecasts. Its first periods "
         "are then [settled](../settling.md), which means that they are dispatched again under the actual values."
     )
-    of_run = entries(run.run_tables)
+    of_run = entries(run_layout.run_tables)
     further_columns = []
-    for table, columns in run.run_tables().items():
+    for table, columns in run_layout.run_tables().items():
         if table in ELEMENTS:
             further_columns += [name for name in columns[2:] if name not in ELEMENTS[table].results]
         else:

@@ -25,7 +25,8 @@ from jccopf.report.canvas import (
 )
 from jccopf.report.operation import Operation, over_windows
 from jccopf.result.result import Result
-from jccopf.result.run import STAGES, Run
+from jccopf.result.run import Run
+from jccopf.result.run_layout import STAGES
 
 # The bottom of the gap's logarithmic scale.
 _LEAST_GAP = 1e-12

@@ -21,7 +21,8 @@ from jccopf.files.text import StrPath, as_path
 from jccopf.report.canvas import Timeline
 from jccopf.report.kinds import with_panels
 from jccopf.result.result import Result, arrays_of, asked_of, read_result, schedule_of
-from jccopf.result.run import Run, read_run, run_tables
+from jccopf.result.run import Run, read_run
+from jccopf.result.run_layout import run_tables
 from jccopf.result.schedule import cost_by_period
 
 # A limit counts as reached within this share of its range.

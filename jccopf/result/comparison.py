@@ -30,6 +30,7 @@ from jccopf.files.folders import cut_short, drop_stale_report, folder_kind
 from jccopf.files.own_tables import read_own_table, write_table
 from jccopf.files.text import StrPath, as_path, file_error, missing
 from jccopf.result.carriers import farms_called
+from jccopf.result.result import require_columns
 from jccopf.result.run import Run
 
 KIND = "comparison"
@@ -251,7 +252,7 @@ def read_comparison(folder: StrPath) -> Comparison:
 def _read_table(path: Path, columns: tuple[str, ...], row_count: int) -> pd.DataFrame:
     frame = read_own_table(path, _TEXT)
     frame = frame.assign(**{name: np.nan for name in _NEWER_COLUMNS if name in columns and name not in frame})
-    raise_faults(Fault(path.name, None, name, "this column is missing.") for name in columns if name not in frame)
+    require_columns(frame, path.name, columns)
     if len(frame) < row_count:
         raise cut_short(path)
     numeric = frame.dropna(axis=1, how="all").columns.intersection(columns).difference([*_TEXT, "time"])

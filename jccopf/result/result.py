@@ -20,7 +20,7 @@ from jccopf.elements import ELEMENTS, result_columns
 from jccopf.elements.chance import SIDES
 from jccopf.elements.element import Schedule
 from jccopf.elements.grid import positions
-from jccopf.errors import Fault, InputError, JccopfWarning, NotSolvedError
+from jccopf.errors import Fault, InputError, JccopfWarning, NotSolvedError, raise_faults
 from jccopf.files.documents import read_json, require_format, write_json
 from jccopf.files.folders import replacing_folder, require_whole_tables, require_writable_folder
 from jccopf.files.own_tables import read_own_table, write_table
@@ -223,9 +223,7 @@ def read_result(folder: StrPath) -> Result:
     if not folder.exists():
         raise missing(folder, "folder")
     summary = _read_summary(folder)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JccopfWarning)  # they were given when it was solved
-        case = read_case(folder / "case")
+    case = read_stored_case(folder)
     mixture = read_mixture(folder / "mixture.json") if (folder / "mixture.json").exists() else None
     rounds = _read_optional_table(folder / "rounds.csv")
     binding = _read_optional_table(folder / "binding.csv")
@@ -233,6 +231,12 @@ def read_result(folder: StrPath) -> Result:
     schedule, asked = _read_arrays(folder, case, summary["format"]) if summary["status"] == "solved" else (None, None)
     require_whole_tables(folder, uncounted=("rounds.csv", "binding.csv", "relaxations.csv"))
     return Result(case, summary, schedule, asked, () if rounds is None else rounds, binding, relaxations, mixture)
+
+
+def read_stored_case(folder: Path) -> Case:
+    """The case in the folder of a result or a run. Its warnings were shown when it was solved, and are not repeated."""
+    with warnings.catch_warnings(action="ignore", category=JccopfWarning):
+        return read_case(folder / "case")
 
 
 def _read_summary(folder: Path) -> dict[str, Any]:
@@ -270,7 +274,7 @@ def _read_arrays(folder: Path, case: Case, format_number: int) -> tuple[Schedule
         schedule[table] |= arrays_of(frame, file, kind.ids, case.periods, wanted)
 
     margins = read_own_table(folder / "margins.csv", _TEXT)
-    _require_columns(margins, "margins.csv", ["table"])
+    require_columns(margins, "margins.csv", ["table"])
     asked = {}
     for table in margin_tables(case):
         if format_number > 1 or table not in _NO_MARGINS_IN_FORMAT_1:
@@ -279,16 +283,16 @@ def _read_arrays(folder: Path, case: Case, format_number: int) -> tuple[Schedule
     return schedule, asked
 
 
-def _require_columns(frame: pd.DataFrame, file: str, columns: Sequence[str]) -> None:
-    if lacking := [Fault(file, None, name, "this column is missing.") for name in columns if name not in frame]:
-        raise InputError(lacking, file)
+def require_columns(frame: pd.DataFrame, file: str, columns: Sequence[str]) -> None:
+    """Refuse a stored table that lacks some of these columns."""
+    raise_faults((Fault(file, None, name, "this column is missing.") for name in columns if name not in frame), file)
 
 
 def arrays_of(
     frame: pd.DataFrame, file: str, ids: pd.Index, periods: int, columns: Sequence[str]
 ) -> dict[str, np.ndarray]:
     """A long table's columns as periods x elements, whatever the order of its rows."""
-    _require_columns(frame, file, ["period", "id", *columns])
+    require_columns(frame, file, ["period", "id", *columns])
     numbers = {name: pd.to_numeric(frame[name], errors="coerce").to_numpy(float) for name in ("period", *columns)}
     for name, column in numbers.items():
         # A price is blank where one more unit has no finite cost.

@@ -18,7 +18,8 @@ from jccopf.files.folders import drop_stale_report, file_checksum
 from jccopf.files.own_tables import table_bytes
 from jccopf.files.text import file_error
 from jccopf.program.program import Point
-from jccopf.result.run import STATE, STATE_FORMAT, run_tables
+from jccopf.result.run import STATE, STATE_FORMAT
+from jccopf.result.run_layout import run_tables
 from jccopf.rolling.ledger import with_whole_counts
 from jccopf.rolling.settling import Standing
 from jccopf.rolling.stepper import RunState, Stepper

@@ -15,7 +15,8 @@ from jccopf.case.write import write_case_files
 from jccopf.files.documents import read_archive, write_json
 from jccopf.files.folders import drop_stale_report
 from jccopf.files.own_tables import write_table
-from jccopf.result.run import STATE, STATE_FORMAT, Run, run_tables, stored_run
+from jccopf.result.run import STATE, STATE_FORMAT, Run, stored_run
+from jccopf.result.run_layout import run_tables
 from jccopf.rolling.ledger import with_whole_counts
 from jccopf.rolling.valuation import StockAccount
 

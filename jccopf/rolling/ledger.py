@@ -11,7 +11,8 @@ import pandas as pd
 
 from jccopf.case.case import Case
 from jccopf.elements import ELEMENTS
-from jccopf.result.run import TEXT, Run, run_tables
+from jccopf.result.run import Run
+from jccopf.result.run_layout import TEXT, run_tables
 from jccopf.rolling.realised import realised_result
 from jccopf.rolling.stepper import Stepper, WindowRecord
 

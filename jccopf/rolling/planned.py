@@ -17,9 +17,8 @@ from jccopf.elements.element import Arrays, Schedule
 from jccopf.elements.loads import Loads
 from jccopf.elements.wind_farms import WindFarms
 from jccopf.result.exact import TOLERANCE
+from jccopf.result.run_layout import RESERVES
 from jccopf.result.schedule import cost_by_period
-
-_RESERVE_TOTALS = ("reserve_up_mw", "reserve_down_mw")
 
 
 class Violation(NamedTuple):
@@ -74,7 +73,7 @@ class PlanRecorder:
         costs = {f"{part}_cost": cost[period] for part, cost in self._costs.items()}
         row: dict[str, Any] = costs | {"carried_cost": sum(costs.values())}
         row["demand_mw"] = Loads.of(self._case).demand[period].sum()
-        for name in _RESERVE_TOTALS:
+        for name in RESERVES:
             row[name] = sum(float(tables[kind.table][name].sum()) for kind in kinds if name in kind.reserves)
 
         violations = list(self._violations(period, np.nan_to_num(errors)))

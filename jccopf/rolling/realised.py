@@ -26,7 +26,8 @@ from jccopf.mixture import Mixture
 from jccopf.result.ac_judge import DC_RULES, ac_faults
 from jccopf.result.exact import TOLERANCE, broken_rules, worst_breaches
 from jccopf.result.result import Result
-from jccopf.result.run import Run, settled_columns
+from jccopf.result.run import Run
+from jccopf.result.run_layout import settled_columns
 from jccopf.result.schedule import blank_schedule
 from jccopf.result.summary import totals
 from jccopf.rolling.settling import Settler

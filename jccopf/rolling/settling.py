@@ -19,7 +19,7 @@ from jccopf.elements.reserve_products import ReserveProviders, released
 from jccopf.errors import NotSolvedError
 from jccopf.options import LOST_GAS_COST, LOST_LOAD_COST, MOST_LOST_GAS_COST, Options
 from jccopf.result.exact import TOLERANCE
-from jccopf.result.run import settled_columns
+from jccopf.result.run_layout import settled_columns
 from jccopf.result.schedule import cost_by_period
 from jccopf.rolling.corridor import corridor_of
 from jccopf.rolling.fast_starts import FastStarts, UnitStates

@@ -23,7 +23,7 @@ from jccopf.options import Options
 from jccopf.pipeline import Planner
 from jccopf.program.program import Point
 from jccopf.result.result import Result, schedule_of
-from jccopf.result.run import GIVEN_UP, STAGES, summed_columns
+from jccopf.result.run_layout import GIVEN_UP, STAGES, summed_columns
 from jccopf.rolling.fine_steps import actuals_in_steps
 from jccopf.rolling.past import Past
 from jccopf.rolling.planned import PeriodRecord

@@ -20,7 +20,8 @@ from jccopf.files.documents import read_json
 from jccopf.files.folders import growing_folder, require_writable_folder
 from jccopf.files.text import StrPath, file_error
 from jccopf.progress import Progress, progress
-from jccopf.result.run import KIND, STATE, STRETCHES, Run, run_tables
+from jccopf.result.run import KIND, STATE, STRETCHES, Run
+from jccopf.result.run_layout import run_tables
 from jccopf.rolling import run as rolling
 from jccopf.rolling.fine_steps import read_fine_actuals
 from jccopf.rolling.folder import RunFolder

@@ -12,7 +12,8 @@ from small_cases import edited
 import jccopf
 from jccopf.cli.main import main
 from jccopf.files.folders import REPORT_OPENING, growing_folder
-from jccopf.result.run import KIND, run_tables
+from jccopf.result.run import KIND
+from jccopf.result.run_layout import run_tables
 
 
 def assert_same(one, other):

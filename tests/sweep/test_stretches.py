@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import jccopf
 from jccopf.cli.main import main
-from jccopf.result.run import run_tables
+from jccopf.result.run_layout import run_tables
 from jccopf.rolling.stretch import cut
 
 WINDOWS = 9
