@@ -276,9 +276,10 @@ class _WindowSolves:
             assert binding is not None
             summary["outages"]["binding"] = binding_outages(case, outages, dispatch.point, binding.frame())
         self._give_extension_its_values(dispatch.point)
-        result = Result(case, summary, dispatch.schedule, dispatch.margins, dispatch.rounds, binding)
-        result._gradient_of = Envelope.of(dispatch, options)
-        return result
+        envelope = Envelope.of(dispatch, options)
+        return Result(
+            case, summary, dispatch.schedule, dispatch.margins, dispatch.rounds, binding, gradient_of=envelope
+        )
 
     def _give_extension_its_values(self, point: Point) -> None:
         """A user's own cvxpy variables may hold the values of a later solve than the one that was chosen."""

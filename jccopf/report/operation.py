@@ -20,7 +20,7 @@ from jccopf.errors import Fault, raise_faults
 from jccopf.files.text import StrPath, as_path
 from jccopf.report.canvas import Timeline
 from jccopf.report.kinds import with_panels
-from jccopf.result.result import Result, arrays_of, asked_of, read_result, schedule_of
+from jccopf.result.result import Result, arrays_of, margins_of, read_result, schedule_of
 from jccopf.result.run import Run, read_run
 from jccopf.result.run_layout import run_tables
 from jccopf.result.schedule import cost_by_period
@@ -127,7 +127,7 @@ def _planned(result: Result) -> Operation | None:
         case,
         periods=np.arange(1, case.periods + 1),
         schedule=schedule,
-        asked=asked_of(result),
+        asked=margins_of(result),
         demand=Loads.of(case).demand.sum(axis=1),
         forecasts=WindFarms.of(case).forecast,
         output_range=Generators.of(case).on * Generators.of(case).output_range,

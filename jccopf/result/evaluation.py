@@ -26,7 +26,7 @@ from jccopf.files.text import StrPath, file_error
 from jccopf.mixture import Mixture, as_mixture
 from jccopf.options import SEED
 from jccopf.result.finer import Judgement, SampledErrors, chosen_judges, judgement
-from jccopf.result.result import Result, asked_of, read_result, schedule_of
+from jccopf.result.result import Result, margins_of, read_result, schedule_of
 from jccopf.result.schedule import long_table
 
 MOST_SAMPLES = 10_000_000
@@ -170,7 +170,7 @@ def _has_own_mixture(result: Result) -> bool:
 
 def _binding_limits(limits: Limits, result: Result, probe: np.ndarray) -> Iterator[np.ndarray]:
     """For each side, the limits that the `probe` errors move, and that have no room beyond their margin."""
-    margins = asked_of(result)
+    margins = margins_of(result)
     for prices, constraint in zip_longest(limits.prices(result.binding), limits.linear):
         if constraint is None or constraint.owners is not None:  # A result keeps no margin for each of these.
             yield prices > 0

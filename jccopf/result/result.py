@@ -48,22 +48,23 @@ class Result:
         case: Case,
         summary: dict[str, Any],
         schedule: Schedule | None = None,
-        asked: Schedule | None = None,
+        margins: Schedule | None = None,
         rounds: Sequence[Mapping[str, float]] | pd.DataFrame = (),
         binding: pd.DataFrame | MarkedRows | None = None,
         relaxations: pd.DataFrame | None = None,
         mixture: Mixture | None = None,
+        gradient_of: Callable[[], Gradient] | None = None,
     ) -> None:
         summary.setdefault("format", RECORD_FORMAT)
         self.case = uncorrected(case) if isinstance(case, Case) else case  # in a batch, a path that was not read
         self.summary = summary
         self.mixture = mixture
         self._schedule = schedule
-        self._asked = asked
+        self._margins = margins
         self._rounds = rounds
         self._binding = binding
         self._relaxations = relaxations
-        self._gradient_of: Callable[[], Gradient] | None = None  # the dispatcher sets it
+        self._gradient_of = gradient_of
 
     @property
     def status(self) -> str:
@@ -98,7 +99,7 @@ class Result:
         """
         tables = [
             long_table(getattr(self.case, table).index, sides).assign(table=table)
-            for table, sides in asked_of(self).items()
+            for table, sides in margins_of(self).items()
         ]
         return pd.concat(tables, ignore_index=True)[["table", "period", "id", "up", "down"]]
 
@@ -172,7 +173,7 @@ class Result:
 
 
 def schedule_of(result: Result) -> Schedule:
-    """The result's tables as arrays of periods x elements."""
+    """The result's tables as arrays of periods x elements. Unless it is solved, this raises `NotSolvedError`."""
     if result._schedule is None:
         raise NotSolvedError(f"There is no dispatch: {result}")
     return result._schedule
@@ -183,13 +184,13 @@ def margin_tables(case: Case) -> list[str]:
     return sorted(table for table, kind in ELEMENTS.items() if kind.of(case).has_margins)
 
 
-def asked_of(result: Result) -> Schedule:
+def margins_of(result: Result) -> Schedule:
     """The result's chance margins as arrays of periods x elements."""
     schedule_of(result)
     case = result.case
-    asked = result._asked or {}
+    margins = result._margins or {}
     return {
-        table: asked.get(table) or dict.fromkeys(SIDES, np.zeros((case.periods, len(getattr(case, table)))))
+        table: margins.get(table) or dict.fromkeys(SIDES, np.zeros((case.periods, len(getattr(case, table)))))
         for table in margin_tables(case)
     }
 
@@ -228,9 +229,13 @@ def read_result(folder: StrPath) -> Result:
     rounds = _read_optional_table(folder / "rounds.csv")
     binding = _read_optional_table(folder / "binding.csv")
     relaxations = _read_optional_table(folder / "relaxations.csv")
-    schedule, asked = _read_arrays(folder, case, summary["format"]) if summary["status"] == "solved" else (None, None)
+    schedule = None
+    margins = None
+    if summary["status"] == "solved":
+        schedule = _read_schedule(folder, case, summary["format"])
+        margins = _read_margins(folder, case, summary["format"])
     require_whole_tables(folder, uncounted=("rounds.csv", "binding.csv", "relaxations.csv"))
-    return Result(case, summary, schedule, asked, () if rounds is None else rounds, binding, relaxations, mixture)
+    return Result(case, summary, schedule, margins, () if rounds is None else rounds, binding, relaxations, mixture)
 
 
 def read_stored_case(folder: Path) -> Case:
@@ -257,8 +262,7 @@ def _read_optional_table(file: Path) -> pd.DataFrame | None:
     return read_own_table(file, _TEXT) if file.exists() else None
 
 
-def _read_arrays(folder: Path, case: Case, format_number: int) -> tuple[Schedule, Schedule]:
-    """The schedule, and the margins."""
+def _read_schedule(folder: Path, case: Case, format_number: int) -> Schedule:
     schedule = blank_schedule(case)
     for table, columns in result_columns().items():
         kind = ELEMENTS[table].of(case)
@@ -272,15 +276,18 @@ def _read_arrays(folder: Path, case: Case, format_number: int) -> tuple[Schedule
             optional |= {*kind.reserves, "participation"}
         wanted = [name for name in columns if name in frame or name not in optional]
         schedule[table] |= arrays_of(frame, file, kind.ids, case.periods, wanted)
+    return schedule
 
-    margins = read_own_table(folder / "margins.csv", _TEXT)
-    require_columns(margins, "margins.csv", ["table"])
-    asked = {}
+
+def _read_margins(folder: Path, case: Case, format_number: int) -> Schedule:
+    frame = read_own_table(folder / "margins.csv", _TEXT)
+    require_columns(frame, "margins.csv", ["table"])
+    margins = {}
     for table in margin_tables(case):
         if format_number > 1 or table not in _NO_MARGINS_IN_FORMAT_1:
-            rows = margins[margins["table"] == table]
-            asked[table] = arrays_of(rows, "margins.csv", getattr(case, table).index, case.periods, SIDES)
-    return schedule, asked
+            rows = frame[frame["table"] == table]
+            margins[table] = arrays_of(rows, "margins.csv", getattr(case, table).index, case.periods, SIDES)
+    return margins
 
 
 def require_columns(frame: pd.DataFrame, file: str, columns: Sequence[str]) -> None:

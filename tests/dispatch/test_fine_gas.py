@@ -21,7 +21,7 @@ from jccopf.elements import gas_transients
 from jccopf.limits.refinement import SoftPrices
 from jccopf.options import Options
 from jccopf.pipeline import Planner
-from jccopf.result.result import asked_of
+from jccopf.result.result import margins_of
 
 
 @functools.cache
@@ -109,7 +109,7 @@ def test_the_buffer_s_margins_are_kept_from_the_finer_pressures():
     assert_holds_within_periods(result)
     assert_replay_holds(result, samples=4000)
     assert result.summary["fine_pressures"]["solves"] > 1
-    rise, fall = (asked_of(result)["gas_nodes"][side] for side in ("up", "down"))
+    rise, fall = (margins_of(result)["gas_nodes"][side] for side in ("up", "down"))
     at_ends, nodes = finer_pressures(result)[:, -1], result.case.gas_nodes
     assert fall.max() > 1
     assert (at_ends - fall >= nodes.pressure_min_bar.to_numpy() - TOLERANCE_BAR).all()
