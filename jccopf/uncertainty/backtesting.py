@@ -21,12 +21,12 @@ from jccopf.errors import InputError, JccopfWarning
 from jccopf.uncertainty import kind_named
 from jccopf.uncertainty.calibration import total_levels
 from jccopf.uncertainty.inputs import DAY, HOUR, checked_epsilons, whole_number
-from jccopf.uncertainty.local_time import LocalTime
 from jccopf.uncertainty.model import ErrorModel, read_model
 from jccopf.uncertainty.predictor import Predictor
 from jccopf.uncertainty.runtime import enable_compile_cache
 from jccopf.uncertainty.samples import Samples, autocorrelation_time, describe_dropped
 from jccopf.uncertainty.shrinkage import PINBALL_LEVELS, pinball_loss
+from jccopf.uncertainty.situations import forecast_thirds
 
 EPSILONS = (0.1, 0.05, 0.01)
 FORECAST_LEVELS = ("all", "low", "middle", "high")
@@ -175,7 +175,7 @@ def backtest(
         _rates(epsilons, forecasts[:, at], needed[..., at], reserves[..., at], gaussian_reserves[..., at], bootstrap)
         for at in range(len(names))
     ]
-    time = (timing.clock or LocalTime()).shown(samples.time) if timing.has_clock else samples.time[:0]
+    time = timing.clock_or_utc.shown(samples.time) if timing.has_clock else samples.time[:0]
     months = time.astype("datetime64[s]").astype("datetime64[M]").astype(str)
     total_exceeded = needed[..., 0] > reserves[..., 0]
     observed = dict(zip(SIDES, (tail_levels[:, None] < _PROMISES[:, None]).mean(2), strict=True))
@@ -252,7 +252,7 @@ def _rates(
     bootstrap: _BlockBootstrap,
 ) -> pd.DataFrame:
     """The table of one variable. The reserves, and what was `needed` of them, are (epsilon, side) x rows."""
-    thirds = np.searchsorted(np.quantile(forecasts, [1 / 3, 2 / 3]), forecasts)
+    thirds = forecast_thirds(forecasts)
     at_level = np.array([thirds >= 0, thirds == 0, thirds == 1, thirds == 2])
     rows = at_level.sum(1)
     exceeded = needed > reserves

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jccopf.uncertainty.inputs import LARGEST_VALUE
-from jccopf.uncertainty.situations import Situations, hat_functions, is_off
-from jccopf.uncertainty.surface import TOTAL_KNOTS, VARIABLE_KNOTS
+from jccopf.uncertainty.situations import Mixtures, Situations, hat_functions, is_off
+from jccopf.uncertainty.surface import TOTAL_KNOTS, VARIABLE_KNOTS, SurfaceLayout, SurfaceParameters, evaluate
 
 _AGE_KNOTS = 6
 _LEAD_KNOTS = 5
@@ -126,6 +126,18 @@ class SurfaceInputs(NamedTuple):
 
     def take(self, rows: np.ndarray) -> SurfaceInputs:
         return SurfaceInputs(*(array[rows] for array in self))
+
+
+def surface_mixtures(
+    layout: SurfaceLayout, components: int, parameters: SurfaceParameters, inputs: SurfaceInputs
+) -> Mixtures:
+    """The surface's first `components`, in the units of the errors."""
+    features = inputs.features.transpose(1, 2, 0)
+    log_weights, means, scales, factors = evaluate(np, layout, parameters.coefficients, features)
+    means = inputs.shift[:, None] + means.T[:, :components] * inputs.scale[:, None]
+    scales = scales.T[:, :components] * inputs.scale[:, None]
+    correlations = (factors @ factors.swapaxes(1, 2))[:components]
+    return Mixtures(np.exp(log_weights.T[:, :components]), means, correlations * scales[..., None] * scales[:, :, None])
 
 
 class Knots(NamedTuple):

@@ -160,7 +160,7 @@ def learn(training: Training, before: Predictor | None = None) -> Predictor:
     kind = kind_named(settings.kind)
     samples, varies = all_samples.of_varying_variables()
     is_first_fit = before is None
-    clock: LocalTime | None = training.timing.clock or LocalTime()
+    clock: LocalTime | None = training.timing.clock_or_utc
     if before is not None:
         clock = before.fit.clock
         if before.learned and not training.dirichlet_components:

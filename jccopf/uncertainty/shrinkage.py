@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jccopf.uncertainty.features import ErrorGuess
-from jccopf.uncertainty.situations import Mixtures
+from jccopf.uncertainty.features import ErrorGuess, Knots, Recency
+from jccopf.uncertainty.situations import Mixtures, Situations
 
 PINBALL_LEVELS = np.array([0.01, 0.05, 0.1, 0.9, 0.95, 0.99])
 _TRUSTS = np.linspace(0.1, 1, 7)
@@ -46,7 +46,7 @@ class Shrinkage(NamedTuple):
     trust: np.ndarray
     mean: np.ndarray
     deviation: np.ndarray
-    least_deviation_trust: float = 0.0
+    least_deviation_trust: float = 0.0  # the default serves a stored model that lacks this field
 
     def apply(self, mixtures: Mixtures, guess: ErrorGuess) -> Mixtures:
         means, offsets, covariance = mixtures.moments()
@@ -63,6 +63,12 @@ class Shrinkage(NamedTuple):
         deviation_trust = np.maximum(self.trust, self.least_deviation_trust)
         factors = (guess.scale * self.deviation / deviations) ** (1 - deviation_trust)
         return baseline_means + self.trust * (means - baseline_means), factors
+
+
+def baseline_guess(recency: Recency, knots: Knots, situations: Situations) -> ErrorGuess:
+    """The guess that shrinkage moves towards. It knows the lead and the last error, but not the context."""
+    guess = recency.guess(situations)
+    return guess._replace(scale=guess.scale * knots.excess(situations.forecast))
 
 
 def fit_shrinkage(

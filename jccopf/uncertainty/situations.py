@@ -137,6 +137,10 @@ class Timing(NamedTuple):
         has_clock = not isinstance(history, Undated)
         return cls(has_clock, not isinstance(history, Unordered), clock=LocalTime.of_history(history))
 
+    @property
+    def clock_or_utc(self) -> LocalTime:
+        return self.clock or LocalTime()
+
 
 def spans_a_year(time: np.ndarray) -> bool:
     return whole_years(time) > 0
@@ -207,6 +211,11 @@ def situations_at(
         size=np.ones_like(forecast),
     )
     return situations, rows
+
+
+def forecast_thirds(forecasts: np.ndarray) -> np.ndarray:
+    """For each forecast, 0, 1 or 2: whether it is in the lowest, the middle or the highest third of them."""
+    return np.searchsorted(np.quantile(forecasts, [1 / 3, 2 / 3]), forecasts)
 
 
 def is_off(forecast: np.ndarray, largest: np.ndarray) -> np.ndarray:
