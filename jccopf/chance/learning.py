@@ -177,7 +177,7 @@ def like_errors(case: Case, history: History, sums: np.ndarray, wanted: np.ndarr
 
 
 def _usable(case: Case, history: History) -> Samples:
-    from jccopf.uncertainty.samples import clean
+    from jccopf.uncertainty.cleaning import clean
 
     return clean(history, np.ones(len(history)), _capacity_of(case, history.variables))[0]
 

@@ -20,11 +20,12 @@ from tabulate import tabulate
 from jccopf.errors import InputError, JccopfWarning
 from jccopf.uncertainty import kind_named
 from jccopf.uncertainty.calibration import total_levels
+from jccopf.uncertainty.cleaning import describe_dropped
 from jccopf.uncertainty.inputs import DAY, HOUR, checked_epsilons, whole_number
 from jccopf.uncertainty.model import ErrorModel, read_model
 from jccopf.uncertainty.predictor import Predictor
 from jccopf.uncertainty.runtime import enable_compile_cache
-from jccopf.uncertainty.samples import Samples, autocorrelation_time, describe_dropped
+from jccopf.uncertainty.samples import Samples, autocorrelation_time
 from jccopf.uncertainty.shrinkage import PINBALL_LEVELS, pinball_loss
 from jccopf.uncertainty.situations import forecast_thirds
 

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from jccopf.uncertainty.calibration import regression_on_total
-from jccopf.uncertainty.samples import METER_TOLERANCE
+from jccopf.uncertainty.cleaning import METER_TOLERANCE
 from jccopf.uncertainty.situations import Mixtures, Situations, is_dark, is_off
 
 _NO_ERROR = 1e-6  # Of the largest output. A smaller error is rounding.

@@ -19,6 +19,7 @@ from jccopf.files.documents import read_json, write_json
 from jccopf.files.text import file_error
 from jccopf.mixture import Mixture, checked_mixture
 from jccopf.uncertainty import DEFAULT_KIND, kind_named, storage
+from jccopf.uncertainty.cleaning import clean, describe_dropped
 from jccopf.uncertainty.dirichlet import count_components
 from jccopf.uncertainty.inputs import (
     checked_capacity,
@@ -34,7 +35,7 @@ from jccopf.uncertainty.inputs import (
 from jccopf.uncertainty.local_time import read_on_clock
 from jccopf.uncertainty.predictor import MOST_NUMBERS, Predictor, learn
 from jccopf.uncertainty.runtime import device_name, enable_compile_cache, one_blas_thread, stage
-from jccopf.uncertainty.samples import Samples, clean, describe_dropped
+from jccopf.uncertainty.samples import Samples
 from jccopf.uncertainty.situations import Forecasts, Timing
 from jccopf.uncertainty.unconditional import ModelSettings, Training
 

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 from jccopf import ErrorModel, InputError, JccopfWarning
 from jccopf.mixture import checked_mixture
-from jccopf.uncertainty import samples as cleaning
+from jccopf.uncertainty import cleaning
 from jccopf.uncertainty.samples import autocorrelation_time
 
 CAPACITY = np.array([200.0, 120.0])

@@ -9,8 +9,8 @@ from scipy.signal import lfilter
 
 from jccopf import ErrorModel, History, JccopfWarning, backtest, persistence_forecasts, read_history, read_model
 from jccopf.rolling.past import joined, learnable
+from jccopf.uncertainty.cleaning import clean
 from jccopf.uncertainty.growth import fit_growth
-from jccopf.uncertainty.samples import clean
 from jccopf.uncertainty.situations import Timing
 
 YEAR = 8760

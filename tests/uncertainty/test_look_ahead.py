@@ -9,8 +9,8 @@ from small_cases import short
 
 import jccopf
 from jccopf import History, JccopfWarning
+from jccopf.uncertainty.cleaning import clean
 from jccopf.uncertainty.look_ahead import revealed_variables
-from jccopf.uncertainty.samples import clean
 from jccopf.uncertainty.situations import Timing
 
 HOUR = np.timedelta64(1, "h")
