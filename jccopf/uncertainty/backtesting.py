@@ -22,7 +22,7 @@ from jccopf.uncertainty import kind_named
 from jccopf.uncertainty.calibration import total_levels
 from jccopf.uncertainty.cleaning import describe_dropped
 from jccopf.uncertainty.inputs import DAY, HOUR, checked_epsilons, whole_number
-from jccopf.uncertainty.model import ErrorModel, read_model
+from jccopf.uncertainty.model import ErrorModel, predictor_of, read_model
 from jccopf.uncertainty.predictor import Predictor
 from jccopf.uncertainty.runtime import enable_compile_cache
 from jccopf.uncertainty.samples import Samples, autocorrelation_time
@@ -134,13 +134,13 @@ def backtest(
     """
     enable_compile_cache()
     model = model if isinstance(model, ErrorModel) else read_model(model)
-    predictor = model._fitted
+    predictor = predictor_of(model)
     fit = predictor.fit
     epsilons = checked_epsilons(epsilon)
     if ahead is not None and not (kind_named(fit.settings.kind).follows_errors and fit.settings.horizon):
         raise InputError("ahead needs a conditional model that was fitted with a horizon.")
     age = 0 if ahead is None else whole_number("ahead", ahead, 1, fit.settings.horizon)
-    samples, dropped, timing = model._samples(holdout, actuals)
+    samples, dropped, timing = predictor.usable_rows(holdout, actuals)
     if dropped:
         warnings.warn(f"Rows of the holdout were dropped: {describe_dropped(dropped)}.", JccopfWarning, stacklevel=2)
     model.warn_if_short(epsilons[-1])

@@ -38,7 +38,7 @@ _SAMPLE_ROWS = 32768
 # for that room, which in more dimensions than these would cost more than the compiling.
 _LEAST_CAPACITY = 16
 _MOST_DIMENSIONS_WITH_ROOM = 16
-_MOST_COMPONENTS = 1000
+MAX_COMPONENTS = 1000  # that the kernels fit
 
 
 class Gaussians(NamedTuple):
@@ -124,7 +124,7 @@ class Candidates(NamedTuple):
 
 def counts_around(centre: int, spread: int) -> np.ndarray:
     """Always 2 * spread + 1 counts, with 1 repeated where need be: a shorter list would compile anew."""
-    return np.clip(np.arange(centre - spread, centre + spread + 1), 1, _MOST_COMPONENTS)
+    return np.clip(np.arange(centre - spread, centre + spread + 1), 1, MAX_COMPONENTS)
 
 
 def search_candidates(
@@ -158,7 +158,7 @@ def search_candidates(
     while len(candidates.best.weights) == candidates.components[0] > 1:
         candidates = fit(counts_around(candidates.components[0], spread), candidates)
     # Past this, the parameters would outnumber the rows.
-    most = min(2 * len(errors) // ((errors.shape[1] + 1) * (errors.shape[1] + 2)), _MOST_COMPONENTS)
+    most = min(2 * len(errors) // ((errors.shape[1] + 1) * (errors.shape[1] + 2)), MAX_COMPONENTS)
     while count_by_bic(candidates) == (highest := candidates.components[-1]) < most:
         higher = fit(counts_around(highest, spread), candidates)
         if count_by_bic(higher) <= highest:

@@ -20,28 +20,26 @@ from jccopf.files.text import file_error
 from jccopf.mixture import Mixture, checked_mixture
 from jccopf.uncertainty import DEFAULT_KIND, kind_named, storage
 from jccopf.uncertainty.cleaning import clean, describe_dropped
-from jccopf.uncertainty.dirichlet import count_components
+from jccopf.uncertainty.dirichlet import MAX_COMPONENTS, count_components
+from jccopf.uncertainty.fitting import learn
 from jccopf.uncertainty.inputs import (
     checked_capacity,
     checked_epsilons,
     checked_weights,
     forecasts_of,
     history_of,
-    in_seconds,
     numbers,
     per_variable,
     whole_number,
 )
 from jccopf.uncertainty.local_time import read_on_clock
-from jccopf.uncertainty.predictor import MOST_NUMBERS, Predictor, learn
+from jccopf.uncertainty.predictor import MOST_NUMBERS, Predictor
 from jccopf.uncertainty.runtime import device_name, enable_compile_cache, one_blas_thread, stage
-from jccopf.uncertainty.samples import Samples
 from jccopf.uncertainty.situations import Forecasts, Timing
 from jccopf.uncertainty.unconditional import ModelSettings, Training
 
 LEAST_ROWS = 10
 LEAST_EXCEEDANCES = 5  # Independent ones beyond a quantile. With fewer, its rate is uncertain by half of itself.
-_MOST_COMPONENTS = 1000
 _MOST_SPREAD = 10
 _MOST_HORIZON = 10_000
 _TRAJECTORY_PERIODS = 24
@@ -121,17 +119,19 @@ class ErrorModel:
 
         n_components: the offline track's latest N. By default the last one stands.
         """
-        fit = self._fitted.fit
-        count = None if n_components is None else whole_number("n_components", n_components, 1, _MOST_COMPONENTS)
+        before = predictor_of(self)
+        fit = before.fit
+        count = None if n_components is None else whole_number("n_components", n_components, 1, MAX_COMPONENTS)
         history = read_on_clock(history_of(history, actuals, fit.variables), fit.clock)
-        return self._learn(history, sample_weight, fit.settings, fit.capacity, fit.injection, self._fitted, count)
+        return self._learn(history, sample_weight, fit.settings, fit.capacity, fit.injection, before, count)
 
     def offline_job(self, history: Any, actuals: Any = None, sample_weight: Any = None) -> Callable[[], int]:
         """The offline track on this history, as a function that gives N. It can be sent to another process."""
-        samples, varies = self._samples(history, actuals, sample_weight, LEAST_ROWS)[0].of_varying_variables()
+        predictor = predictor_of(self)
+        samples, varies = predictor.usable_rows(history, actuals, sample_weight, LEAST_ROWS)[0].of_varying_variables()
         if not varies.any():
             return functools.partial(int, 1)
-        settings = self._fitted.fit.settings
+        settings = predictor.fit.settings
         return functools.partial(count_components, *kind_named(settings.kind).points(samples, settings), settings.seed)
 
     def predict(
@@ -144,7 +144,7 @@ class ErrorModel:
         lead_hours: from each forecast's issue to the start of its period; by default from the column `issued`.
         last_error, last_forecast: of the period before the first row. They count where the model has a `horizon`.
         """
-        predictor = self._fitted
+        predictor = predictor_of(self)
         ahead = self._forecasts(forecasts)
         if (last_error is None) != (last_forecast is None):
             raise InputError("last_error and last_forecast go together: the last period's error, and its forecast.")
@@ -160,21 +160,13 @@ class ErrorModel:
 
     def predict_next(self, forecasts: Any) -> Mixture:
         """As `predict`, for forecasts with times, where the last error seen is that of the latest history."""
-        fit = self._fitted.fit
-        return self._predict_after(fit.recent, fit.last_error, self._forecasts(forecasts))
-
-    def _predict_after(self, recent: Forecasts, last_error: np.ndarray, ahead: History) -> Mixture:
-        predictor = self._fitted
-        ages = -((recent.time[-1] - in_seconds(ahead.time)) // predictor.fit.step)  # rounded up
-        situations = predictor.situations(
-            ahead, lead_hours=None, ages=ages, last_error=last_error, last_forecast=recent.forecast[-1], recent=recent
-        )
-        return predictor.predict(situations)
+        predictor = predictor_of(self)
+        return predictor.predict_after(predictor.fit.recent, predictor.fit.last_error, self._forecasts(forecasts))
 
     def score(self, history: Any, actuals: Any = None, sample_weight: Any = None) -> float:
         """The mean log density of a period's errors. Variables with a constant error are left out."""
-        predictor = self._fitted
-        samples, _, timing = self._samples(history, actuals, sample_weight)
+        predictor = predictor_of(self)
+        samples, _, timing = predictor.usable_rows(history, actuals, sample_weight)
         if not predictor.varying_names:
             return 0.0
         log_densities = np.zeros(len(samples))
@@ -186,15 +178,16 @@ class ErrorModel:
 
     def sample(self, n_samples: int = 1, forecasts: Any = None, random_state: int | None = None) -> np.ndarray:
         """Errors, as samples x periods x variables. Without forecasts, samples x variables, whatever the forecast."""
-        rng = np.random.default_rng(self._fitted.fit.settings.seed if random_state is None else _seed(random_state))
-        mixture = self._fitted.marginal_mixture() if forecasts is None else self.predict(forecasts)
+        predictor = predictor_of(self)
+        rng = np.random.default_rng(predictor.fit.settings.seed if random_state is None else _seed(random_state))
+        mixture = predictor.marginal_mixture() if forecasts is None else self.predict(forecasts)
         count = whole_number("n_samples", n_samples, 1, MOST_NUMBERS // mixture.means[:, 0].size)
         errors = np.asarray(joint_sample(rng, mixture.weights, mixture.means, mixture.covariances, count))
         return errors if forecasts is not None else errors[np.arange(count), rng.integers(mixture.periods, size=count)]
 
     def warn_if_short(self, epsilon: float) -> None:
         """Warn where the history has shown too few independent errors beyond the quantile at `epsilon`."""
-        fit = self._fitted.fit
+        fit = predictor_of(self).fit
         seen = fit.effective_samples * checked_epsilons(epsilon)[-1]
         if fit.varies.any() and seen < LEAST_EXCEEDANCES:
             message = (
@@ -235,15 +228,9 @@ class ErrorModel:
 
         return Tags("density_estimator", TargetTags(required=False))
 
-    @property
-    def _fitted(self) -> Predictor:
-        if "_predictor" not in vars(self):
-            raise NotFittedError("This ErrorModel has learned nothing yet: call fit first.")
-        return self._predictor
-
     def _settings(self, trajectory_periods: int) -> ModelSettings:
         kind = kind_named(self.kind)
-        count = None if self.components is None else whole_number("components", self.components, 1, _MOST_COMPONENTS)
+        count = None if self.components is None else whole_number("components", self.components, 1, MAX_COMPONENTS)
         horizon = trajectory_periods if kind.learns_horizons else 0
         horizon = horizon if self.horizon is None else whole_number("horizon", self.horizon, 1, _MOST_HORIZON)
         spread = whole_number("spread", self.spread, 0, _MOST_SPREAD)
@@ -288,33 +275,30 @@ class ErrorModel:
     @property
     def aic_(self) -> pd.DataFrame:
         """The candidates' log-likelihood and AIC, by their number of components."""
-        learned = self._fitted.learned
+        learned = predictor_of(self).learned
         table = np.zeros((0, 3)) if learned is None else learned.choice.table.reshape(-1, 3)
         index = pd.Index(table[:, 0].astype(int), name="components")
         return pd.DataFrame(table[:, 1:], index, ["log_likelihood", "aic"])
 
     @property
     def device_(self) -> str:
-        return device_name() if self._fitted else ""
-
-    def _samples(
-        self, history: Any, actuals: Any = None, sample_weight: Any = None, least_rows: int = 1
-    ) -> tuple[Samples, dict[str, int], Timing]:
-        """The usable rows of a history, how many were dropped for each reason, and what their times tell."""
-        fit = self._fitted.fit
-        as_written = history_of(history, actuals, fit.variables)
-        history = read_on_clock(as_written, fit.clock)
-        samples, dropped = clean(history, checked_weights(sample_weight, len(history)), fit.capacity, least_rows)
-        timing = Timing.of(history)
-        return samples, dropped, timing if history is as_written else timing._replace(clock=fit.clock)
+        predictor_of(self)  # Like the other attributes of a fit, it does not exist before one.
+        return device_name()
 
     def _forecasts(self, forecasts: Any) -> History:
-        fit = self._fitted.fit
+        fit = predictor_of(self).fit
         return read_on_clock(forecasts_of(forecasts, fit.variables), fit.clock)
 
 
 class NotFittedError(InputError, AttributeError):
     """An estimator was used before its fit."""
+
+
+def predictor_of(model: ErrorModel) -> Predictor:
+    """What the model has learned. Before a fit, it raises `NotFittedError`."""
+    if "_predictor" not in vars(model):
+        raise NotFittedError("This ErrorModel has learned nothing yet: call fit first.")
+    return model._predictor
 
 
 def read_model(path: str | Path) -> ErrorModel:
@@ -329,7 +313,7 @@ def model_document(model: ErrorModel) -> dict[str, Any]:
         "holds": storage.HOLDS,
         "parameters": model.get_params(),
         "dropped": model.dropped_,
-        **storage.predictor_document(model._fitted),
+        **storage.predictor_document(predictor_of(model)),
     }
 
 
@@ -357,8 +341,9 @@ def predict_after(model: ErrorModel, past: History, forecasts: History) -> Mixtu
     """As `predict_next`, for a model that has not learned from the `past`: finite rows, in order of time."""
     if not len(past):
         return model.predict(forecasts)
-    recent = Forecasts.of_history(past).last_hours(model._fitted.fit.step)
-    return model._predict_after(recent, past.actual[-1] - past.forecast[-1], forecasts)
+    predictor = predictor_of(model)
+    recent = Forecasts.of_history(past).last_hours(predictor.fit.step)
+    return predictor.predict_after(recent, past.actual[-1] - past.forecast[-1], forecasts)
 
 
 def _seed(random_state: Any) -> int:
