@@ -308,12 +308,13 @@ def read_model(path: str | Path) -> ErrorModel:
 
 def model_document(model: ErrorModel) -> dict[str, Any]:
     """What a model's file holds, as JSON's own types and NumPy arrays."""
+    predictor = predictor_of(model)
     return {
         "format": storage.MODEL_FORMAT.number,
         "holds": storage.HOLDS,
         "parameters": model.get_params(),
         "dropped": model.dropped_,
-        **storage.predictor_document(predictor_of(model)),
+        **storage.predictor_document(predictor),
     }
 
 

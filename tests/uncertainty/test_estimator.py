@@ -105,6 +105,12 @@ def test_bad_options_are_named(history, options, given, message):
         ErrorModel(**options).fit(history, **given)
 
 
+def test_saving_before_a_fit_says_to_fit_first(tmp_path):
+    with pytest.raises(InputError, match="call fit first"):
+        ErrorModel().save(tmp_path / "model.json")
+    assert not any(tmp_path.iterdir())
+
+
 def test_bad_forecasts_are_named(model, holdout):
     with pytest.raises(InputError, match="call fit first"):
         ErrorModel().predict(FORECASTS)
