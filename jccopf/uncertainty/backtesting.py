@@ -27,7 +27,7 @@ from jccopf.uncertainty.predictor import Predictor
 from jccopf.uncertainty.runtime import enable_compile_cache
 from jccopf.uncertainty.samples import Samples, autocorrelation_time
 from jccopf.uncertainty.shrinkage import PINBALL_LEVELS, pinball_loss
-from jccopf.uncertainty.situations import forecast_thirds
+from jccopf.uncertainty.situations import Situations, forecast_thirds
 
 EPSILONS = (0.1, 0.05, 0.01)
 FORECAST_LEVELS = ("all", "low", "middle", "high")
@@ -155,14 +155,7 @@ def backtest(
     levels = np.r_[np.c_[epsilons, 1 - epsilons].ravel(), PINBALL_LEVELS]
     # An error that is certain, as at night for PV, meets its quantile to within rounding.
     slack = np.minimum(_TOLERANCE, 1e-4 * errors.std(0)) + 1e-12 * (np.abs(forecasts) + np.abs(errors))
-    quantiles = np.zeros((len(levels), *errors.shape))
-    tail_levels = np.zeros((len(SIDES), len(samples)))
-    for chunk, mixture in predictor.in_chunks(situations):
-        parameters = (mixture.weights, mixture.means, mixture.covariances)
-        quantiles[:, chunk] = linear_quantile(levels[:, None, None], directions, *parameters)
-        for side, sign in enumerate((1, -1)):
-            totals = sign * errors[chunk, 0] + slack[chunk, 0]
-            tail_levels[side, chunk] = total_levels(mixture, totals, sign * fit.injection)
+    quantiles, tail_levels = _predicted(predictor, situations, directions, levels, errors[:, 0], slack[:, 0])
     means, deviations = _one_gaussian(predictor, directions)
     gaussian_quantiles = np.broadcast_to((means + deviations * ndtri(levels)[:, None])[:, None], quantiles.shape)
 
@@ -191,7 +184,28 @@ def backtest(
     )
 
 
+def _predicted(
+    predictor: Predictor,
+    situations: Situations,
+    directions: np.ndarray,
+    levels: np.ndarray,
+    totals: np.ndarray,
+    slack: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The quantiles (levels x rows x directions), and the chance of a total error beyond each row's (sides x rows)."""
+    quantiles = np.zeros((len(levels), len(totals), len(directions)))
+    tail_levels = np.zeros((len(SIDES), len(totals)))
+    for chunk, mixture in predictor.in_chunks(situations):
+        parameters = (mixture.weights, mixture.means, mixture.covariances)
+        quantiles[:, chunk] = linear_quantile(levels[:, None, None], directions, *parameters)
+        for side, sign in enumerate((1, -1)):
+            ends = sign * totals[chunk] + slack[chunk]
+            tail_levels[side, chunk] = total_levels(mixture, ends, sign * predictor.fit.injection)
+    return quantiles, tail_levels
+
+
 def _column_names(variables: tuple[str, ...]) -> pd.Index:
+    """The total's name, which differs from every variable's, and then the variables."""
     total = "total"
     while total in variables:
         total += "*"
@@ -266,7 +280,7 @@ def _rates(
         rate = mean_by_level(exceeded)
         resampled = bootstrap.counts(exceeded[:, None] & at_level) / bootstrap.counts(at_level)
         low, high = np.nanquantile(resampled, [0.025, 0.975], -1)
-        # With few exceedances the bootstrap is too sure: never claim more than independent rows would (Wilson).
+        # With few exceedances the bootstrap is too sure, so the interval also holds Wilson's, of independent rows.
         middle = (rate * rows + _Z**2 / 2) / (rows + _Z**2)
         half_width = _Z * np.sqrt(rate * (1 - rate) * rows + _Z**2 / 4) / (rows + _Z**2)
         columns = {

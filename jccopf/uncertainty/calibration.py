@@ -25,14 +25,10 @@ from jccopf.mixture import Mixture
 from jccopf.uncertainty.situations import Mixtures, hat_functions
 
 _WIDE_SCALE = 2.0  # The wide component's deviation, over the mixture's.
-_WIDE_WEIGHTS = (
-    0.005,
-    0.015,
-    0.04,
-    0.08,
-)  # Tried in turn. More guards the far tails, and costs reserve everywhere.
-_LEAST_STRETCH = 0.85
-_MOST_STRETCH = 3.0
+# The wide component's weights, which are tried in turn. More guards the far tails, and costs reserve everywhere.
+_WIDE_WEIGHTS = (0.005, 0.015, 0.04, 0.08)
+_LEAST_STRETCH = 0.85  # Lower saves reserve where the mixture is too wide, and trusts the history more.
+_MOST_STRETCH = 3.0  # Higher covers a wilder stretch of the history, with reserve that every period pays for.
 _BISECTIONS = 9  # They find a factor to within 0.3%.
 _BODY_LEVELS = np.array([0.1, 0.05, 0.025])  # The stretches are chosen on these together, which is steadier than one.
 _TAIL_LEVELS = np.array([0.01, 0.005])  # The wide component's weight is chosen on these.

@@ -136,11 +136,8 @@ def fit_context(
     groups = list(_GROUPS.values()) * (2 if np.ptp(guess.nearness) > 0.5 else 1)
     group_of = np.repeat(np.arange(len(groups)), [group.regressors for group in groups])
     needs = np.array([group.needs for group in groups], bool)
-    is_ever_known = ~(needs & ~situations.knows.any(0)).any(1)
-    has_years = whole_years(situations.time) >= np.array([group.years for group in groups]).T
-    follows_sun = np.array([group.follows_sun for group in groups])
-    lacks_sun_year = has_nights(situations, largest) & (not spans_a_year(situations.time))
     known_in_mode = (~(needs & ~_MODES[:, None]).any(2))[:, group_of]
+    candidates = _candidate_groups(groups, situations, largest)
 
     modes = _modes(situations.blinded(blind))
     cells = [divmod(cell, len(_MODES)) for cell in np.unique(folds * len(_MODES) + modes)]
@@ -164,9 +161,8 @@ def fit_context(
         is_flat = np.ptp(situations.forecast[:, column]) < np.median(scale[:, column])
         keeps_mean = is_flat or not spans_a_year(situations.time)
         target = standardised[rows, column]
-        allowed = is_ever_known & ~(follows_sun & lacks_sun_year[column])
-        for moment in range(2):
-            fits = regression.fits(target, groups, group_of, allowed & has_years[moment], known_in_mode)
+        for moment in range(2):  # The mean, and then the size of what it leaves.
+            fits = regression.fits(target, groups, group_of, candidates[column, moment], known_in_mode)
             coefficients[:, column, :, moment] = fits[:, -1]
             offsets = (fits[:, -1:] - fits) @ regression.mean_regressors * keeps_mean
             for fold, mode in cells:
@@ -177,9 +173,20 @@ def fit_context(
     return ContextModel(levels, coefficients, clocks), _refined(levels, situations.blinded(blind), guess, predictions)
 
 
+def _candidate_groups(groups: list[_Group], situations: Situations, largest: np.ndarray) -> np.ndarray:
+    """Variables x (mean, size) x groups: whether the history holds what a group needs, and is long enough for it."""
+    needs = np.array([group.needs for group in groups], bool)
+    is_ever_known = ~(needs & ~situations.knows.any(0)).any(1)
+    has_years = whole_years(situations.time) >= np.array([group.years for group in groups]).T
+    follows_sun = np.array([group.follows_sun for group in groups])
+    lacks_sun_year = has_nights(situations, largest) & (not spans_a_year(situations.time))
+    return is_ever_known & has_years & ~(follows_sun & lacks_sun_year[:, None, None])
+
+
 def _choose_clocks(
     situations: Situations, standardised: np.ndarray, largest: np.ndarray, file_clock: LocalTime
 ) -> tuple[LocalTime, ...]:
+    """Each variable's clock: standard time for PV, and for any other the one that explains its errors best."""
     if not situations.knows[:, KNOWS_CLOCK].any():
         return (file_clock,) * len(largest)
     sun_clock = file_clock.with_summer_time_of(None)

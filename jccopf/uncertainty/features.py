@@ -63,6 +63,7 @@ class Recency(NamedTuple):
 
 
 def fit_recency(situations: Situations, errors: np.ndarray, horizon: int, period_hours: float) -> Recency:
+    """The tables a, b and s. With a `horizon` of 0 there are no ages, and a and b are 0."""
     ages = np.unique(np.geomspace(1, horizon, _AGE_KNOTS).round()) if horizon else np.zeros(0)
     shortest = situations.lead_hours.min() + period_hours
     longest = situations.lead_hours.max() + period_hours
@@ -180,6 +181,7 @@ class Knots(NamedTuple):
 def place_knots(
     guess: ErrorGuess, injection: np.ndarray, forecast: np.ndarray, errors: np.ndarray, largest: np.ndarray
 ) -> Knots:
+    """Knots over the range of the expected outputs, and what else the features take from the history."""
     expected = forecast + guess.shift
     spreads = expected.std(0)
     standardised = (expected - expected.mean(0)) / np.where(spreads > 0, spreads, 1)
