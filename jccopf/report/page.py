@@ -25,14 +25,7 @@ from jccopf.files.folders import REPORT, REPORT_OPENING, folder_kind, is_report
 from jccopf.files.text import StrPath, as_path
 from jccopf.program.layout import unit_of
 from jccopf.report import canvas, comparison, kinds, uncertainty
-from jccopf.report.canvas import (
-    Chart,
-    amount,
-    label,
-    number,
-    own_look,
-    percent,
-)
+from jccopf.report.canvas import Chart, amount, label, number, own_look, percent
 from jccopf.report.operation import Subject
 from jccopf.report.plots import charts
 from jccopf.result.carriers import farms_called
@@ -69,7 +62,7 @@ def write_report(result: Result | Run | Comparison | StrPath, path: StrPath | No
 
 
 def _judgements(source: Result | Run, asked: list[str]) -> list[Judgement]:
-    """A judge that was not asked for must not stop the page, as when its library is not installed here."""
+    """The findings of each finer simulation. One that fails stops the page only if it was `asked` for."""
     settings = source.summary if isinstance(source, Result) else source.summary["settings"]
     judgements = []
     for name in (name for name in JUDGES if name in asked or settings.get(name)):
@@ -86,17 +79,23 @@ def _judgements(source: Result | Run, asked: list[str]) -> list[Judgement]:
 
 def _page(subject: Subject, judges: list[str]) -> str:
     source = subject.source
-    case = subject.source.case
+    case = source.case
     with own_look():
-        figures = [drawn(name, chart, entry.section, entry.title) for name, entry, chart in charts(subject)]
+        figures = [_figure(name, chart, entry.section, entry.title) for name, entry, chart in charts(subject)]
     counts = {element: len(getattr(case, table)) for table, element in kinds.element_names().items()}
     farms = farms_called(case)
     counts = {f"{farms} farm" if element == WindFarms.element else element: count for element, count in counts.items()}
-    context: dict[str, object] = {"source": source, "case": case, "summary": source.summary}
-    context |= {"figures": figures, "counts": counts}
-    context["judgements"] = _judgements(source, judges)
-    context |= {"farms": farms, "starts_cost": _starts_cost(source)}
-    return render("result.html" if isinstance(source, Result) else "run.html", **context)
+    return _render(
+        "result.html" if isinstance(source, Result) else "run.html",
+        source=source,
+        case=case,
+        summary=source.summary,
+        figures=figures,
+        counts=counts,
+        judgements=_judgements(source, judges),
+        farms=farms,
+        starts_cost=_starts_cost(source),
+    )
 
 
 def _starts_cost(source: Result | Run) -> float:
@@ -115,12 +114,12 @@ def _comparison_page(source: Comparison) -> str:
         day = comparison.worst_day(source)
         totals = day.groupby("policy", sort=False)[list(MEASURES)].sum()
         with own_look():
-            figures = [drawn(*chart) for chart in comparison.charts(source, day)]
+            figures = [_figure(*chart) for chart in comparison.charts(source, day)]
     context = {"best": best, "tied": as_cheap_as(rows, best), "rows": rows, "day": totals}
-    return render("comparison.html", summary=source.summary, figures=figures, **context)
+    return _render("comparison.html", summary=source.summary, figures=figures, **context)
 
 
-def render(template: str, **context: object) -> str:
+def _render(template: str, **context: object) -> str:
     """A page from a template that extends page.html. All that it prints stays text, unless it is `Markup`."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jccopf.report"),
@@ -141,7 +140,7 @@ def render(template: str, **context: object) -> str:
     return environment.get_template(template).render(context)
 
 
-def drawn(name: str, chart: Chart, section: str, title: str) -> dict[str, object]:
+def _figure(name: str, chart: Chart, section: str, title: str) -> dict[str, object]:
     """A chart as one of a page's `figures`. To be used within `own_look`."""
     return {
         "name": name,

@@ -13,11 +13,9 @@ from jccopf.files.text import StrPath
 from jccopf.mixture import Mixture
 from jccopf.report import costs, gas, kinds, networks, power, uncertainty
 from jccopf.report.calibration import calibration_plot
-from jccopf.report.canvas import (
-    Chart,
-    own_look,
-)
+from jccopf.report.canvas import Chart, own_look
 from jccopf.report.densities import density_plot
+from jccopf.report.expected_errors import expected_errors
 from jccopf.report.operation import Operation, Subject
 from jccopf.result.carriers import farms_called
 from jccopf.result.result import Result
@@ -59,9 +57,7 @@ _PLOTS = {
     "storages": Plot("Gas", "Storages", gas.storages),
     "adequacy": Plot("Uncertainty", "Demand and capacity", of_result=power.adequacy),
     "wind": Plot("Uncertainty", "Wind", uncertainty.planned_wind, of_run=uncertainty.actual_wind),
-    "errors": Plot(
-        "Uncertainty", "Forecast errors", of_result=uncertainty.expected_errors, of_run=uncertainty.actual_errors
-    ),
+    "errors": Plot("Uncertainty", "Forecast errors", of_result=expected_errors, of_run=uncertainty.actual_errors),
     "violations": Plot(
         "Uncertainty", "Broken limits", of_result=uncertainty.sampled_violations, of_run=uncertainty.violations
     ),

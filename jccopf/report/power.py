@@ -192,7 +192,7 @@ def line_flows(operation: Operation) -> Chart | None:
     margin = ", within the range that the errors may bring" if operation.has_line_margins else ""
     chart = operation.chart(f"The scheduled flow from a line's first bus to its second{margin}.{choice}")
     case = operation.case
-    (least, most) = operation.flow_range
+    least, most = operation.flow_range
     panels = chart.panels(case.lines.index[chosen], "MW")
     entries = {}
     for axes, line in zip(panels, chosen, strict=True):
