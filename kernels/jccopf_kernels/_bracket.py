@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._normal import ROUGH_SCORE_ERROR, cdf_and_pdf, rough_score
-from ._rows import TailProblem, log_halley, reduce
+from ._rows import TailProblem, reduce
 
 if TYPE_CHECKING:
     from ._rows import Components, Rows
@@ -84,7 +84,7 @@ def search(problem: TailProblem, guess: Rows, *, halley: bool) -> Rows:
         must_bisect = (state.step >= _FREE_STEPS) & (state.step & 1 == 0)
         proposal = jnp.where(must_bisect, _middle_float(low, high), middle)
         if halley:
-            move = log_halley(below, density, density_slope, tail)
+            move = _log_halley(below, density, density_slope, tail)
             # A move lost to rounding proves nothing, as a narrow component may sit at y. Close the bracket instead.
             least = info.eps * jnp.abs(y)
             move = jnp.where(jnp.abs(move) < least, jnp.where(below < target, least, -least), move)
@@ -103,6 +103,12 @@ def search(problem: TailProblem, guess: Rows, *, halley: bool) -> Rows:
     state = _SearchState(jnp.int32(0), start, low, high, high - low, ~valid | (tail == 0))
     state = lax.while_loop(lambda state: (state.step < _MAX_STEPS) & ~state.done.all(), advance, state)
     return jnp.where(valid, jnp.where(tail == 0, support_end, state.y), jnp.nan)
+
+
+def _log_halley(mass: Rows, density: Rows, density_slope: Rows, tail: Rows) -> Rows:
+    """Halley's step on log(mass), which is close to a parabola far into the tail."""
+    newton = -jnp.log(mass / tail) * mass / density
+    return newton / jnp.clip(1 + 0.5 * newton * (density_slope / density - density / mass), 0.5, 4)
 
 
 def _nearest_atom(y: Rows, atoms: Components, low: Rows, high: Rows) -> tuple[Rows, Array]:

@@ -108,7 +108,7 @@ def joint_shape(weights: Any, means: Any, covariances: Any) -> tuple[tuple[int, 
     return tuple(batch), components, means.shape[-1]
 
 
-def rows_shape(name: str, rows: Any, batch: tuple[int, ...], components: int, dimensions: int) -> None:
+def check_rows(name: str, rows: Any, batch: tuple[int, ...], dimensions: int) -> None:
     """Check that `rows` are (..., n, D), and broadcast against the mixtures' batch."""
     message = (
         f"{name} {rows.shape} must fit (..., n, D), where the mixtures have D = {dimensions} and the batch {batch}"

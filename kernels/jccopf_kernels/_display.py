@@ -25,9 +25,8 @@ def _facts(fit: Any) -> dict[str, str]:
     facts = {"means of shape": str(getattr(fit.means, "shape", "unknown"))}
     for name in ("components", "converged", "aic"):
         value = getattr(fit, name, None)
-        if isinstance(value, int | float | np.generic | np.ndarray | jax.Array) and not isinstance(
-            value, jax.core.Tracer
-        ):
+        is_numeric = isinstance(value, int | float | np.generic | np.ndarray | jax.Array)
+        if is_numeric and not isinstance(value, jax.core.Tracer):
             listing = np.array2string(np.asarray(value), precision=1, threshold=_MOST_LISTED, edgeitems=2)
             facts[name] = " ".join(listing.split())
     return facts

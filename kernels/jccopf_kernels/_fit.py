@@ -283,9 +283,13 @@ def _checked_counts(components: Any) -> tuple[int, ...]:
     return counts
 
 
-def _check_size(fits: int, slots: int, dimensions: int) -> None:
+def check_dimensions(dimensions: int) -> None:
     if dimensions > MAX_DIMENSIONS:
         raise ValueError(f"samples have {dimensions} columns, and the limit is {MAX_DIMENSIONS}. Are they transposed?")
+
+
+def _check_size(fits: int, slots: int, dimensions: int) -> None:
+    check_dimensions(dimensions)
     if fits * slots * dimensions**2 > MAX_PARAMETERS:
         raise ValueError(
             f"{fits} fits of {slots} components in {dimensions} dimensions hold more than {MAX_PARAMETERS:,} "

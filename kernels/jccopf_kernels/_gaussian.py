@@ -53,11 +53,10 @@ def coefficients(mixture: GaussianStack) -> Array:
         log_det = jnp.log(covariances).sum(-1)
     else:
         whiten = _inverse_cholesky(covariances)
-        precision = (
-            jnp.sum(whiten[..., :, :, None] * whiten[..., :, None, :], -3)
-            if len(means.T) <= _SMALL
-            else (jnp.matmul(whiten.mT, whiten, precision="highest"))
-        )
+        if means.shape[-1] <= _SMALL:
+            precision = jnp.sum(whiten[..., :, :, None] * whiten[..., :, None, :], -3)
+        else:
+            precision = jnp.matmul(whiten.mT, whiten, precision="highest")
         linear = jnp.sum(precision * means[..., None, :], -1)
         log_det = -2 * jnp.log(jnp.diagonal(whiten, axis1=-2, axis2=-1)).sum(-1)
         i, j = pairs(means.shape[-1], False)

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._checks import check_finite, check_joint, joint_shape, rows_shape
+from ._checks import check_finite, check_joint, check_rows, joint_shape
 from ._edge import any_jax, as_numpy, in_jax
 from ._normal import LOG_SQRT_2PI
 from ._objects import joint_parameters
@@ -104,7 +104,7 @@ def _odds(xp: Any, weights: Any, logs: Any) -> tuple[Any, Any]:
 
 def _logpdf(xp: Any, x: Any, weights: Any, means: Any, covariances: Any) -> Any:
     batch, components, size = joint_shape(weights, means, covariances)
-    rows_shape("x", x, batch, components, size)
+    check_rows("x", x, batch, size)
     means = xp.broadcast_to(means, (*means.shape[:-2], components, size))
     residuals, variances, *_ = eliminate(xp, xp.broadcast_to(covariances, (*batch, components, size, size)), size)
     whiten = residuals / xp.sqrt(variances)[..., None]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._checks import COVARIANCE_TOLERANCE, check_finite, check_joint, joint_shape, rows_shape
+from ._checks import COVARIANCE_TOLERANCE, check_finite, check_joint, check_rows, joint_shape
 from ._edge import any_jax, as_numpy, in_jax
 from ._objects import joint_parameters
 from ._quantile import Method, invert, mixture_quantile
@@ -58,7 +58,7 @@ def project_on_device(b: Array, weights: Array, means: Array, covariances: Array
     """The weights (..., 1, K), means and stds (..., n, K) of b·ξ. An invalid covariance gives a std of NaN."""
     if b.ndim == 1:
         return tuple(part[..., 0, :] for part in project_on_device(b[None], weights, means, covariances))
-    rows_shape("b", b, *joint_shape(weights, means, covariances))
+    _check_shapes(b, weights, means, covariances)
 
     def variance(covariance: Array) -> Array:
         return jnp.sum(jnp.matmul(b, covariance, precision="highest") * b, -1)
@@ -80,7 +80,7 @@ def project_on_host(b: Any, weights: Any, means: Any, covariances: Any) -> tuple
     if b.ndim == 1:
         shares, centres, stds = project_on_host(b[None], weights, means, covariances)
         return shares[..., 0, :], centres[..., 0, :], stds[..., 0, :]
-    rows_shape("b", b, *joint_shape(weights, means, covariances))
+    _check_shapes(b, weights, means, covariances)
     check_finite("b", b)
     check_joint(weights, means, covariances)
     *covariance_batch, components, dimensions, _ = covariances.shape
@@ -98,6 +98,11 @@ def project_on_host(b: Any, weights: Any, means: Any, covariances: Any) -> tuple
     if not (np.isfinite(variances).all() and np.isfinite(centres).all()):
         raise ValueError("b is too large: the mean or the variance of b·ξ overflows")
     return weights[..., None, :], centres, _stds(np, variances, b, np.diagonal(covariances, axis1=-2, axis2=-1))
+
+
+def _check_shapes(b: Any, weights: Any, means: Any, covariances: Any) -> None:
+    batch, _, dimensions = joint_shape(weights, means, covariances)
+    check_rows("b", b, batch, dimensions)
 
 
 def _stds(xp: Any, variances: Any, b: Any, diagonals: Any) -> Any:

@@ -10,9 +10,9 @@ The directions come from a fixed lattice, so the answer is a continuous function
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
-from functools import partial, reduce
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -21,9 +21,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaincc
 
-from . import _rows
 from ._device import on_cpu
 from ._normal import LOG_SQRT_2PI
+from ._rows import larger, reduce, smaller
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -132,7 +132,10 @@ def _chance(normals: Normals, distances: Distances, directions: Directions) -> A
 def _approach_rates(normals: Normals, directions: Directions) -> Array:
     """(n, lines): how fast each line nears each limit. Never 0, so that it can divide."""
     if normals.shape[0] <= _GROUP and normals.shape[1] <= 16:
-        return reduce(lax.add, (normals[:, axis, None] * row[None] for axis, row in enumerate(directions))) + 1e-14
+        return (
+            functools.reduce(lax.add, (normals[:, axis, None] * row[None] for axis, row in enumerate(directions)))
+            + 1e-14
+        )
     return jnp.matmul(normals, directions, precision="highest") + 1e-14
 
 
@@ -151,7 +154,7 @@ def _interval_from_inside(normals: Normals, distances: Distances, directions: Di
     """As `_interval`, with the origin inside. The crossings' reciprocals are linear, so no limit divides."""
     scaled = normals / distances[:, None]
     least, most = _extremes(lambda rows: (_approach_rates(scaled[rows], directions),) * 2, normals)
-    return -1 / _rows.more(-least, jnp.full_like(most, 1 / FAR)), 1 / _rows.more(most, jnp.full_like(most, 1 / FAR))
+    return -1 / larger(-least, jnp.full_like(most, 1 / FAR)), 1 / larger(most, jnp.full_like(most, 1 / FAR))
 
 
 def _extremes(terms: Callable[[slice], tuple[Array, ...]], normals: Normals) -> tuple[Lines, Lines]:
@@ -159,8 +162,8 @@ def _extremes(terms: Callable[[slice], tuple[Array, ...]], normals: Normals) -> 
     # Written out in small groups, the products, divisions and comparisons compile to one pass for each.
     size = _GROUP if normals.size <= _MOST_WRITTEN_OUT else len(normals)
     groups = (terms(slice(first, first + size)) for first in range(0, len(normals), size))
-    least, most = zip(*(_rows.reduce(least=[first], most=[second]) for first, second in groups), strict=True)
-    return reduce(_rows.less, least), reduce(_rows.more, most)
+    least, most = zip(*(reduce(least=[first], most=[second]) for first, second in groups), strict=True)
+    return functools.reduce(smaller, least), functools.reduce(larger, most)
 
 
 def _between(low: Lines, high: Lines, dimensions: int) -> Lines:
@@ -174,8 +177,8 @@ def _beyond(radius: Lines, dimensions: int) -> Lines:
     half = 0.5 * radius * radius
     odd = dimensions % 2
     if dimensions > _MOST_IN_SERIES:
-        return gammaincc(dimensions / 2, _rows.less(half, jnp.full_like(half, FAR)))
-    half = _rows.less(half, jnp.full_like(half, 85))
+        return gammaincc(dimensions / 2, smaller(half, jnp.full_like(half, FAR)))
+    half = smaller(half, jnp.full_like(half, 85))
     series = jnp.ones_like(half)
     for k in range(dimensions // 2 - 1, 0, -1):
         series = 1 + series * half * (1 / (k + odd / 2))
@@ -211,7 +214,7 @@ def _slopes(normals: Normals, distances: Distances, directions: Directions) -> t
 
     pulls = (pull(high, ahead.argmin(0)) - pull(low, behind.argmax(0))) / rates / rates.shape[1]
     along_lines = -jnp.matmul(pulls * crossings, directions.T, precision="highest"), pulls.sum(1)
-    in_face = partial(_face_slopes, normals, distances, directions)
+    in_face = functools.partial(_face_slopes, normals, distances, directions)
 
     def choose(row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         return lax.cond(jnp.abs(distances[row[0]]) < _NEAR, in_face, lambda _: row[1:], row[0])

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._checks import joint_shape, require, rows_shape
+from ._checks import check_rows, joint_shape, require
 from ._device import cores, on_cpu, outermost_jit
 from ._edge import any_jax, as_numpy, bucket, for_numpy, in_jax
 from ._joint import compiled, eliminate, shares_of
@@ -77,7 +77,7 @@ def _mixed(xp: Any, shares: Any, by_component: Any) -> Any:
 def _shape(b: Any, limits: Any, weights: Any, means: Any, covariances: Any) -> tuple[int, ...]:
     """The checked shape (..., K) of the components' chances."""
     batch, components, size = joint_shape(weights, means, covariances)
-    rows_shape("b", b, batch, components, size)
+    check_rows("b", b, batch, size)
     if min(b.shape[-2:]) > MAX_RANK:
         raise ValueError(f"b has {b.shape[-2]} limits and {size} variables, but only one may be above {MAX_RANK}")
     try:
@@ -93,7 +93,7 @@ def _polytopes(
     xp: Any, shape: tuple[int, ...], b: Any, limits: Any, centres: Any, stds: Any, covariances: Any
 ) -> tuple[Any, Any]:
     """Each component's limits on a standard normal: unit normals (P, n, even D), and distances (P, n) in stds."""
-    (rows, size) = b.shape[-2:]
+    rows, size = b.shape[-2:]
     b = b[..., None, :, :]
     if min(rows, size) == 0:
         normals = xp.zeros((*shape, rows, 0), b.dtype)

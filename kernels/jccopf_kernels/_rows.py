@@ -1,4 +1,7 @@
-"""What both quantile searches share. Rows lie on the last axis and components on the first, so sums vectorise."""
+"""The problem that both quantile searches solve, and reductions over components that compile to one pass.
+
+Rows lie on the last axis and components on the first, so sums vectorise.
+"""
 
 from __future__ import annotations
 
@@ -42,7 +45,7 @@ def reduce(
 ) -> Sequence[Rows]:
     """Several reductions over the components in one pass, with no term stored. `least` and `most` may drop a NaN."""
     terms = (*sums, *least, *most)
-    kinds = [(lax.add, 0.0)] * len(sums) + [(less, np.inf)] * len(least) + [(more, -np.inf)] * len(most)
+    kinds = [(lax.add, 0.0)] * len(sums) + [(smaller, np.inf)] * len(least) + [(larger, -np.inf)] * len(most)
     starts = tuple(np.array(start, term.dtype) for (_, start), term in zip(kinds, terms, strict=True))
 
     def merge(a: Sequence[Array], b: Sequence[Array]) -> tuple[Array, ...]:
@@ -62,17 +65,11 @@ def fold(merge: Any, terms: Array) -> Array:
     return functools.reduce(merge, jnp.unstack(terms)) if len(terms) <= 3 * GROUP else merge.reduce(terms, axis=0)
 
 
-def less(a: Array, b: Array) -> Array:
+def smaller(a: Array, b: Array) -> Array:
     """The smaller of two. Unlike `minimum` it does not look for NaN, which makes it one instruction."""
     return lax.select(b < a, b, a)
 
 
-def more(a: Array, b: Array) -> Array:
-    """The larger of two, as `less`."""
+def larger(a: Array, b: Array) -> Array:
+    """The larger of two, as `smaller`."""
     return lax.select(b > a, b, a)
-
-
-def log_halley(mass: Rows, density: Rows, density_slope: Rows, tail: Rows) -> Rows:
-    """Halley's step on log(mass), which is close to a parabola far into the tail."""
-    newton = -jnp.log(mass / tail) * mass / density
-    return newton / jnp.clip(1 + 0.5 * newton * (density_slope / density - density / mass), 0.5, 4)

@@ -67,13 +67,13 @@ def resized(start: GaussianStack, counts: Array, capacity: int) -> GaussianStack
 
 def _resize(mixture: GaussianStack, count: Array, capacity: int) -> GaussianStack:
     """One mixture with `count` components in `capacity` places."""
-    w = mixture.weights
-    slots = jnp.arange(len(mixture.weights))
+    before = mixture.weights
+    slots = jnp.arange(len(before))
     earlier = slots < slots[:, None]
-    keep = (w > 0) & (jnp.sum((w > w[:, None]) | ((w == w[:, None]) & earlier), 1) < count)
-    order = jnp.sum(jnp.cumsum(keep) <= slots[:capacity, None], 1) % len(w)
+    keep = (before > 0) & (jnp.sum((before > before[:, None]) | ((before == before[:, None]) & earlier), 1) < count)
+    order = jnp.sum(jnp.cumsum(keep) <= slots[:capacity, None], 1) % len(before)
     kept = keep.sum(dtype=count.dtype)
-    weights = jnp.where(slots[:capacity] < kept, w[order], 0)
+    weights = jnp.where(slots[:capacity] < kept, before[order], 0)
     mixture = GaussianStack(weights / weights.sum(), mixture.means[order], mixture.covariances[order])
 
     def split(slot: Array, mixture: GaussianStack) -> GaussianStack:
@@ -86,7 +86,7 @@ def _resize(mixture: GaussianStack, count: Array, capacity: int) -> GaussianStac
         # The two halves keep their parent's mean and covariance.
         shift = 0.7 * axis * lax.rsqrt(variances[widest])
         spread = spread - (shift * shift if mixture.diagonal else jnp.outer(shift, shift))
-        side = (slots[:capacity] == slot).astype(w.dtype) - (slots[:capacity] == parent).astype(w.dtype)
+        side = (slots[:capacity] == slot).astype(weights.dtype) - (slots[:capacity] == parent).astype(weights.dtype)
         halves = GaussianStack(weights[parent] / 2, means[parent] + side[:, None] * shift, spread)
         return jax.tree.map(
             lambda new, old: jnp.where(side != 0, jnp.broadcast_to(new, old.shape).T, old.T).T, halves, mixture

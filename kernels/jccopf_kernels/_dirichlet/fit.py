@@ -17,7 +17,7 @@ from .._checks import check_weights, non_negative_number, whole_number
 from .._chunks import ChunkedSamples, as_counts
 from .._display import fit_html, fit_text
 from .._edge import as_numpy, as_samples, bucket
-from .._fit import MAX_COMPONENTS, MAX_DIMENSIONS
+from .._fit import MAX_COMPONENTS, check_dimensions
 from .conjugate import Features, centred, elbo, heaviest_first, learn_prior, log_odds_forms
 from .moves import find_components
 from .passes import pass_over_rows
@@ -33,6 +33,8 @@ _MOST_AXES = 64
 _LEAST_ROWS_PER_AXIS = 4
 # The least truncation. Most samples need no more, and so share one compilation.
 _LEAST_TRUNCATION = 16
+# The prior gives a spare component at most one member. One that ends SVI with more than these has found rows.
+_LEAST_SPARE_MEMBERS = 5
 # The rows of a minibatch. Large ones have less noise, which pays only where the rows are many.
 _BATCH = 256
 _LARGE_BATCH = 2048
@@ -113,8 +115,8 @@ def fit_dirichlet_process(
 
         prior = learn_prior(moments, concentration)
         refined, step_elbo = svi.infer(minibatches, data.total, moments, prior, room, steps, rng)
-        # The spare components hold less than the one member that the prior gives them, unless they have found more.
-        moments = np.r_[refined[: len(moments)], refined[len(moments) :][refined[len(moments) :, 0, 0] > 5]]
+        spares = refined[len(moments) :]
+        moments = np.r_[refined[: len(moments)], spares[spares[:, 0, 0] > _LEAST_SPARE_MEMBERS]]
 
     pass_elbo: list[float] = []
     converged = False
@@ -151,8 +153,7 @@ def _checked_samples(samples: Any, sample_weights: Any) -> ChunkedSamples:
     if samples.ndim != 2 or 0 in samples.shape:
         raise ValueError(f"samples must have the shape (n, D) and not be empty, but have {samples.shape}")
     rows, dimensions = samples.shape
-    if dimensions > MAX_DIMENSIONS:
-        raise ValueError(f"samples have {dimensions} columns, and the limit is {MAX_DIMENSIONS}. Are they transposed?")
+    check_dimensions(dimensions)
     if sample_weights is None:
         return ChunkedSamples(samples)
     (weights,) = as_numpy(sample_weights=sample_weights)
