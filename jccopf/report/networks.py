@@ -219,10 +219,10 @@ class Drawing:
             elements = getattr(self._case, table)
             rows = elements.index.isin(relaxations["id"][tables == table])
             if table in network.branches:
-                self.branches(table, "must give way", RED, width=2.0, rows=rows)
+                self.branches(table, "must be relaxed", RED, width=2.0, rows=rows)
             elif table == network.nodes or network.node in elements:
                 places += (elements.index if table == network.nodes else elements[network.node])[rows].tolist()
-        self.rings(sorted(set(places)), "must give way here", RED)
+        self.rings(sorted(set(places)), "must be relaxed here", RED)
 
     def finished(self) -> Chart:
         """The chart, with the elements' marks, the nodes' names and the legend."""

@@ -96,7 +96,7 @@ def test_an_infeasible_case_shows_its_cause(page_of):
     case = small_cases.short(periods=2)
     result = jccopf.solve(case.replace(lines=case.lines.assign(limit_mw=60), loads=case.loads.assign(shed_cost=np.nan)))
     page, worst = page_of(result), result.relaxations.loc[result.relaxations["amount"].idxmax()]
-    assert {"infeasible", f"line {worst['id']}", f"{worst['amount']:.3g} MW", "must give way"} <= set(page.texts)
+    assert {"infeasible", f"line {worst['id']}", f"{worst['amount']:.3g} MW", "must be relaxed"} <= set(page.texts)
     assert result.summary["notes"][0] in page.texts
     assert "adequacy" in page.plots
     with pytest.raises(jccopf.NotSolvedError, match="power_network"):
