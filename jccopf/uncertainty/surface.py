@@ -23,7 +23,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jccopf_kernels._device import outermost_jit
+from jccopf_kernels import outermost_jit
 
 VARIABLE_KNOTS = 6
 TOTAL_KNOTS = 5

@@ -1,5 +1,6 @@
 """Batched, differentiable kernels for Gaussian mixtures: quantiles, tails, conditioning, sampling and fits."""
 
+from ._device import outermost_jit as outermost_jit  # for jccopf's own JAX code; the manual does not promise it
 from ._dirichlet.fit import DirichletProcessFit, fit_dirichlet_process
 from ._distribution import mixture_cdf, mixture_cvar, mixture_logcdf, mixture_logpdf, mixture_pdf, mixture_sf
 from ._fit import MixtureFit, fit_mixture
