@@ -13,6 +13,8 @@ import numpy as np
 from jccopf.case.case import Case
 from jccopf.case.history import History
 from jccopf.case.read import as_case
+from jccopf.elements.loads import GasLoads, Loads
+from jccopf.elements.wind_farms import WindFarms
 from jccopf.errors import InputError
 from jccopf.files.text import StrPath
 from jccopf.mixture import Mixture
@@ -61,10 +63,10 @@ def scale_case(
                 changes[table] = case.tables[table].assign(**factor * case.tables[table][columns])
     if wind != 1:
         changes["profiles"] = case.profiles.assign(**wind * case.profiles[case.wind_farms.index])
-    of_elements = error_factors(case, factors)
+    by_variable = error_factors(case, factors)
     for part in ("history", "holdout", "mixture"):
-        if (errors := getattr(case, part)) is not None and of_elements.keys() & set(errors.variables):
-            changes[part] = _scaled_errors(errors, np.array([of_elements.get(name, 1) for name in errors.variables]))
+        if (errors := getattr(case, part)) is not None and by_variable.keys() & set(errors.variables):
+            changes[part] = _scaled_errors(errors, np.array([by_variable.get(name, 1) for name in errors.variables]))
     return case.replace(**changes) if changes else case
 
 
@@ -78,10 +80,13 @@ def checked_factor(name: str, factor: Any) -> float:
 
 
 def error_factors(case: Case, factors: Mapping[str, float]) -> dict[str, float]:
-    """The factor of each scaled element that may be uncertain, by id."""
-    tables = {"load": case.loads, "gas_load": case.gas_loads, "wind": case.wind_farms}
+    """The factor of each scaled element or area that may be uncertain, by its name as a variable."""
+    kinds = {"load": Loads, "gas_load": GasLoads, "wind": WindFarms}
     return {
-        element: factors[name] for name, table in tables.items() if factors.get(name, 1) != 1 for element in table.index
+        variable: factors[name]
+        for name, kind in kinds.items()
+        if factors.get(name, 1) != 1
+        for variable in kind.of(case).variable_names()
     }
 
 

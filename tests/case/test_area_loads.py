@@ -42,6 +42,13 @@ def test_a_run_shares_an_areas_actual_among_its_loads():
     assert run.lines["actual_flow_mw"].tolist() == pytest.approx([0.75 * 108 + 20, 0.75 * 192 + 20])
 
 
+def test_scaling_the_load_scales_an_areas_errors():
+    history = pd.DataFrame({"time": ["2024-01-01"], "east_forecast": [100], "east_actual": [108]})
+    doubled = jccopf.scale_case(two_buses().replace(history=history, mixture=gaussian(("east",))), load=2)
+    assert (doubled.history.forecast.item(), doubled.history.actual.item()) == (200, 216)
+    assert doubled.mixture.covariances.item() == 16**2
+
+
 def test_a_load_is_not_uncertain_both_alone_and_in_its_area():
     with pytest.raises(jccopf.InputError, match="both 'town' and that load's area 'east'"):
         jccopf.solve(two_buses(), mixture=gaussian(("east", "town")))
