@@ -16,7 +16,7 @@ import pandas as pd
 from jccopf.case.case import Case
 from jccopf.case.history import History
 from jccopf.case.history_file import history_of, paired, table_of
-from jccopf.case.settings import CURTAILMENTS
+from jccopf.case.settings import CURTAILMENTS, MOST_PERIODS
 from jccopf.case.write import file_names, write_case_files
 from jccopf.errors import InputError, JccopfWarning, require_choice
 from jccopf.files.folders import replacing_folder, require_writable_folder
@@ -25,7 +25,7 @@ from jccopf.importers import gas_supply, networks, profiles, rts_gmlc, rts_serie
 from jccopf.importers.draft import Draft, Notes
 from jccopf.importers.finish import bound_generators, finish
 from jccopf.importers.generator_tables import add_generator_tables
-from jccopf.importers.horizon import MOST_PERIODS, Wishes, set_horizon
+from jccopf.importers.horizon import Wishes, set_horizon
 from jccopf.importers.links import add_links
 from jccopf.importers.user_tables import TableSource
 from jccopf.timeseries.clock import LocalClock

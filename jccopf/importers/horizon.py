@@ -12,6 +12,7 @@ from datetime import datetime, timedelta
 import numpy as np
 import pandas as pd
 
+from jccopf.case.settings import MOST_PERIODS
 from jccopf.errors import InputError
 from jccopf.importers.draft import Draft, refuse
 from jccopf.timeseries.clock import may_come_twice
@@ -19,7 +20,6 @@ from jccopf.timeseries.dates import DAY, HOUR
 from jccopf.timeseries.headers import Key
 from jccopf.timeseries.series import TimeSeries, spelt_time
 
-MOST_PERIODS = 200_000
 # A series of up to a week is taken to be the horizon itself; a longer one, a record to choose a day from.
 _LONGEST_WHOLE_SERIES = 7 * DAY
 _EPOCH = datetime(1970, 1, 1)

@@ -16,11 +16,12 @@ from jccopf.case.tables import is_note
 from jccopf.errors import suggest
 from jccopf.files.names import respell, squash
 from jccopf.importers.draft import Draft, DraftRow, Origin, refuse
-from jccopf.importers.horizon import MOST_PERIODS, length_of, over_horizon, period_starts
+from jccopf.importers.horizon import length_of, over_horizon, period_starts
 from jccopf.timeseries.headers import Key
 from jccopf.timeseries.series import TimeSeries
 
 _ALL_GAS = "gas"
+_MOST_HOLDOUT_ROWS = 200_000  # of a holdout that holds only profiles
 
 LoadGroup = dict[str, DraftRow]
 
@@ -120,7 +121,7 @@ def keep_in_holdout(draft: Draft, profiles: list[Profile]) -> None:
     holdout = draft.holdout
     if holdout is None and draft.history is None and not draft.tables["wind_farms"]:
         count = int(min((each.series.times + each.series.length).max() - starts[0] for each in profiles) // length)
-        time = (starts[0] + length * np.arange(min(count, MOST_PERIODS))).astype("datetime64[s]")
+        time = (starts[0] + length * np.arange(min(count, _MOST_HOLDOUT_ROWS))).astype("datetime64[s]")
         no_variables = np.empty((len(time), 0))
         clock = profiles[0].series.clock
         holdout = History((), time, no_variables, no_variables, zone=clock.name, clock=clock)

@@ -34,6 +34,11 @@ def test_a_table_of_wind_gives_a_case_that_solves(file, history, tmp_path):
     assert result.summary["mean_reserve_up_mw"] == pytest.approx(1.645 * 3, rel=0.2)
 
 
+def test_a_horizon_that_no_case_can_hold_is_refused_before_any_file_is_read(tmp_path):
+    with pytest.raises(jccopf.InputError, match=r"periods is 150000.*at most 110,000"):
+        jccopf.import_case(tmp_path / "absent.m", periods=150_000)
+
+
 @pytest.mark.parametrize("hours_before", [0, 30])
 def test_no_row_from_the_horizon_on_is_learned_from(file, imported, history, hours_before):
     case, notes = imported(file("three.m"), wind=FARMS, history=history, start=TIMES[hours_before])
