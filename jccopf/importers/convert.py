@@ -27,10 +27,9 @@ from jccopf.importers.finish import bound_generators, finish
 from jccopf.importers.generator_tables import add_generator_tables
 from jccopf.importers.horizon import Wishes, set_horizon
 from jccopf.importers.links import add_links
-from jccopf.importers.user_tables import TableSource
 from jccopf.timeseries.clock import LocalClock
 from jccopf.timeseries.format import SeriesFormat
-from jccopf.timeseries.reading import read_series
+from jccopf.timeseries.reading import TableSource, read_series
 from jccopf.timeseries.series import TimeSeries
 
 NOTES_FILE = "import-notes.txt"

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any, Literal, NamedTuple, NoReturn
+from typing import Any, Literal, NamedTuple, NoReturn, TypeGuard
 
 import numpy as np
 
@@ -39,6 +39,11 @@ def parse_json(text: str, file: str) -> Any:
         refuse(file, f"this is not JSON: {error.msg}.", error.lineno)
     except (RecursionError, ValueError):
         refuse(file, "the JSON is nested too deeply, or holds a number that is too long.")
+
+
+def is_json_number(value: object) -> TypeGuard[float]:
+    """Whether a value of a JSON file is a finite number. JSON's integers may be too large for a float."""
+    return isinstance(value, int | float) and abs(value) < 1e300
 
 
 class Origin(NamedTuple):

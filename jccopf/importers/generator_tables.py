@@ -7,7 +7,8 @@ from typing import Any
 
 from jccopf.importers.draft import Draft
 from jccopf.importers.grids import remove_cost_curve
-from jccopf.importers.user_tables import TableSource, as_table, require_column, rows_of
+from jccopf.importers.user_tables import as_table, require_column, rows_of
+from jccopf.timeseries.reading import TableSource
 
 _KEYS = ("id", "generator", "GEN UID")
 # The columns of gen.csv that are read. Its MBTU are millions of BTU.

@@ -11,12 +11,23 @@ import pandas as pd
 
 from jccopf.errors import suggest
 from jccopf.files.text import as_path, read_text
-from jccopf.importers.draft import MOST_BYTES, UNREAD, Delivery, Draft, DraftRow, Origin, excerpt, parse_json
+from jccopf.importers.draft import (
+    MOST_BYTES,
+    UNREAD,
+    Delivery,
+    Draft,
+    DraftRow,
+    Origin,
+    excerpt,
+    is_json_number,
+    parse_json,
+)
 from jccopf.importers.gas_supply import fuel_at
 from jccopf.importers.generator_tables import set_user_columns
 from jccopf.importers.matlab import parse_matlab
 from jccopf.importers.mpng import read_connect
-from jccopf.importers.user_tables import TableSource, as_table, require_column, rows_of
+from jccopf.importers.user_tables import as_table, require_column, rows_of
+from jccopf.timeseries.reading import TableSource
 
 _LINK_FIELDS = {"gen", "delivery", "heat_rate_curve_coefficients", "status", "name", "index"}
 # They weigh the two networks in GasPowerModels' problem of restoring load, and are no part of its dispatch.
@@ -114,14 +125,10 @@ def _fuel_curve(draft: Draft, heat_rate: Any, origin: Origin, owner: str) -> dic
     """The columns fuel_2, fuel_1 and fuel_0 for a link's three coefficients."""
     if draft.fuel_t_per_h_of_watt is None:
         origin.refuse("its heat rates need a matgas file that sets energy_factor.")
-    if not (isinstance(heat_rate, list) and len(heat_rate) == 3 and all(map(_is_number, heat_rate))):
+    if not (isinstance(heat_rate, list) and len(heat_rate) == 3 and all(map(is_json_number, heat_rate))):
         origin.refuse(f"the heat rate of {owner} is {excerpt(heat_rate)}; it must be three numbers.")
     terms = draft.fuel_t_per_h_of_watt * np.array(heat_rate, dtype=float)
     return dict(zip(("fuel_2", "fuel_1", "fuel_0"), terms, strict=True))
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and -1e300 < value < 1e300
 
 
 def _hand_over_delivery(draft: Draft, origin: Origin, name: str, curves: list[tuple[str, dict[str, float]]]) -> None:

@@ -79,9 +79,8 @@ def add_matgas(draft: Draft, source: MatlabFile) -> None:
     reader.add_transfers()
     reader.add_storages()
     draft.fuel_t_per_h_of_watt = reader.units.fuel_t_per_h_of_watt
-    source.note_unread(
-        [*_SETTINGS.split(), *_COLUMNS, *(f"{table}_data" for table in _COLUMNS)], _HARMLESS, draft.notes
-    )
+    read = [*_SETTINGS.split(), *_COLUMNS, *(f"{table}_data" for table in _COLUMNS)]
+    source.note_unread(read, _HARMLESS.split(), draft.notes)
 
 
 def _finite(limit: float) -> float | None:

@@ -45,7 +45,7 @@ def add_matpower(draft: Draft, source: MatlabFile) -> None:
     regulated = {row.name("bus_i") for row in buses if row["type"] in (_PV_BUS, _REFERENCE_BUS)}
     _add_generators(draft, source, isolated, regulated)
     _add_dc_lines(draft, source, isolated)
-    source.note_unread(_READ.split(), _HARMLESS, draft.notes)
+    source.note_unread(_READ.split(), _HARMLESS.split(), draft.notes)
 
 
 def _add_buses(draft: Draft, rows: list[MatrixRow]) -> set[str]:

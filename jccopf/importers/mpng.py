@@ -50,7 +50,7 @@ def add_mpng(draft: Draft, source: MatlabFile) -> None:
         else:
             _add_compressor(draft, row)
     _add_storages(draft, source)
-    source.note_unread(_READ, "nodenames wellnames", draft.notes)
+    source.note_unread(_READ, ("nodenames", "wellnames"), draft.notes)
 
 
 def _numbered_columns(source: MatlabFile, table: str) -> list[MatrixRow]:
@@ -209,7 +209,7 @@ def read_connect(draft: Draft, source: MatlabFile) -> list[FuelLink]:
         if any(cell for row in source.matrix(field).rows for cell in row):
             draft.notes.unsupported(source.file, field, description, field)
     read = ["version", "interc.term", "power.cost", "power.time", "power.demands.pd", *_UNSUPPORTED_FIELDS]
-    source.note_unread(read, "power.demands.qd", draft.notes)
+    source.note_unread(read, ("power.demands.qd",), draft.notes)
     return [
         FuelLink(row.origin, row.name("gen"), row.name("node"), row["eff"] * draft.gas_t_per_mmscf)
         for row in source.rows("interc.term", "gen node eff")

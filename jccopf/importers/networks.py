@@ -80,10 +80,11 @@ def _add_grid_file(draft: Draft, path: Path) -> None:
 
 
 def _add_json(draft: Draft, text: str, file: str) -> None:
-    if is_pglib_uc(document := parse_json(text, file)):
+    document = parse_json(text, file)
+    if is_pglib_uc(document):
         add_pglib_uc(draft, document, file)
     else:
-        add_pandapower(draft, tables_of_json(text, file), file)
+        add_pandapower(draft, tables_of_json(document, file), file)
 
 
 def _read_matlab(data: bytes, path: Path) -> MatlabFile:

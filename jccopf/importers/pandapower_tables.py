@@ -85,9 +85,8 @@ def tables_of_net(net: Mapping[str, Any], label: str) -> NetTables:
     }
 
 
-def tables_of_json(text: str, file: str) -> NetTables:
-    """The input tables of a file that pandapower.to_json wrote."""
-    net = parse_json(text, file)
+def tables_of_json(net: object, file: str) -> NetTables:
+    """The input tables in the JSON data that pandapower.to_json wrote."""
     if not isinstance(net, dict) or net.get("_class") != "pandapowerNet":
         refuse(file, "this JSON is not a pandapower net, as pandapower.to_json writes it.")
     members = net.get("_object")

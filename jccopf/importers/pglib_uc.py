@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from jccopf.case.settings import MOST_PERIODS
-from jccopf.importers.draft import Draft, Origin, excerpt
+from jccopf.importers.draft import Draft, Origin, excerpt, is_json_number
 from jccopf.importers.grids import set_cost_curve
 
 _BUS = "system"
@@ -43,13 +43,14 @@ class _Fields:
         self.origin.refuse(f"{field} of {self._owner} {stated}; it must be {wanted}.")
 
     def number(self, field: str) -> float:
-        if not _is_number(value := self._values.get(field)):
+        value = self._values.get(field)
+        if not is_json_number(value):
             self.refuse(field, "a number")
-        return float(value)  # type: ignore[arg-type]
+        return float(value)
 
     def series(self, field: str, periods: int) -> np.ndarray:
         values = self._values.get(field)
-        if not isinstance(values, list) or len(values) != periods or not all(map(_is_number, values)):
+        if not isinstance(values, list) or len(values) != periods or not all(map(is_json_number, values)):
             self.refuse(field, f"a list of {periods} numbers")
         return np.array(values, float)
 
@@ -66,10 +67,6 @@ class _Fields:
         return {name: _Fields(unit, f"generator {excerpt(name)}", self.origin) for name, unit in values.items()}
 
 
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and abs(value) < 1e300
-
-
 def add_pglib_uc(draft: Draft, document: Mapping[str, Any], file: str) -> None:
     """Add the instance's horizon, demand, generators and reserve."""
     origin = Origin(file)
@@ -79,8 +76,8 @@ def add_pglib_uc(draft: Draft, document: Mapping[str, Any], file: str) -> None:
         instance.refuse("time_periods", f"a whole number from 1 to {MOST_PERIODS:,}")
     draft.periods = int(periods)
     draft.add("buses", origin, _BUS)
-    demand = _size_and_profile(draft, "demand", instance.series("demand", draft.periods))
-    draft.add("loads", origin, "load", bus=_BUS, p_mw=demand[0], profile=demand[1])
+    peak, profile = _size_and_profile(draft, "demand", instance.series("demand", draft.periods))
+    draft.add("loads", origin, "load", bus=_BUS, p_mw=peak, profile=profile)
 
     thermal_units = instance.units("thermal_generators")
     for name, unit in thermal_units.items():

@@ -126,10 +126,8 @@ def keep_in_holdout(draft: Draft, profiles: list[Profile]) -> None:
         clock = profiles[0].series.clock
         holdout = History((), time, no_variables, no_variables, zone=clock.name, clock=clock)
     if holdout is None:
-        draft.notes.left_out(
-            "With no actuals of the wind to roll on, the rows after the horizon",
-            {each.series.file: 0 for each in profiles},
-        )
+        files = [each.series.file for each in profiles]
+        draft.notes.left_out("With no actuals of the wind to roll on, the rows after the horizon", files)
         return
     times, row = np.unique(holdout.time.astype(float), return_inverse=True)
     period = ((times - starts[0]) // length).astype(int) % draft.periods

@@ -114,13 +114,13 @@ class MatlabFile:
                     if at < len(cells) and (isinstance(cell := cells[at], str) or math.isnan(cell)):
                         yield Fault(self.file, line, name, f"{excerpt(cell)} in {row} is not a number.")
 
-    def note_unread(self, read: Iterable[str], harmless: str, notes: Notes) -> None:
+    def note_unread(self, read: Iterable[str], harmless: Container[str], notes: Notes) -> None:
         """Name every field that was not `read`. Only those in `harmless` are known not to bear on a dispatch."""
         known = set(read)
         for name, value in self.values.items():
             if name in known or not value.rows:
                 continue
-            reason = "that the model has no use for" if name in harmless.split() else UNREAD
+            reason = "that the model has no use for" if name in harmless else UNREAD
             notes.left_out(f"Fields of {self.file} {reason}", name)
         notes.left_out(f"Values that {self.file} sets outside its network, perhaps by a typing slip", self.strays)
 

@@ -18,8 +18,6 @@ from jccopf.files.table import Table
 from jccopf.importers.draft import Notes, Origin
 from jccopf.timeseries.reading import TableSource
 
-__all__ = ["TableSource", "as_table", "require_column", "rows_of"]
-
 
 def as_table(source: TableSource, label: str, expected: Collection[str]) -> Table:
     """The table in a file or a DataFrame. Faults in a DataFrame are reported under the `label`."""

@@ -16,8 +16,9 @@ from jccopf.errors import suggest
 from jccopf.files.names import respell, squash
 from jccopf.importers.draft import Draft, Origin, refuse
 from jccopf.importers.horizon import length_of, over_horizon, period_starts, start_of
-from jccopf.importers.user_tables import TableSource, as_table, require_column, rows_of
+from jccopf.importers.user_tables import as_table, require_column, rows_of
 from jccopf.timeseries.headers import alike
+from jccopf.timeseries.reading import TableSource
 from jccopf.timeseries.series import TimeSeries
 
 
