@@ -25,7 +25,7 @@ from jccopf.importers import gas_supply, networks, profiles, rts_gmlc, rts_serie
 from jccopf.importers.draft import Draft, Notes
 from jccopf.importers.finish import bound_generators, finish
 from jccopf.importers.generator_tables import add_generator_tables
-from jccopf.importers.horizon import Wishes, set_horizon
+from jccopf.importers.horizon import ChosenHorizon, set_horizon
 from jccopf.importers.links import add_links
 from jccopf.timeseries.clock import LocalClock
 from jccopf.timeseries.format import SeriesFormat
@@ -290,11 +290,10 @@ def _add_series(draft: Draft, request: ImportRequest, series: _ImportedSeries) -
         history = paired(forecast, series.wind_actual)
         forecast = None
 
-    zones = [zone for file, zone in (request.series_format or SeriesFormat()).pairs("zone") if not file]
-    start = _start_seconds(request.start, [clock for clock in series.clocks if clock.name in zones] or series.clocks)
-    wishes = Wishes(start, request.periods and int(request.periods), request.period_hours)
     others = [table for table in (forecast, series.load, series.load_profile) if table]
-    set_horizon(draft, wishes, [*others, *series.availability, *series.must_take], history)
+    set_horizon(
+        draft, _chosen_horizon(request, series.clocks), [*others, *series.availability, *series.must_take], history
+    )
 
     added: list[profiles.Profile] = []
     if history:
@@ -318,6 +317,13 @@ def _add_series(draft: Draft, request: ImportRequest, series: _ImportedSeries) -
     added += rts_series.add_requirements(draft, series.requirements)
     profiles.keep_in_holdout(draft, added)
     profiles.note_what_is_steady(draft)
+
+
+def _chosen_horizon(request: ImportRequest, clocks: list[LocalClock]) -> ChosenHorizon:
+    """The request's horizon. Where the series' clocks differ, the start is on the one that a plain --zone names."""
+    zones = [zone for file, zone in (request.series_format or SeriesFormat()).pairs("zone") if not file]
+    start = _start_seconds(request.start, [clock for clock in clocks if clock.name in zones] or clocks)
+    return ChosenHorizon(start, request.periods and int(request.periods), request.period_hours)
 
 
 def _add_area_forecasts(draft: Draft, history: TimeSeries) -> list[profiles.Profile]:

@@ -26,8 +26,8 @@ _EPOCH = datetime(1970, 1, 1)
 
 
 @dataclass(frozen=True)
-class Wishes:
-    """The horizon as far as the user has chosen it."""
+class ChosenHorizon:
+    """The horizon as far as the user has chosen it. None is left to the series."""
 
     start: float | None
     periods: int | None
@@ -47,7 +47,7 @@ def period_starts(draft: Draft) -> np.ndarray:
     return (start_of(draft) or 0.0) + np.arange(draft.periods) * length_of(draft)
 
 
-def set_horizon(draft: Draft, wishes: Wishes, series: Sequence[TimeSeries], history: TimeSeries | None) -> None:
+def set_horizon(draft: Draft, chosen: ChosenHorizon, series: Sequence[TimeSeries], history: TimeSeries | None) -> None:
     """Set the draft's start, periods and their length.
 
     The start is the first of these that there is: the user's, the network's own, that of a short series, the first
@@ -56,14 +56,14 @@ def set_horizon(draft: Draft, wishes: Wishes, series: Sequence[TimeSeries], hist
     network_has_periods = draft.periods > 1
     dated = [each for each in (*series, history) if each and each.start is not None]
     if network_has_periods:
-        _cut_network_periods(draft, wishes)
+        _cut_network_periods(draft, chosen)
     else:
         steps = [each.steps[0] for each in dated if np.ptp(each.times)]
-        draft.period_hours = wishes.period_hours or (max(steps) / HOUR if steps else draft.period_hours)
+        draft.period_hours = chosen.period_hours or (max(steps) / HOUR if steps else draft.period_hours)
 
     short = [each for each in dated if each is not history and _end(each) - each.times.min() <= _LONGEST_WHOLE_SERIES]
     starts = (
-        wishes.start,
+        chosen.start,
         start_of(draft) if network_has_periods else None,
         max((each.times.min() for each in short), default=None),
         _first_without_actuals(history) if history else None,
@@ -72,7 +72,7 @@ def set_horizon(draft: Draft, wishes: Wishes, series: Sequence[TimeSeries], hist
     end = min(map(_end, dated), default=None)
     if not network_has_periods:
         row_counts = [len(each.rows) for each in series if each.start is None]
-        draft.periods = wishes.periods or min(row_counts, default=_usual_periods(draft, start, end, bool(short)))
+        draft.periods = chosen.periods or min(row_counts, default=_usual_periods(draft, start, end, bool(short)))
     if draft.periods > MOST_PERIODS:
         raise InputError(f"The horizon has {draft.periods:,} periods; at most {MOST_PERIODS:,} are imported.")
     if start is None and end is not None:
@@ -84,7 +84,7 @@ def set_horizon(draft: Draft, wishes: Wishes, series: Sequence[TimeSeries], hist
             raise InputError(f"The horizon would start at {spelt_time(start)}, which is no date.") from None
 
     is_in_utc = any(each.clock.name for each in dated)
-    if (series or history) and (is_in_utc or None in (wishes.periods, wishes.start)):
+    if (series or history) and (is_in_utc or None in (chosen.periods, chosen.start)):
         since = f", from {draft.start.isoformat()}{' UTC' if is_in_utc else ''}" if draft.start else ""
         draft.notes.assumed(f"The horizon is {draft.periods} periods of {draft.period_hours:g} h{since}")
 
@@ -110,20 +110,20 @@ def _usual_periods(draft: Draft, start: float | None, end: float | None, to_the_
     return max(periods_left if to_the_end else min(periods_left, periods_a_day), 1)
 
 
-def _cut_network_periods(draft: Draft, wishes: Wishes) -> None:
-    """Keep the wished part of the periods that the network itself has."""
-    if wishes.period_hours not in (None, draft.period_hours):
+def _cut_network_periods(draft: Draft, chosen: ChosenHorizon) -> None:
+    """Keep the chosen part of the periods that the network itself has."""
+    if chosen.period_hours not in (None, draft.period_hours):
         raise InputError(
             f"The network's own periods last {draft.period_hours:g} h, and period_hours cannot change that."
         )
     first = 0
-    if wishes.start is not None and draft.start is not None:
+    if chosen.start is not None and draft.start is not None:
         starts = period_starts(draft)
-        if wishes.start not in starts:
+        if chosen.start not in starts:
             span = f"from {spelt_time(starts[0])} to {spelt_time(starts[-1])}"
-            raise InputError(f"No period of the network starts at {spelt_time(wishes.start)}; they run {span}.")
-        first = int(np.searchsorted(starts, wishes.start))
-    periods = wishes.periods or draft.periods - first
+            raise InputError(f"No period of the network starts at {spelt_time(chosen.start)}; they run {span}.")
+        first = int(np.searchsorted(starts, chosen.start))
+    periods = chosen.periods or draft.periods - first
     if first + periods > draft.periods:
         raise InputError(f"periods is {periods}, but the network has only {draft.periods - first} from that start.")
     if periods < draft.periods:

@@ -18,7 +18,7 @@ from jccopf.importers.pandapower_tables import NetElement, NetTables
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 # pandapower's DC optimal power flow takes a switch's reactance to be twice its resistance.
 _SWITCH_IMPEDANCE = (1 + 2j) / math.sqrt(5)
-_OUT = "Elements out of service, or behind an open switch"
+_OUT_OF_SERVICE = "Elements out of service, or behind an open switch"
 # Elements that carry or draw active power.
 _UNSUPPORTED_TABLES = re.compile(r"asymmetric_(load|sgen)|tcsc|.*vsc.*|(line|source|load)_dc")
 _HARMLESS_TABLES = re.compile(
@@ -42,13 +42,20 @@ def add_pandapower(draft: Draft, tables: NetTables, label: str) -> None:
     if not tables.get("bus"):
         refuse(label, "the net has no buses.")
     net = _NetReader(draft, tables)
-    net.add_branches()
+    net.add_lines()
+    net.add_transformers()
+    net.add_impedances()
+    net.add_bus_switches()
     net.drop_unsupplied(tables)
     net.add_sources()
     net.add_loads()
     net.add_storages()
     net.add_dc_lines()
-    draft.notes.left_out("In the AC power flow, the voltage control of these", net.unheld)
+    _note_what_is_unread(draft, net, label)
+
+
+def _note_what_is_unread(draft: Draft, net: _NetReader, label: str) -> None:
+    draft.notes.left_out("In the AC power flow, the voltage control of these", net.voltage_controllers)
     draft.notes.left_out("Costs of elements whose power is fixed, or that are out of service", net.costs)
     for table, rows in net.unread.items():
         if _UNSUPPORTED_TABLES.fullmatch(table):
@@ -57,13 +64,19 @@ def add_pandapower(draft: Draft, tables: NetTables, label: str) -> None:
         else:
             reason = "that the model has no use for" if _HARMLESS_TABLES.fullmatch(table) else UNREAD
             draft.notes.left_out(f"Rows of the table {table} {reason}", [row.name for row in rows])
-    for row in net.taken:
+    for row in net.imported:
         for column in sorted(column for column in row.unread() if not _HARMLESS_COLUMNS.fullmatch(column)):
             draft.notes.left_out(f"Values of {column} {UNREAD}", row.name)
 
 
 class _NetReader:
-    """Adds the tables of one net to the draft. Each table leaves `unread` when its turn comes."""
+    """Adds the tables of one net to the draft. Each table leaves `unread` when its turn comes.
+
+    imported: the elements that went into the draft, whose unread columns are noted at the end.
+    costs: the cost of each element, until that element takes it.
+    steps: the values of a transformer or a shunt at each position of its tap or step.
+    opened: each element and bus that an open switch parts.
+    """
 
     def __init__(self, draft: Draft, tables: NetTables) -> None:
         self.draft = draft
@@ -71,9 +84,11 @@ class _NetReader:
         self.unread = dict(tables)
         self.kv: dict[str, float] = {}
         self.dead_buses: set[str] = set()
-        self.taken: list[NetElement] = []
+        self.imported: list[NetElement] = []
         self.frequency_hz = self.unread.pop("f_hz")[0].number("f_hz", 50)
-        self.unheld = [row.name for table in ("xward", "dcline", "svc", "ssc") for row in tables.get(table, [])]
+        self.voltage_controllers = [
+            row.name for table in ("xward", "dcline", "svc", "ssc") for row in tables.get(table, [])
+        ]
         self.steps = {
             (table.partition("_")[0], row.reference("id_characteristic"), row.reference("step")): row
             for table in ("trafo_characteristic_table", "shunt_characteristic_table")
@@ -83,12 +98,12 @@ class _NetReader:
             if row.flag("in_service", True):
                 voltages = {f"voltage_{end}_pu": row.number(f"{end}_vm_pu", 0) or None for end in ("min", "max")}
                 draft.add("buses", row.origin, row.index, **voltages)
-                self.taken.append(row)
+                self.imported.append(row)
                 self.kv[row.index] = row.number("vn_kv")
                 draft.area_of_bus[row.index] = row.text("zone").removesuffix(".0")
             else:
                 self.dead_buses.add(row.index)
-                self.notes.left_out(_OUT, row.name)
+                self.notes.left_out(_OUT_OF_SERVICE, row.name)
         costs = [*self.unread.pop("poly_cost", []), *self.unread.pop("pwl_cost", [])]
         self.costs = {row.text("et") + row.reference("element"): row for row in costs if row.text("power_type") != "q"}
         self.has_costs = bool(self.costs)
@@ -112,10 +127,10 @@ class _NetReader:
         """The table's elements that are in service and connected. The others are noted."""
         for row in self.unread.pop(table, []):
             if self.is_live(row, *bus_columns):
-                self.taken.append(row)
+                self.imported.append(row)
                 yield row
             else:
-                self.notes.left_out(_OUT, row.name)
+                self.notes.left_out(_OUT_OF_SERVICE, row.name)
 
     def look_up_step(self, row: NetElement, kind: str, flag: str, position: str) -> bool:
         """Where a table gives the values at each tap or step, take those of the present one."""
@@ -141,7 +156,7 @@ class _NetReader:
         for name in [name for name, line in lines.items() if line["from_bus"] in dead]:
             del lines[name]
             self.notes.forget(name)
-            self.notes.left_out(_OUT, name)
+            self.notes.left_out(_OUT_OF_SERVICE, name)
         self.dead_buses.update(dead)
         self.notes.left_out("Buses that no line joins to a slack, with all that is at them, as in pandapower", dead)
 
@@ -161,11 +176,14 @@ class _NetReader:
             if len(shares) > 1:
                 self.notes.assumed("Each parallel circuit of a branch is a line, which can be lost alone", name)
 
-    def add_branches(self) -> None:
+    def add_lines(self) -> None:
         for row in self.live("line", "from_bus", "to_bus"):
             start = row.reference("from_bus")
             end = row.reference("to_bus")
             self.join(row, start, end, line_circuit(row, self.kv[start], self.frequency_hz))
+
+    def add_transformers(self) -> None:
+        """A three-winding transformer gets a bus for its star point."""
         for row in self.live("trafo", "hv_bus", "lv_bus"):
             self.look_up_step(row, "trafo", "tap_dependency_table", "tap_pos")
             start = row.reference("hv_bus")
@@ -178,9 +196,11 @@ class _NetReader:
             self.draft.add("buses", row.origin, f"{row.name}_star")
             for side, circuit in star_circuits(row, kv).items():
                 if self.is_cut(row, f"{side}_bus"):
-                    self.notes.left_out(_OUT, f"{row.name}_{side}")
+                    self.notes.left_out(_OUT_OF_SERVICE, f"{row.name}_{side}")
                 else:
                     self.join(row, buses[side], f"{row.name}_star", circuit, f"_{side}")
+
+    def add_impedances(self) -> None:
         for row in self.live("impedance", "from_bus", "to_bus"):
             size = row.number("sn_mva")
             impedance = np.complex128(row.number("rft_pu", 0), row.number("xft_pu")) * BASE_MVA / size
@@ -189,11 +209,14 @@ class _NetReader:
             self.join(row, row.reference("from_bus"), row.reference("to_bus"), circuit)
             if row.number("xtf_pu", row.number("xft_pu")) != row.number("xft_pu"):
                 self.notes.assumed("Impedances have their xft_pu both ways, as in pandapower's DC flow", row.name)
+
+    def add_bus_switches(self) -> None:
+        """A closed switch between two buses is a line."""
         for row in self.unread.pop("switch", []):
             if row.text("et") != "b":
                 continue
             if not row.flag("closed", True) or self.is_cut(row, "bus") or self.is_cut(row, "element"):
-                self.notes.left_out(_OUT, row.name)
+                self.notes.left_out(_OUT_OF_SERVICE, row.name)
                 continue
             start = row.reference("bus")
             ohms = row.number("z_ohm", 0) * _SWITCH_IMPEDANCE
@@ -207,7 +230,7 @@ class _NetReader:
         for table in ("gen", "sgen"):
             for row in self.unread.pop(table, []):
                 if self.is_live(row, "bus"):
-                    self.taken.append(row)
+                    self.imported.append(row)
                     self.add_live_generator(table, row)
                     if table == "gen":
                         self.hold_voltage(row, is_reference=row.flag("slack"))
