@@ -112,11 +112,17 @@ def assemble(draft: CaseDraft) -> dict[str, Any]:
         raise InputError(_by_file_and_row(faults), draft.settings.get("name", "The case"))
 
     warn_of_stray_buses(tables, buses)
+    frames = _element_frames(tables, buses)
+    frames |= {"profiles": profiles.to_frame(periods), "commitment": commitment.to_frame(periods)}
+    return draft.settings | frames | histories | {"mixture": mixture}
+
+
+def _element_frames(tables: Mapping[str, ElementRows], buses: list[str]) -> dict[str, pd.DataFrame]:
+    """A frame for each kind of element. That of the buses also has those which only lines name."""
     frames = {name: rows.to_frame() if len(rows) else _empty_frame(name).copy() for name, rows in tables.items()}
     blanks = {column.name: column.blank for column in ELEMENTS["buses"].columns if isinstance(column, Number)}
     frames["buses"] = frames["buses"].reindex(pd.Index(buses, dtype=object, name="id")).fillna(blanks)
-    frames |= {"profiles": profiles.to_frame(periods), "commitment": commitment.to_frame(periods)}
-    return draft.settings | frames | histories | {"mixture": mixture}
+    return frames
 
 
 def _read_period_tables(

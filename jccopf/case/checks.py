@@ -22,10 +22,11 @@ from jccopf.files.names import respell, shown, squash
 
 Tables = Mapping[str, ElementRows]
 
-# A grid with more empty dead ends than this has them by design. There, only one with an odd name is doubted.
+# A grid with more empty dead ends than this has them by design. There, only one with an odd name is warned of.
 _MANY_DEAD_ENDS = 10
 _MOST_STRAY_BUSES_NAMED = 5  # each in a warning of its own
 _MOST_HINTS = 200  # a hint compares one name with all the others
+_MOST_EVENT_HINTS = 20  # each compares an id with all the ids of the case
 
 
 def references(tables: Tables, target: str) -> Iterator[tuple[ElementRows, str]]:
@@ -57,23 +58,23 @@ def warn_of_stray_buses(tables: Tables, buses: list[str]) -> None:
     if not strays:
         return
     lines = tables["lines"]
-    sound = [bus for bus in buses if bus not in strays]
-    closest = {bus: difflib.get_close_matches(bus, sound, n=1, cutoff=0.5) for bus in list(strays)[:_MOST_HINTS]}
-    strays_by_doubt = sorted(strays, key=lambda bus: (not strays[bus], not closest.get(bus)))
+    other_buses = [bus for bus in buses if bus not in strays]
+    closest = {bus: difflib.get_close_matches(bus, other_buses, n=1, cutoff=0.5) for bus in list(strays)[:_MOST_HINTS]}
+    likeliest_slips = sorted(strays, key=lambda bus: (not strays[bus], not closest.get(bus)))
     advice = f"If it is meant, list it in {tables['buses'].source.file}."
-    for bus in strays_by_doubt[:_MOST_STRAY_BUSES_NAMED]:
+    for bus in likeliest_slips[:_MOST_STRAY_BUSES_NAMED]:
         column = "from_bus" if bus in lines.texts["from_bus"] else "to_bus"
         meant = strays[bus] or next(iter(closest.get(bus, ())), None)
         hint = f" Did you mean {meant!r}?" if meant else ""
         cause = f"{bus!r} is a new bus, and nothing else is on it.{hint} {advice}"
         fault = lines.source.fault(lines.texts[column].index(bus), column, cause)
         warnings.warn(str(fault), JccopfWarning, stacklevel=2)
-    if others := strays_by_doubt[_MOST_STRAY_BUSES_NAMED:]:
+    if others := likeliest_slips[_MOST_STRAY_BUSES_NAMED:]:
         warnings.warn(f"{lines.source.file}: the same goes for {listed(others, 100)}.", JccopfWarning, stacklevel=2)
 
 
 def _stray_buses(tables: Tables, buses: list[str]) -> dict[str, str | None]:
-    """Each doubtful bus, with the bus that is spelt almost the same, if there is one."""
+    """Each bus that may be a slip, with the bus that is spelt almost the same, if there is one."""
     lines = tables["lines"]
     vouched_for = set(tables["buses"].ids)
     if len(vouched_for) == len(buses) or not len(lines):
@@ -252,7 +253,7 @@ class _EventTargets:
             squash(word): name for name, rows in tables.items() for word in (name, rows.kind.element)
         }
         self._positions = {name: {id_: at for at, id_ in enumerate(rows.ids)} for name, rows in tables.items()}
-        self._hints_left = 20
+        self._hints_left = _MOST_EVENT_HINTS
         self.all_ids = [id_ for rows in tables.values() for id_ in rows.ids]
 
     def table_of(self, element_id: str, stated_table: str) -> str:

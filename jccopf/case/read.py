@@ -82,7 +82,7 @@ def _find_files(folder: Path, faults: list[Fault]) -> dict[str, Path]:
 
 
 def _read_settings(draft: CaseDraft, path: Path) -> None:
-    document = draft.attempt(read_toml, path, False)
+    document = draft.attempt(partial(read_toml, versioned=False), path)
     if document is not None:
         number = format_number(document)
         if number is None:

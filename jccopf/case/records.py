@@ -29,7 +29,7 @@ def with_record_defaults(case: Case, case_folder: Path) -> Case:
     """
     if not _is_in_format_1_record(case_folder):
         return case
-    stated_settings = read_toml(case_folder / "case.toml", False)
+    stated_settings = read_toml(case_folder / "case.toml", versioned=False)
     changes: dict[str, Any] = {name: old for name, old in _FORMAT_1_SETTINGS.items() if name not in stated_settings}
     for table, old_defaults in _FORMAT_1_COLUMNS.items():
         changes[table] = getattr(case, table).fillna(old_defaults)

@@ -43,7 +43,7 @@ _NUMBERS = {
 def read_settings(stated: Mapping[str, Any], file: str | None, faults: list[Fault]) -> dict[str, Any]:
     """Each setting's value, with the defaults filled in. It is None where it is unset or at fault."""
     causes: list[str] = []
-    values = _by_own_name(stated, file, causes)
+    values = _by_setting(stated, file, causes)
     if values["renomination_h"] is None:
         values["renomination_h"] = RENOMINATION_H
     settings: dict[str, Any] = {name: _read_number(name, values[name], causes) for name in _NUMBERS}
@@ -55,7 +55,7 @@ def read_settings(stated: Mapping[str, Any], file: str | None, faults: list[Faul
     return settings
 
 
-def _by_own_name(stated: Mapping[str, Any], file: str | None, causes: list[str]) -> dict[str, Any]:
+def _by_setting(stated: Mapping[str, Any], file: str | None, causes: list[str]) -> dict[str, Any]:
     """Match the keys to the settings, whatever their letter case. A near miss is a fault, and any other a warning."""
     names = {squash(name): name for name in (*SETTINGS, "format")}
     values = dict.fromkeys(SETTINGS)

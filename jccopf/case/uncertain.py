@@ -144,7 +144,7 @@ def horizon_faults(case: Case, mixture: Mixture | None = None) -> list[Fault]:
     return faults
 
 
-def own_error_faults(case: Case) -> list[Fault]:
+def history_or_mixture_faults(case: Case) -> list[Fault]:
     """What is wrong with the history or, failing one, the mixture that the case itself brings."""
     if case.history is not None:
         history = case.history

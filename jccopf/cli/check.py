@@ -17,12 +17,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from jccopf.case.overview import describe, overview
     from jccopf.case.read import read_case
-    from jccopf.case.uncertain import own_error_faults
+    from jccopf.case.uncertain import history_or_mixture_faults
     from jccopf.elements.linepack_buffer import require_linepack
     from jccopf.errors import raise_faults
 
     case = read_case(arguments.case, series_format=series_format(arguments))
-    raise_faults(own_error_faults(case), case.name)
+    raise_faults(history_or_mixture_faults(case), case.name)
     require_linepack(case)
     summary = overview(case)
     show(arguments, summary, f"{describe(summary)}\nNo faults.")

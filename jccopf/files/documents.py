@@ -149,7 +149,7 @@ def read_json(path: StrPath, kind: Format = UNCHANGED, *, versioned: bool = True
     return kind.current(data, file) if versioned else data
 
 
-def read_toml(path: StrPath, versioned: bool = True) -> dict[str, Any]:
+def read_toml(path: StrPath, *, versioned: bool = True) -> dict[str, Any]:
     """A TOML document. If it is `versioned`, it must give a format number that this release reads."""
     file = as_path(path).name
     text = read_text(path, MOST_TOML_BYTES)

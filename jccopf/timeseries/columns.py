@@ -23,7 +23,7 @@ from jccopf.errors import Fault, InputError
 from jccopf.files.names import quoted, respell
 from jccopf.files.table import AmbiguousNumber, NotANumber, Table, require_size
 from jccopf.timeseries.format import FileFormat
-from jccopf.timeseries.headers import OWN_HEADER, SIDES, Key, alike, meanings, variable_in
+from jccopf.timeseries.headers import NATIVE_HEADER, SIDES, Key, alike, meanings, variable_in
 from jccopf.timeseries.labels import (
     ID_COLUMNS,
     KIND_COLUMNS,
@@ -375,7 +375,7 @@ def _with_sides_paired(keys: dict[str, Key]) -> dict[str, Key]:
     actual_names = [keys[header].name for header in actuals]
     if forecast_names == [""] and len(actuals) == 1:
         return keys | {forecasts[0]: Key(actual_names[0], "forecast")}
-    match = respell if all(map(OWN_HEADER.fullmatch, forecasts + actuals)) else alike
+    match = respell if all(map(NATIVE_HEADER.fullmatch, forecasts + actuals)) else alike
     names = match(actual_names, forecast_names)
     return keys | {header: Key(name, "actual") for header, name in zip(actuals, names, strict=True)}
 

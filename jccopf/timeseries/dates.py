@@ -133,7 +133,7 @@ class _DateColumn:
     def _shown(self, position: int) -> str:
         return shown(self._table.text(self._name, position))
 
-    def in_order(self, order: str) -> tuple[np.ndarray, list[Fault]]:
+    def in_stated_order(self, order: str) -> tuple[np.ndarray, list[Fault]]:
         """The dates in an order that must hold, with a fault for each that fits only another."""
         midnights = self._readings[order]
         in_any_order = np.fmin.reduce(list(self._readings.values()))
@@ -143,7 +143,7 @@ class _DateColumn:
         )
         return np.where(misfits, in_any_order, midnights), faults
 
-    def in_own_order(self, fallback: str | None) -> tuple[np.ndarray, list[Fault]]:
+    def in_inferred_order(self, fallback: str | None) -> tuple[np.ndarray, list[Fault]]:
         """The dates in the order that they show themselves, or else in the `fallback` order."""
         readings = _plausible(self._readings)
         is_date = ~np.isnan(np.fmin.reduce(list(readings.values())))
@@ -202,5 +202,5 @@ def read_dates(table: Table, name: str, dates: pa.Array, stated: StatedOrder | N
     """The midnights of `dates`, which are the date parts of a table's column. NaN is a cell that is no date."""
     column = _DateColumn(table, name, dates)
     if stated and stated.is_binding:
-        return column.in_order(stated.order)
-    return column.in_own_order(stated.order if stated else None)
+        return column.in_stated_order(stated.order)
+    return column.in_inferred_order(stated.order if stated else None)

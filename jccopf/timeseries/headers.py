@@ -12,7 +12,7 @@ from jccopf.timeseries.units import UNIT_IN_HEADER
 SIDES = ("forecast", "actual")
 
 # jccopf's own layout, and its near spellings.
-OWN_HEADER = re.compile(r"\S+_(forecast|actual)")
+NATIVE_HEADER = re.compile(r"\S+_(forecast|actual)")
 _SIDE_LAST = re.compile(
     r"(?:(?P<id>.*?\S)(?:_|\s*[-.:]?\s*\(?))??(?P<side>forecast|actual|capacity)s?\)?", re.IGNORECASE | re.DOTALL
 )
@@ -46,7 +46,7 @@ def _whole_words(pattern: str) -> str:
     return rf"(?i)(?<![^\W_])(?:{pattern})(?![^\W_])"
 
 
-def _meaning_in_own_layout(header: str) -> Key:
+def _native_meaning(header: str) -> Key:
     """As in `hill_forecast`, `Hill Forecast (MW)` or `forecast_hill`."""
     name = re.sub(rf"(?i)(?:{UNIT_IN_HEADER.pattern}|(?<=forecast)mw|(?<=actual)mw)$", "", header)
     match = len(name) < _LONGEST_HEADER and (_SIDE_LAST.fullmatch(name) or _SIDE_FIRST.fullmatch(name))
@@ -62,12 +62,12 @@ def variable_in(header: str) -> str:
 
 def meanings(headers: Iterable[str]) -> dict[str, Key]:
     """The key of each header. Operators' wordings are tried only where jccopf's own do not pair up."""
-    keys = {header: _meaning_in_own_layout(header) for header in headers}
+    keys = {header: _native_meaning(header) for header in headers}
     forecasts, actuals = ({squash(key.name) for key in keys.values() if key.side == side} for side in SIDES)
     if forecasts & actuals and not any(re.search(_whole_words(_LEAD_TIME), name) for name in forecasts - actuals):
         return keys
     for header, key in keys.items():
-        if OWN_HEADER.fullmatch(header) and variable_in(header):
+        if NATIVE_HEADER.fullmatch(header) and variable_in(header):
             continue
         sides = (side for side, words in _SIDE_WORDS.items() if re.search(_whole_words(words), header))
         side = None if re.search(_whole_words(_NO_SIDE), header) else next(sides, key.side)

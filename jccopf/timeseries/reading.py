@@ -34,7 +34,7 @@ TableSource: TypeAlias = StrPath | pd.DataFrame
 _TIME_SETTINGS = ("time_column", "issued_column")
 _VALUE_SETTINGS = ("forecast_column", "actual_column", "load_column")
 _LOGGERS_GAP_CODES = (-999, -9999, -99999, -999999, -999.9, -999.99, -9999.9, -9999.99)
-_MOST_FOOTER_ROWS = 10
+_MOST_FOOTER_ROWS = 10  # more would allow longer disclaimers, and could drop bad rows without a fault
 # A series is of measurements if this share of its periods were first published after they began.
 _MEASURED_SHARE = 0.9
 
