@@ -237,7 +237,7 @@ def test_a_mat_file_gives_what_its_m_file_does(pglib, tmp_path, imported, compre
 @pytest.mark.parametrize("name", ["case5_pjm", "case24_ieee_rts", "case89_pegase", "case118_ieee", "case300_ieee"])
 def test_pglib_cost_is_pypowers(pglib, name):
     source = pglib["grids"](300)[name]
-    assert pglib["own_result"](source).cost == pytest.approx(pglib["reference_cost"](source)[0], rel=1e-5)
+    assert pglib["jccopf_result"](source).cost == pytest.approx(pglib["reference_cost"](source)[0], rel=1e-5)
 
 
 def test_the_command_writes_a_case_that_solve_takes(file, tmp_path, capsys):
