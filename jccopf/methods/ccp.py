@@ -1,17 +1,8 @@
 """The paper's method: a penalty convex-concave procedure whose rounds are MISOCPs (Algorithm 2).
 
-A binary for each pipe and period picks its direction, and with it the high and the low pressure (21). One half of each
-quadratic equality is a cone. The other half is linearised at the last point, with a slack that is priced at ρ (23):
-
-    slack of a pipe = high² − (2·q̄·q − q̄²)/weymouth − (2·l̄·low − l̄²)
-    slack of a fuel = burnt − fuel·(2·p̄·p − p̄²)
-
-A tangent lies below its square, so within the cones no slack is negative. Each therefore goes straight into the cost,
-with no unknown of its own. After each round ρ ← min(κ·ρ, ρ_max). The rounds stop when the cost moves by at most δ1
-(28), and each slack is at most δ2 of its terms (29).
-
-Round 0 is a relaxation: the linear rows alone, with a small cost on friction, Σ |q|³/weymouth, and on packing. Its
-flows around each loop are then nearly the physical ones, where those of the paper's relaxation are arbitrary.
+`ccp_model` states each round's problem, in which the concave half of each quadratic equality has a slack that is priced
+at ρ. Round 0 is a relaxation. After each later round ρ ← min(κ·ρ, ρ_max). The rounds stop when the cost moves by at
+most δ1 (28), and each slack is at most δ2 of its terms (29).
 
 The margins that depend on the spill or on the shares are not in the paper. Each round takes their local model.
 """
@@ -29,12 +20,12 @@ from jccopf.backends.problem import ConvexProblem, Solution, Stopping
 from jccopf.backends.scaling import ProblemScaling, solve
 from jccopf.backends.through_cvxpy import ContinuousSolver, MixedIntegerSolver, gurobi_size
 from jccopf.clock import Clock
-from jccopf.methods.cones import ConeModel, DirectedPipes, proved_directions
+from jccopf.methods.ccp_model import CcpModel, RoundProblem
+from jccopf.methods.cones import proved_directions
 from jccopf.methods.iterate import Iterate, LocalModel
 from jccopf.methods.outcome import Outcome, Round
 from jccopf.methods.ranges import QuadraticEqualities, proved_ranges
 from jccopf.options import CcpSettings
-from jccopf.program.affine import Affine, Ranges, diagonal
 from jccopf.program.program import Point, Program
 
 _log = logging.getLogger(__name__)
@@ -44,15 +35,12 @@ _COST_TOLERANCE = 1e-5  # the default δ1, as a part of the cost
 _GAP = 1e-9  # of an SOCP, as a part of the cost
 _RESIDUAL = 1e-9
 _ENOUGH_PROGRESS = 0.99  # at ρ_max, the gap must shrink to this part in each round
-_IN_DOUBT = 0.05  # a flow below this part of the mean flow may turn. More binaries are slower, and may find more
+_MAY_REVERSE = 0.05  # a pipe with less than this part of the mean flow gets a binary. More are slower, and search wider
 _NO_FLOW = 1e-6  # in typical flows
-# Terms below these count as these in (29): t/h, and bar².
-_LEAST_FUEL = 1.0
-_LEAST_SQUARE = 1e-6
-# The start's costs of a typical friction and of a typical change of pressure, in typical costs.
-_FRICTION_COST = 1e-2
+# The start's cost of a typical change of pressure, in typical costs. More keeps the pressures nearer to mid-range.
 _PACKING_COST = 1.0
-_NEWTON_STEPS = 3
+# Newton steps of the start. It takes more than the least only while they bring further rows or columns into play.
+_LEAST_START_STEPS = 3
 _MOST_START_STEPS = 12
 _PROXIMAL = 1e-3  # times ρ, on the unknowns of the margins
 
@@ -83,129 +71,10 @@ class Ccp:
         return again.noting(f"{_ENDINGS[ending]}, so the rounds began again, with a chord over each pipe's cone.")
 
 
-class RoundProblem(NamedTuple):
-    """Step 3 of Algorithm 2."""
-
-    problem: ConvexProblem
-    penalised_cost: float  # at a step of 0
-    forward: Affine  # the binaries of the open directions
-    high: Affine  # the high pressures of those pipes
-
-
 class _Candidate(NamedTuple):
     penalised_cost: float
     directions: np.ndarray
     solution: Solution
-
-
-class CcpModel:
-    """The subproblems around an iterate."""
-
-    def __init__(self, iterate: Iterate, curves: QuadraticEqualities, ranges: Ranges, has_chords: bool = False) -> None:
-        self._iterate = iterate
-        self._curves = curves
-        self._ranges = ranges
-        self._has_chords = has_chords
-
-    def round(self, local: LocalModel, directions: np.ndarray, rho: float) -> RoundProblem:
-        """A pipe whose direction is given is a plain cone. One that is open gets a binary."""
-        iterate = self._iterate
-        curves = self._curves
-        known = np.flatnonzero(~np.isnan(directions))
-        open_pipes = np.flatnonzero(np.isnan(directions))
-        model = ConeModel(iterate, iterate.subproblem(local), curves, self._ranges, spare=2 * len(open_pipes))
-        directed = model.directed(known, directions[known])
-        model.add_cones(directed)
-        model.at_most_zero(-directed.flow)
-        if self._has_chords:
-            # Twice as steep as they could be, they bind at no exact point, and so take no part of a price.
-            model.add_chords(directed, directions[known], steepness=2)
-        forward, undirected = self._add_big_m(model, open_pipes)
-
-        order = np.argsort(np.concatenate([known, open_pipes]))
-        high = Affine.stacked([directed.high, undirected.high], model.width)[order]
-        low = Affine.stacked([directed.low, undirected.low], model.width)[order]
-        last_flow = model.flow.offset
-        last_output = model.output.offset
-        last_low = np.minimum(model.start.offset, model.end.offset)
-        tangents = (model.flow * 2 - last_flow) * (last_flow / curves.weymouth) + (low * 2 - last_low) * last_low
-        fuel_slacks = model.burnt - (model.output * 2 - last_output) * (curves.fuel * last_output)
-        sizes = iterate.program.sizes
-        cost_unit = iterate.cost_unit
-        pipe_price = rho * cost_unit / sizes["bar"] ** 2
-        fuel_price = rho * cost_unit / sizes["t/h"]
-
-        problem = model.problem()
-        is_integer = np.zeros(model.width, bool)
-        is_integer[forward.matrix.indices] = True
-        by_pipes = 2 * high.offset @ high.matrix - tangents.matrix.sum(axis=0)
-        problem = replace(
-            problem,
-            gradient=problem.gradient + pipe_price * by_pipes + fuel_price * fuel_slacks.matrix.sum(axis=0),
-            hessian=(problem.hessian + 2 * pipe_price * (high.matrix.T @ high.matrix)).tocsr(),
-            cost_unit=max(rho, 1) * cost_unit,  # so that the solvers' numbers stay near 1 as ρ grows
-            is_integer=is_integer,
-            separators=(),
-        )
-        penalty = pipe_price * (high.offset**2 - tangents.offset).sum() + fuel_price * fuel_slacks.offset.sum()
-        return RoundProblem(problem, iterate.cost + penalty, forward, undirected.high)
-
-    def _add_big_m(self, model: ConeModel, pipes: np.ndarray) -> tuple[Affine, DirectedPipes]:
-        """(21), where the low pressure is the sum less the high one. The flow's sign is tied to the binary too."""
-        flow = model.flow[pipes]
-        start = model.start[pipes]
-        end = model.end[pipes]
-        flow_range, start_range, end_range = (
-            Ranges(ranges.lower[pipes], ranges.upper[pipes])
-            for ranges in (model.flow_range, model.start_range, model.end_range)
-        )
-        forward = model.unknowns(1.0 * (start.offset >= end.offset), np.zeros(len(pipes)), np.ones(len(pipes)), "")
-        least_high, most_high = np.maximum(start_range, end_range)
-        high = model.unknowns(np.maximum(start.offset, end.offset), least_high, most_high, "bar")
-        ways = (
-            (forward, flow, flow_range.upper, start_range, end, end_range),
-            (-forward + 1, -flow, -flow_range.lower, end_range, start, start_range),
-        )
-        for is_taken, flow_this_way, most_flow, inlet_range, outlet, outlet_range in ways:
-            # M is the largest drop that the ranges allow in this direction.
-            lowest = outlet_range.lower
-            at_most_flow = np.sqrt(lowest**2 + most_flow**2 / self._curves.weymouth[pipes])
-            big_m = np.minimum(inlet_range.upper, at_most_flow) - lowest
-            model.at_most_zero(outlet - high, high - outlet - is_taken * big_m, flow_this_way - is_taken * most_flow)
-        undirected = DirectedPipes(pipes, flow, high, start + end - high)
-        model.add_cones(undirected)
-        return forward, undirected
-
-    def start(self, local: LocalModel, is_first: bool) -> ConvexProblem:
-        """A Newton step on the friction's cost. The first has the curvature at a typical flow."""
-        iterate = self._iterate
-        curves = self._curves
-        sizes = self._iterate.program.sizes
-        price = _FRICTION_COST * iterate.cost_unit / (sizes["t/h"] * sizes["bar"] ** 2 * curves.weymouth)
-        flow = curves.flow(iterate.x)
-        size = np.maximum(abs(flow), sizes["t/h"] * (1 if is_first else _IN_DOUBT))
-        by_flow = curves.flow.matrix
-        problem = iterate.subproblem(local)
-        curvature = Affine(by_flow, flow).widened(problem.width).matrix
-        return replace(
-            problem,
-            gradient=problem.gradient + (price * flow * abs(flow)) @ curvature,
-            hessian=(problem.hessian + curvature.T @ diagonal(2 * price * size) @ curvature).tocsr(),
-        )
-
-    def slack(self, last: np.ndarray, x: np.ndarray) -> float:
-        """(29): the largest slack at x of a row linearised at the last point, as a share of its smaller side."""
-        curves = self._curves
-        low, high = np.sort([curves.start(x), curves.end(x)], axis=0)
-        last_low = np.minimum(curves.start(last), curves.end(last))
-        last_flow = curves.flow(last)
-        last_output = curves.output(last)
-        of_pipes = last_flow * (2 * curves.flow(x) - last_flow) / curves.weymouth + last_low * (2 * low - last_low)
-        of_fuel = curves.fuel * last_output * (2 * curves.output(x) - last_output)
-        return max(
-            float(((side - tangent) / np.maximum(np.minimum(abs(side), abs(tangent)), least)).max(initial=0))
-            for side, tangent, least in ((high**2, of_pipes, _LEAST_SQUARE), (curves.burnt(x), of_fuel, _LEAST_FUEL))
-        )
 
 
 class _CcpRun:
@@ -231,8 +100,9 @@ class _CcpRun:
         self._proved = proved_directions(self._curves, ranges, iterate.program.sizes["t/h"])
         if start is not None:
             iterate.start_from(start)
-        ending = (self._relax() if start is None else None) or self._descend()
-        return self._outcome(ending)
+        elif (failure := self._relax()) is not None:
+            return self._outcome(failure)
+        return self._outcome(self._descend())
 
     def _relax(self) -> str | None:
         """Round 0. Gives the reason why it has no answer, if it has none."""
@@ -249,7 +119,7 @@ class _CcpRun:
                 if iterate.loosen():
                     continue
                 return solution.status
-            if not iterate.take(solution) and number + 1 >= _NEWTON_STEPS:
+            if not iterate.take(solution) and number + 1 >= _LEAST_START_STEPS:
                 break
         self._record(0, rho=0.0, slack=self._model.slack(iterate.x, iterate.x), penalised_cost=iterate.cost, binaries=0)
         return None
@@ -297,11 +167,12 @@ class _CcpRun:
 
         A MISOCP only chooses the directions. An SOCP with them held then gives more digits, and the multipliers.
         """
-        self._solver = self._solver if self._misocps or not np.isnan(self._proved).any() else self._choose_solver(local)
-        directions = np.where(self._in_doubt(number), np.nan, last)
+        if not self._misocps and np.isnan(self._proved).any():
+            self._solver = self._choose_solver(local)
+        directions = np.where(self._binary_directions(number), np.nan, last)
         binaries = int(np.isnan(directions).sum())
         if not binaries:
-            return self._held(local, last, rho), 0
+            return self._with_directions(local, last, rho), 0
         self._misocps += 1
         misocp = self._model.round(local, directions, rho)
         search = self._round_the_relaxation if self._solver == _CLARABEL.name else self._branch_and_bound
@@ -323,17 +194,15 @@ class _CcpRun:
         self._notes = [f"{refusal}, so {stand_in}."]
         return "scip" if is_small else _CLARABEL.name
 
-    def _in_doubt(self, number: int) -> np.ndarray:
+    def _binary_directions(self, number: int) -> np.ndarray:
         """Mark the directions that are binaries. Gurobi gets all that are not proved, and so does SCIP at first."""
         is_open = np.isnan(self._proved)
-        if self._solver == "gurobi" or (
-            number == 1 and self._solver == "scip" and is_open.sum() <= MOST_DIRECTIONS_FOR_SCIP
-        ):
+        fits_scip = is_open.sum() <= MOST_DIRECTIONS_FOR_SCIP
+        if self._solver == "gurobi" or (self._solver == "scip" and number == 1 and fits_scip):
             return is_open
         flow = abs(self._curves.flow(self._iterate.x))
-        return is_open & (
-            flow <= _IN_DOUBT * flow.sum() / max(len(flow), 1) + _NO_FLOW * self._iterate.program.sizes["t/h"]
-        )
+        small_flow = _MAY_REVERSE * flow.sum() / max(len(flow), 1) + _NO_FLOW * self._iterate.program.sizes["t/h"]
+        return is_open & (flow <= small_flow)
 
     @property
     def _mip_gap(self) -> float:
@@ -345,7 +214,7 @@ class _CcpRun:
     ) -> tuple[_Candidate, float]:
         """By Gurobi or SCIP, from the last directions. A search that stops at its gap may do worse than those."""
         assert self._solver is not None
-        best = self._held(local, last, rho)
+        best = self._with_directions(local, last, rho)
         problem = misocp.problem
         is_open = np.isnan(directions)
         if best.solution.step is not None:
@@ -363,7 +232,9 @@ class _CcpRun:
             chosen = directions.copy()
             chosen[is_open] = np.rint(misocp.forward(solution.step))
             if (chosen != last).any():
-                best = min(best, self._held(local, chosen, rho), key=lambda candidate: candidate.penalised_cost)
+                best = min(
+                    best, self._with_directions(local, chosen, rho), key=lambda candidate: candidate.penalised_cost
+                )
         return best, misocp.penalised_cost + solution.bound
 
     def _round_the_relaxation(
@@ -372,16 +243,17 @@ class _CcpRun:
         """The root node alone: its optimum is the bound, and each pipe takes the direction of its flow there."""
         root = self._solve_socp(replace(misocp.problem, is_integer=None))
         if root.step is None:
-            return self._held(local, last, rho), -np.inf
+            return self._with_directions(local, last, rho), -np.inf
         bound = misocp.penalised_cost + misocp.problem.objective(root.step)
         flow = self._curves.flow(self._iterate.x + root.step[: self._iterate.program.width])
         has_turned = np.isnan(directions) & (flow * (1 - 2 * last) > _NO_FLOW * self._iterate.program.sizes["t/h"])
-        best = self._held(local, np.where(has_turned, 1 - last, last), rho)
+        best = self._with_directions(local, np.where(has_turned, 1 - last, last), rho)
         if has_turned.any() and not best.penalised_cost <= misocp.penalised_cost:
-            best = min(best, self._held(local, last, rho), key=lambda candidate: candidate.penalised_cost)
+            best = min(best, self._with_directions(local, last, rho), key=lambda candidate: candidate.penalised_cost)
         return best, bound
 
-    def _held(self, local: LocalModel, directions: np.ndarray, rho: float) -> _Candidate:
+    def _with_directions(self, local: LocalModel, directions: np.ndarray, rho: float) -> _Candidate:
+        """Solve the round as an SOCP, with every direction fixed."""
         socp = self._model.round(local, directions, rho)
         solution = self._solve_socp(socp.problem)
         if solution.step is None:
@@ -441,6 +313,6 @@ class _CcpRun:
             return outcome
         if outcome.is_solved:
             return outcome.noting(f"{_ENDINGS[ending]}. This is the cheapest round in which the exact model holds.")
-        return (
-            replace(outcome, status="time_limit") if ending == "time_limit" else outcome.noting(f"{_ENDINGS[ending]}.")
-        )
+        if ending == "time_limit":
+            return replace(outcome, status="time_limit")
+        return outcome.noting(f"{_ENDINGS[ending]}.")

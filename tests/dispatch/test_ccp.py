@@ -18,6 +18,7 @@ from jccopf.backends.through_cvxpy import MixedIntegerSolver
 from jccopf.chance.extremes import Quantiles
 from jccopf.dispatch.dispatcher import Dispatcher
 from jccopf.methods import ccp, sqp
+from jccopf.methods.ccp_model import CcpModel
 from jccopf.methods.iterate import Iterate
 from jccopf.methods.ranges import QuadraticEqualities, proved_ranges
 from jccopf.options import Options
@@ -109,7 +110,7 @@ def model_at_the_optimum(case):
     ranges = proved_ranges(program, iterate.presolve, curves)
     iterate.start_from(point)
     local = iterate.local_model(0, omitted=iterate.curves.is_equality)
-    return iterate, curves, ranges, functools.partial(ccp.CcpModel(iterate, curves, ranges).round, local)
+    return iterate, curves, ranges, functools.partial(CcpModel(iterate, curves, ranges).round, local)
 
 
 @pytest.mark.parametrize("name", [name for name in SMALL_CASES if name not in ("no_gas", "no_wind")])
