@@ -1,5 +1,5 @@
 """Ways to solve a `Program`. Each is a `Method`, and reads nothing but the program.
 
-`Sqp` and `Ccp` find a local optimum with the switches relaxed. `SwitchSearch`, `Restarts` and `Restoration` each wrap
-another method, and are methods themselves.
+`Sqp` and `Ccp` find a local optimum with the switches relaxed. `SwitchSearch`, `Restarts`, `Restoration` and
+`FromNeighbour` each wrap another method, and are methods themselves.
 """

@@ -79,6 +79,7 @@ def _with_envelopes(program: Program, ranges: Ranges, near: np.ndarray) -> Progr
 
 
 def _add_hulls(model: ConeModel, directions: np.ndarray) -> None:
+    """Add each pipe's cone and chord; where its direction is open, the convex hull of those of both directions."""
     known = np.flatnonzero(~np.isnan(directions))
     pipes = np.flatnonzero(np.isnan(directions))
     _add_direction(model, model.directed(known, directions[known]), directions[known])

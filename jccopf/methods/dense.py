@@ -14,32 +14,61 @@ from jccopf.backends.scaling import solve
 from jccopf.clock import Clock
 from jccopf.methods.outcome import Outcome
 from jccopf.methods.switches import rounded_switches
-from jccopf.program.layout import Block
+from jccopf.program.layout import Block, Key
 from jccopf.program.program import Point, Program
 
-MOST_UNKNOWNS = 120
-_MOST_STEPS = 4
-_PROXIMAL = 1e-6
+MOST_UNKNOWNS = 120  # dense matrices grow with its square, so a larger program is left to the sparse methods
+_MOST_STEPS = 4  # more would save a few solves from the fallback, and delay all the others that need it
+_PROXIMAL = 1e-6  # keeps pressures that cost nothing from wandering. More shortens the steps
 _ACCURACY = 1e-9
 _BACKEND = Piqp(most_iterations=40)
 _NOT_CONVERGED = Outcome("not_converged")
 
 
-def dense_newton(program: Program, start: Point | None, clock: Clock) -> Outcome:
-    if start is None or program.width > MOST_UNKNOWNS:
-        return _NOT_CONVERGED
-    lazy: list[tuple[Block, np.ndarray, np.ndarray]] = []
-    for rows in program.lazy:
-        if (in_full := rows.in_full(program)) is None:
-            return _NOT_CONVERGED
-        lazy += in_full
-    matrix = np.vstack([program.rows.matrix.toarray(), *(slopes for _, slopes, _ in lazy)])
-    offset = np.concatenate([program.rows.offset, *(offset for _, _, offset in lazy)])
-    is_live = np.isfinite(offset)
-    is_equality = np.pad(program.layout.is_equality, (0, len(offset) - len(program.rows)))[is_live]
-    matrix = matrix[is_live]
-    offset = offset[is_live]
+class _DenseRows:
+    """A program's rows, and then its lazy rows in full: `matrix·x + offset`. Those with no limit are left out."""
 
+    def __init__(self, program: Program, lazy: list[tuple[Block, np.ndarray, np.ndarray]]) -> None:
+        self._program = program
+        self._lazy_blocks = [block for block, _, _ in lazy]
+        matrix = np.vstack([program.rows.matrix.toarray(), *(slopes for _, slopes, _ in lazy)])
+        offset = np.concatenate([program.rows.offset, *(offset for _, _, offset in lazy)])
+        self._is_live = np.isfinite(offset)
+        self._is_equality = np.pad(program.layout.is_equality, (0, len(offset) - len(program.rows)))[self._is_live]
+        self._matrix = matrix[self._is_live]
+        self._offset = offset[self._is_live]
+
+    @classmethod
+    def of(cls, program: Program) -> _DenseRows | None:
+        """None where some lazy rows cannot be listed."""
+        lazy: list[tuple[Block, np.ndarray, np.ndarray]] = []
+        for rows in program.lazy:
+            if (in_full := rows.in_full(program)) is None:
+                return None
+            lazy += in_full
+        return cls(program, lazy)
+
+    def around(self, x: np.ndarray) -> Rows:
+        """As hard rows in the step from x."""
+        values = self._matrix @ x + self._offset
+        return Rows(self._matrix, values, self._is_equality, np.full(len(values), np.inf))
+
+    def named(self, multipliers: np.ndarray) -> dict[Key, np.ndarray]:
+        """The multipliers of the equalities and of the lazy rows, as a `Point` holds them."""
+        of_rows = np.zeros(len(self._is_live))
+        of_rows[self._is_live] = multipliers
+        by_key = {block.key: block.of(of_rows) for block in self._program.layout.rules if block.is_equality}
+        first = len(self._program.rows)
+        for block in self._lazy_blocks:
+            by_key[block.key] = block.of(of_rows[first:])
+            first += block.size
+        return by_key
+
+
+def dense_newton(program: Program, start: Point | None, clock: Clock) -> Outcome:
+    """A `Method` for a program of one period."""
+    if start is None or program.width > MOST_UNKNOWNS or (rows := _DenseRows.of(program)) is None:
+        return _NOT_CONVERGED
     curves = program.curve_stack
     scale = program.scale
     quadratic_cost = program.quadratic_cost.toarray()
@@ -53,10 +82,7 @@ def dense_newton(program: Program, start: Point | None, clock: Clock) -> Outcome
     for _ in range(_MOST_STEPS):
         slopes = curves.jacobian(x, is_dense=True)
         proximal = np.diag(_PROXIMAL * cost_unit * slopes.any(axis=0) / scale**2)
-        groups = [
-            Rows(slopes, curves.values(x), curves.is_equality, np.full(curves.count, np.inf)),
-            Rows(matrix, matrix @ x + offset, is_equality, np.full(len(offset), np.inf)),
-        ]
+        groups = [Rows(slopes, curves.values(x), curves.is_equality, np.full(curves.count, np.inf)), rows.around(x)]
         hessian = curves.hessian(x, curve_multipliers, is_dense=True) + quadratic_cost + proximal
         problem = ConvexProblem(
             hessian, program.linear_cost + quadratic_cost @ x, groups, -unbounded, unbounded, scale, cost_unit
@@ -72,12 +98,5 @@ def dense_newton(program: Program, start: Point | None, clock: Clock) -> Outcome
         return _NOT_CONVERGED
     if program.layout.is_switch.any() and rounded_switches(program, x)[1].any():
         return _NOT_CONVERGED
-
-    of_rows = np.zeros(len(is_live))
-    of_rows[is_live] = solution.multipliers[1]
-    multipliers = {block.key: block.of(of_rows) for block in program.layout.rules if block.is_equality}
-    first = len(program.rows)
-    for block, _, _ in lazy:
-        multipliers[block.key] = block.of(of_rows[first:])
-        first += block.size
-    return Outcome("solved", Point(Point.at(program, x).values, multipliers), program.cost(x))
+    point = Point(Point.at(program, x).values, rows.named(solution.multipliers[1]))
+    return Outcome("solved", point, program.cost(x))

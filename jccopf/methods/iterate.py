@@ -26,7 +26,7 @@ LINEAR, CURVED, FIRST_LAZY = range(3)  # the groups of a subproblem's rows; each
 _SECANT_FLOW = 2  # in typical flows
 _EXPENSIVE = 5  # in typical costs: at a cold start, what costs more is guessed to stay unused
 _DENSE = 4  # lazy rows with more entries than this for each unknown make most of the QP
-_LARGEST_CLIQUE = 300
+_LARGEST_CLIQUE = 300  # a separator is factored as a dense block, so a larger one costs more than it saves
 
 
 class LocalModel(NamedTuple):
@@ -191,10 +191,11 @@ class Iterate:
 
     def penalised_violation(self, local: LocalModel, solution: Solution) -> float:
         """How far the solution violates rows that must hold, in typical amounts; 0 if none paid its full price."""
-        is_wrong: dict[int, np.ndarray | bool] = {CURVED: self.curves.mismatch(self.x)[1] > 1}
-        is_wrong |= {group: True for group, rows in enumerate(self.generators, FIRST_LAZY) if _is_hard(rows)}
+        # By group: the rows that count. A curve counts only where the exact model is violated too.
+        counted: dict[int, np.ndarray | bool] = {CURVED: self.curves.mismatch(self.x)[1] > 1}
+        counted |= {group: True for group, rows in enumerate(self.generators, FIRST_LAZY) if _is_hard(rows)}
         total = 0.0
-        for group, counts in is_wrong.items():
+        for group, counts in counted.items():
             price = local.groups[group].price
             violation = solution.violations[group]
             has_paid = (abs(solution.multipliers[group]) > 0.9 * price) & (violation > 1e-7) & counts

@@ -24,7 +24,7 @@ _MOST_STEPS = 8
 _FAST = 8  # while a step divides the error by this much, the same factors are used again
 # Past this distance from its bounds, in typical sizes, an unknown or a row is wholly free to move.
 _ROOM = 1e-2
-_RIDGE = 1e-13
+_RIDGE = 1e-13  # lets dependent rows be factored. More would shorten the steps
 
 
 def project(

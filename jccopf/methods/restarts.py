@@ -15,7 +15,7 @@ from jccopf.program.program import Point, Program
 
 _log = logging.getLogger(__name__)
 
-_MOST_PASSES = 3
+_MOST_PASSES = 3  # each costs three or four whole solves, and may find a cheaper optimum
 _AS_CHEAP = 1e-4  # a smaller relative gain is the same optimum
 
 
@@ -38,9 +38,8 @@ class Restarts:
                 if clock.has_run_out() or best.point is None:
                     break
                 _log.info("A gas price is negative: trying another start")
-                other = self.method(
-                    program, Point.at(program, move(cold, best.point.vector(program, cold.x), rng)), clock
-                )
+                moved = move(cold, best.point.vector(program, cold.x), rng)
+                other = self.method(program, Point.at(program, moved), clock)
                 runs += 1
                 if other.is_solved and other.cost < best.cost - _AS_CHEAP * abs(best.cost):
                     best = other.after(best)

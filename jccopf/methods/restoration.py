@@ -81,8 +81,8 @@ def smallest_relaxation(program: Program, backend: Backend, clock: Clock) -> Out
     if relaxed.point is None or all(limit.unit in GAS_UNITS for limit, _ in relaxed.shortages or ()):
         return relaxed
     balances = (rule for rule in program.layout.rules if rule.role is Role.GAS_BALANCE)
-    dearest_gas = max((-relaxed.point.multipliers[rule.key].min() for rule in balances), default=0)
-    if dearest_gas * program.sizes["t/h"] <= _SCARCE * _price_level(program):
+    highest_gas_price = max((-relaxed.point.multipliers[rule.key].min() for rule in balances), default=0)
+    if highest_gas_price * program.sizes["t/h"] <= _SCARCE * _price_level(program):
         return relaxed
     of_gas = _relaxation(program, lambda limit: limit.unit in GAS_UNITS, backend, clock)
     return of_gas if of_gas.shortages else relaxed
@@ -101,7 +101,7 @@ def _relaxation(program: Program, is_soft: Callable[[Block], bool], backend: Bac
         return Outcome(outcome.status, shortages=())
     x = outcome.point.vector(elastic)
     amounts = [
-        (rule, _lack(rule, outcome.point, program)) for rule in program.layout.rules if price_of(rule) is not None
+        (rule, _shortage(rule, outcome.point, program)) for rule in program.layout.rules if price_of(rule) is not None
     ]
     for lazy in program.lazy:
         amounts += lazy.generator(program).violations(x[: program.width])
@@ -118,8 +118,8 @@ def _price_level(program: Program) -> float:
     return program.sizes["MW"] / 10
 
 
-def _lack(limit: Block, point: Point, program: Program) -> np.ndarray:
-    """What a limit lacks. For a balance, it is positive where supply is short."""
+def _shortage(limit: Block, point: Point, program: Program) -> np.ndarray:
+    """How far a limit had to be relaxed. For a balance, it is positive where supply is short."""
 
     def slack(sign: int) -> np.ndarray:
         # An interior-point solver leaves a little in every slack. A true one outweighs its bound's multiplier.

@@ -48,9 +48,12 @@ _ENOUGH_PROGRESS = 0.7  # the error must shrink to this part in a round, or the 
 
 _FEW_UNKNOWNS = 3000  # further iterations on so small a QP cost next to nothing
 _WORTH_AFTER_GROWTH = 1e-3  # a QP with further rows or columns may have this far to go, however short the last step
+
+# A larger step reaches an exact penalty in fewer rounds, and leaves the QPs worse conditioned.
 _PENALTY_STEP = 30
+# More raises solve a few more degenerate cases, and delay the verdict on an infeasible one.
 _MOST_RAISES = 6
-_MOST_FRUITLESS_RAISES = 3
+_MOST_FRUITLESS_RAISES = 3  # those after which the violation has not halved
 
 
 @dataclass(frozen=True)
@@ -67,11 +70,13 @@ class _SqpRun:
         self._backend = backend
         self._clock = clock
         self._proximal = _PROXIMAL
-        self._may_leave = 0.0  # the part of the cost that a warm start may leave ungained
+        self._allowed_gap = 0.0  # the part of the cost by which a warm start may stop short of the optimum
         self._qp_gap = np.inf  # relative, of the last QP
         self._error = np.inf
-        self._violation = self._violation_at_raise = np.inf
-        self._raises = self._fruitless_raises = 0
+        self._violation = np.inf  # of the last round
+        self._violation_at_raise = np.inf
+        self._raises = 0  # of the penalty
+        self._fruitless_raises = 0
         self._rounds: list[Round] = []
         self._notes: tuple[str, ...] = ()
         self._fallback = Outcome("not_converged")  # the cheapest exact point of rounds that cannot settle
@@ -84,7 +89,7 @@ class _SqpRun:
             iterate.start_from(start)
         if start is not None and start.is_optimum_of(iterate.program):
             # The first step is meant to be the last, so pressures that cost nothing must not wander.
-            self._may_leave = _LEFT_WHEN_WARM
+            self._allowed_gap = _LEFT_WHEN_WARM
             self._proximal = _WARM_PROXIMAL
         worth = 1.0 if start is None else 1e-2  # of the last step, as a part of the cost
         for number in range(1, MOST_ROUNDS + 1):
@@ -169,11 +174,11 @@ class _SqpRun:
         iterate = self._iterate
         settled = _SETTLED_IF_NEGATIVE_PRICE if iterate.has_negative_gas_price else _SETTLED
         settled = _SETTLED_IF_FREE_SHARES if iterate.has_pieces else settled
-        if self._qp_gap > max(settled / 3, self._may_leave / 5):
+        if self._qp_gap > max(settled / 3, self._allowed_gap / 5):
             return False  # the QP was solved too loosely to be the last
         most_rise = 3 * settled * iterate.cost_size  # in cost, by the projection
         if worth > settled:
-            spare = self._may_leave * iterate.cost_size - self._left_to_gain(local, worth, iterate.x - before)
+            spare = self._allowed_gap * iterate.cost_size - self._left_to_gain(local, worth, iterate.x - before)
             if spare < 0 or settled != _SETTLED or self._raises:
                 return False
             most_rise = spare + iterate.cost_of_mismatch
@@ -187,15 +192,15 @@ class _SqpRun:
         """An estimate, in $, after a long step.
 
         It is a part of that step's worth, plus what the proximal term held back, plus half of how far the curves'
-        mismatch is from what their curvature foretold.
+        mismatch is from what their curvature predicted.
         """
         iterate = self._iterate
         held_back = self._proximal * iterate.stiffness @ step**2 / 2
-        foretold = step @ (local.hessian @ step - iterate.program.quadratic_cost @ step) / 2 - held_back
-        return _LEFT_OF_A_STEP * worth * iterate.cost_size + held_back + abs(foretold - iterate.cost_of_mismatch) / 2
+        predicted = step @ (local.hessian @ step - iterate.program.quadratic_cost @ step) / 2 - held_back
+        return _LEFT_OF_A_STEP * worth * iterate.cost_size + held_back + abs(predicted - iterate.cost_of_mismatch) / 2
 
     def _raise_penalty(self, violation: float, has_grown: bool) -> bool:
-        """Raise the penalty where the rounds do not lessen the violation. Returns False once that no longer helps.
+        """Raise the penalty where the rounds do not reduce the violation. Returns False once that no longer helps.
 
         A pipe whose ends are forced to one pressure has no finite multiplier, so it may take many raises.
         """

@@ -46,7 +46,7 @@ class Model:
         Prices are not offered. The flow of a two-way station is `two_way_inflow_t_per_h`.
         """
         periods = self.case.periods
-        (known, values) = self._values(table, name)
+        known, values = self._values(table, name)
         wanted = known.tolist() if ids is None else [ids] if isinstance(ids, str) else list(ids)
         for place, element in zip(places := positions(wanted, known), wanted, strict=True):
             if place < 0:
@@ -112,21 +112,22 @@ class Extension:
             self.program = replace(program, fixed_cost=program.fixed_cost + float(model._cost.value))
 
     def _joined(self, program: Program, data: dict) -> Program:
+        """Add cvxpy's QP to the program. Its unknowns are `matrix·x + offset`: a stand-in, or else a new unknown."""
         names = cp.settings
-        columns = data[cp.settings.PARAM_PROB].var_id_to_col
+        columns = data[names.PARAM_PROB].var_id_to_col
         size = len(data[names.Q])
         first = program.width
-        is_own = np.ones(size, bool)
+        is_added = np.ones(size, bool)
         matrix = sp.csr_array((size, first))
         offset = np.zeros(size)
         for stand_in, values in self._model._stand_ins:
             if stand_in.id in columns:
                 span = slice(columns[stand_in.id], columns[stand_in.id] + stand_in.size)
-                is_own[span] = False
+                is_added[span] = False
                 offset[span] = values.offset
                 matrix = matrix + sp.eye_array(size, stand_in.size, k=-span.start, format="csr") @ values.matrix
-        program = program.with_unknowns([flat_block((_TABLE, "own_mw"), int(is_own.sum()))])
-        matrix = sp.hstack([matrix, sp.eye_array(size, format="csc")[:, is_own]], format="csr")
+        program = program.with_unknowns([flat_block((_TABLE, "own_mw"), int(is_added.sum()))])
+        matrix = sp.hstack([matrix, sp.eye_array(size, format="csc")[:, is_added]], format="csr")
         program = program.with_output((_TABLE, "unknowns"), Affine(matrix, offset))
         for name, left, right in (("equal_mw", names.A, names.B), ("at_most_mw", names.F, names.G)):
             if len(data[right]):

@@ -39,19 +39,26 @@ class Stack:
 
 
 class _Pattern:
-    """Where each coefficient of a stack's terms lies in its sparse matrix."""
+    """Where each coefficient of a stack's terms lies in its sparse matrix.
 
-    def __init__(self, stack: Stack, width: int, rows: np.ndarray, columns: np.ndarray) -> None:
+    It serves every stack with the same shape, the same `columns`, and the same `signature` of its rows.
+    """
+
+    def __init__(self, stack: Stack, width: int, signature: np.ndarray, columns: np.ndarray) -> None:
         self._shape = (stack.size, width)
-        self._rows = rows
+        self._signature = signature
         self._columns = columns
         repeated = [np.tile(places.ravel(), len(term.unknowns)) for places, term in stack.terms]
         entries, self._slots = np.unique(_joined(repeated, np.int64) * width + columns, return_inverse=True)
         self._indices = (entries % width).astype(np.int32)
         self._pointers = np.searchsorted(entries, width * np.arange(stack.size + 1)).astype(np.int32)
 
-    def fits(self, shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray) -> bool:
-        return shape == self._shape and np.array_equal(rows, self._rows) and np.array_equal(columns, self._columns)
+    def fits(self, shape: tuple[int, int], signature: np.ndarray, columns: np.ndarray) -> bool:
+        return (
+            shape == self._shape
+            and np.array_equal(signature, self._signature)
+            and np.array_equal(columns, self._columns)
+        )
 
     def matrix(self, factors: np.ndarray) -> sp.csr_array:
         data = np.bincount(self._slots, factors, len(self._indices)).astype(float, copy=False)
