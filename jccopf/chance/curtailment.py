@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jccopf.chance.extremes import UncertaintySet
+from jccopf.elements.chance import normalised
 from jccopf.elements.interfaces import Risk
 
 # Added to each part. At the cone's tip, where every farm is shut, the margin then has the slope of the even direction.
@@ -41,8 +42,8 @@ def extremes_near(
     """`sums` are of whole errors. The variables at the places `farms` pass on the parts `passed` (periods x farms)."""
     scaled = sums.copy()
     scaled[..., farms] *= np.maximum(passed[:, None], 0) + _BESIDE_TIP
-    length = np.linalg.norm(scaled, axis=-1)
-    unit_value, gradient, hessian = extremes.slopes(scaled / np.where(length > 0, length, 1)[..., None], risk)
+    unit_sums, length = normalised(scaled)
+    unit_value, gradient, hessian = extremes.slopes(unit_sums, risk)
 
     weights = sums[..., farms]
     radius = np.where(length > 0, np.maximum(length, _LEAST_RADIUS * np.linalg.norm(sums, axis=-1)), 1)

@@ -18,6 +18,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from jccopf.chance.quadratic import quadratic_quantile
+from jccopf.elements.chance import normalised
 from jccopf.elements.interfaces import Risk
 from jccopf.mixture import Mixture
 
@@ -72,9 +73,9 @@ class UncertaintySet(ABC):
 
         For a set of errors, this is a bound: the linear part's extreme, plus that of each convex square by itself.
         """
-        length = np.linalg.norm(sums, axis=2, keepdims=True)
-        unit_value, design_point, _ = self.slopes(sums / np.where(length > 0, length, 1), risk)
-        value = unit_value * length[..., 0]
+        unit_sums, length = normalised(sums)
+        unit_value, design_point, _ = self.slopes(unit_sums, risk)
+        value = unit_value * length
         eigenvalues, axes = np.linalg.eigh(squares)
         for rank in np.flatnonzero((eigenvalues > 0).any(axis=(0, 1))):
             value += np.maximum(eigenvalues[..., rank], 0) * self.reach(axes[..., rank], float(np.min(risk))) ** 2

@@ -81,6 +81,12 @@ def is_risk_per_limit(risk: float | np.ndarray) -> bool:
     return np.ndim(risk) == 0
 
 
+def normalised(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sums of the errors (... x variables) scaled to a length of 1, and their lengths. A sum of 0 stays 0."""
+    length = np.linalg.norm(sums, axis=-1)
+    return sums / np.where(length > 0, length, 1)[..., None], length
+
+
 @dataclass(frozen=True)
 class SampledLimit:
     """Limits that remember earlier periods, or are not linear in the errors, so that only whole paths can judge them.

@@ -138,7 +138,7 @@ class GasBranches(Element):
 
     @property
     def stated_flow_range(self) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the most flow of an open branch that has a rating. The least gives way to a derating."""
+        """The least and the most flow of an open branch that has a rating. A derating caps the least too."""
         most = self.derated("flow_max_t_per_h")
         return np.clip(filled(self.flow_min_t_per_h, -np.inf), -most, most), most
 
@@ -158,13 +158,12 @@ class GasBranches(Element):
             return Linear.of(0.0, (self.periods, len(self)))
         return (1 - model.switch("open", among)).summed_by(among, len(self))
 
-    def pay_for_transport(self, model: ModelBuilder, flow: Linear, among: np.ndarray) -> None:
-        """Pay the `cost` column for the size of the flows of the branches `among`, whichever way they run."""
-        is_priced = self.cost[among] > 0
-        if not is_priced.any():
+    def pay_for_transport(self, model: ModelBuilder, flow: Linear) -> None:
+        """Pay the `cost` column for the size of each flow, whichever way it runs."""
+        priced = np.flatnonzero(self.cost > 0)
+        if not len(priced):
             return
-        priced = among[is_priced]
         size = model.variable("transported_t_per_h", among=priced)
-        model.require("transported_along_t_per_h", size >= flow[:, is_priced], priced)
-        model.require("transported_against_t_per_h", size >= -flow[:, is_priced], priced)
+        model.require("transported_along_t_per_h", size >= flow[:, priced], priced)
+        model.require("transported_against_t_per_h", size >= -flow[:, priced], priced)
         model.pay_per_hour(self.cost[priced] * size)

@@ -44,6 +44,23 @@ _NUMBERS_AT_ONCE = 40_000  # for each array over the branches, so that the work 
 _LEAK = 1e-9  # t/h for each bar, on the diagonal, so that a node which nothing holds still has an answer
 
 
+class RegulatedBranches(NamedTuple):
+    """The gas branches of every kind but the pipes, and how they answer pressures that leave a schedule."""
+
+    starts: np.ndarray
+    ends: np.ndarray
+    regulations: np.ndarray  # the fields of `Regulation` x periods x branches
+
+    @classmethod
+    def of(cls, case: CaseView, schedule: Schedule) -> RegulatedBranches:
+        kinds = [kind for kind in elements_of(case) if isinstance(kind, GasBranches) and not isinstance(kind, Pipes)]
+        starts = np.concatenate([np.zeros(0, int), *(kind.at("from_node") for kind in kinds)])
+        ends = np.concatenate([np.zeros(0, int), *(kind.at("to_node") for kind in kinds)])
+        no_branches = np.zeros((len(Regulation._fields), case.periods, 0))
+        by_kind = [np.broadcast_arrays(*kind.regulation(KindSchedule(schedule, kind.table))) for kind in kinds]
+        return cls(starts, ends, np.concatenate([no_branches, *by_kind], axis=2))
+
+
 class _Balances(NamedTuple):
     """The nodes' balances as linear systems, in the layout of an `Elimination`."""
 
@@ -58,17 +75,14 @@ class GasResponse:
     def __init__(self, case: CaseView, schedule: Schedule) -> None:
         pipes = Pipes.of(case)
         dispatch = KindSchedule(schedule, pipes.table)
-        others = [kind for kind in elements_of(case) if isinstance(kind, GasBranches) and kind is not pipes]
-        self._starts = np.concatenate([kind.at("from_node") for kind in (pipes, *others)])
-        self._ends = np.concatenate([kind.at("to_node") for kind in (pipes, *others)])
+        others = RegulatedBranches.of(case, schedule)
+        self._starts = np.concatenate([pipes.at("from_node"), others.starts])
+        self._ends = np.concatenate([pipes.at("to_node"), others.ends])
+        self._regulations = others.regulations
         self._pressure = schedule["gas_nodes"]["pressure_bar"]
         self._flow = pipes.is_open * (dispatch.inflow_t_per_h + dispatch.outflow_t_per_h) / 2
         self._conductance = pipes.conductance
         self._head_factor = pipes.head_factor
-
-        no_branches = np.zeros((len(Regulation._fields), case.periods, 0))
-        by_kind = [np.broadcast_arrays(*kind.regulation(dispatch.of(type(kind)))) for kind in others]
-        self._regulations = np.concatenate([no_branches, *by_kind], axis=2)
 
         self._node_count = len(case.gas_nodes)
         self._elimination, self._places = _pattern(self._node_count, tuple(self._starts), tuple(self._ends))

@@ -25,20 +25,21 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import spsolve
 from scipy.special import exprel
 
-from jccopf.elements import elements_of
 from jccopf.elements.element import KindSchedule, Schedule
-from jccopf.elements.gas_nodes import GasBranches, GasNodes, Regulation
+from jccopf.elements.gas_nodes import GasNodes, Regulation
+from jccopf.elements.gas_response import RegulatedBranches
 from jccopf.elements.grid import summed_by
 from jccopf.elements.interfaces import CaseView
 from jccopf.elements.pipes import Pipes
 
+# For each pipe, and for each period. More of either is nearer to the continuous flow, and slower in proportion.
 SEGMENTS = 6
 STEPS = 6
 TOLERANCE_BAR = 0.1  # a finer pressure that is no further beyond a limit keeps it
 
 _CYCLES = 3  # a cyclic horizon is run so many times, and the last counts
-# A station's `regulation` gives way by 1 bar for each 1,000 t/h. Here it gives way by a tenth of that: just enough for
-# stations side by side to share a change.
+# A station's `regulation` lets its outlet droop by 1 bar for each 1,000 t/h. Here the droop is a tenth of that: just
+# enough for stations side by side to share a change.
 _STIFFENING = 10.0
 _ANCHOR = 1e4  # t/h for each bar, which hold a part of the network that has no line pack at its scheduled pressures
 _LAW_TOLERANCE_BAR2 = 2e-3  # about 2e-5 bar
@@ -112,11 +113,7 @@ class _SegmentedNetwork:
         self._point_count = node_count + len(self._pipe) - len(pipes)
         self._head_squared = (pipes.head_factor ** (2 / self._counts))[self._pipe]
 
-        others = [kind for kind in elements_of(case) if isinstance(kind, GasBranches) and kind is not pipes]
-        self._other_starts = np.concatenate([np.zeros(0, int), *(kind.at("from_node") for kind in others)])
-        self._other_ends = np.concatenate([np.zeros(0, int), *(kind.at("to_node") for kind in others)])
-        by_kind = [np.broadcast_arrays(*kind.regulation(self._dispatch.of(type(kind)))) for kind in others]
-        self._regulations = np.concatenate([np.zeros((len(Regulation._fields), case.periods, 0)), *by_kind], axis=2)
+        self._other_starts, self._other_ends, self._regulations = RegulatedBranches.of(case, schedule)
 
         # The entries are the segments' blocks, then the other branches' blocks, and then the nodes' diagonal.
         self._segment_places = _block_places(self._starts, self._ends)

@@ -11,7 +11,7 @@ the flows of a unit transfer between the ends of k. If T[k, k] is 1, the loss sp
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from typing import Any
 
@@ -197,22 +197,21 @@ class Topology:
         ]
 
     def transfer(self, injection: np.ndarray) -> np.ndarray:
-        return self._by_state(Grid.transfer, injection, self.state_of_period)
+        return self._by_state("transfer", injection, self.state_of_period)
 
     def flows(self, injection: np.ndarray) -> np.ndarray:
-        return self._by_state(Grid.flows, injection, self.state_of_period)
+        return self._by_state("flows", injection, self.state_of_period)
 
     def priced(self, prices: np.ndarray, states: np.ndarray | None = None) -> np.ndarray:
         """The rows of prices are those of the periods, or else of these states."""
-        return self._by_state(Grid.priced, prices, self.state_of_period if states is None else states)
+        return self._by_state("priced", prices, self.state_of_period if states is None else states)
 
-    def _by_state(
-        self, method: Callable[[Grid, np.ndarray], np.ndarray], rows: np.ndarray, states: np.ndarray
-    ) -> np.ndarray:
-        """Apply the method to each row, on the grid of that row's state."""
-        if len(self.states) == 1:
-            return method(self.states[0][1], rows)
-        by_state = np.vstack([method(grid, rows[states == state]) for state, (_, grid) in enumerate(self.states)])
+    def _by_state(self, name: str, rows: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Apply the grid's method of this name to each row, on the grid of that row's state."""
+        methods = [getattr(grid, name) for _, grid in self.states]
+        if len(methods) == 1:
+            return methods[0](rows)
+        by_state = np.vstack([method(rows[states == state]) for state, method in enumerate(methods)])
         return by_state[np.argsort(np.argsort(states, kind="stable"))]
 
 

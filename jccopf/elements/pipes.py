@@ -158,7 +158,7 @@ class Pipes(GasBranches):
             model.limit("flow_min_t_per_h", flow >= least)
         if np.isfinite(most).any():
             model.limit("flow_max_t_per_h", flow <= most)
-        self.pay_for_transport(model, mean_flow, np.arange(len(self)))
+        self.pay_for_transport(model, mean_flow)
 
     def _build_closures(self, model: ModelBuilder, flow: Linear, start: Linear, end: Linear) -> tuple[Linear, Linear]:
         """Shut each pipe that is out at its middle, so that each half fills from its own end.

@@ -213,7 +213,7 @@ class Compressors(Stations):
         return self.fuel_fraction
 
     def build(self, model: ModelBuilder) -> None:
-        self.pay_for_transport(model, self._build_flows(model), np.arange(len(self)))
+        self.pay_for_transport(model, self._build_flows(model))
 
     def costs(self, dispatch: KindSchedule) -> Named:
         yield "gas_transport", self.cost * abs(dispatch.inflow_t_per_h)

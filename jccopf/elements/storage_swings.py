@@ -16,7 +16,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jccopf.elements.chance import SIGNS, JointUse
+from jccopf.elements.chance import SIGNS, JointUse, normalised
 from jccopf.elements.generators import Generators
 from jccopf.elements.interfaces import ErrorExposure, ErrorSet, Risk
 
@@ -86,8 +86,9 @@ class JointSwings:
 
 
 def _convex_hessian(extremes: ErrorSet, sums: np.ndarray, risk: Risk) -> np.ndarray:
-    length = np.linalg.norm(sums, axis=2, keepdims=True)
-    hessian = extremes.slopes(sums / np.where(length > 0, length, 1), risk)[2]
+    """The convex part of the Hessian of each sum's extreme by its weights. It shrinks as the sum grows."""
+    unit_sums, length = normalised(sums)
+    hessian = extremes.slopes(unit_sums, risk)[2]
     eigenvalues, axes = np.linalg.eigh(hessian)
-    kept = np.maximum(eigenvalues, 0) * (length > 0) / np.maximum(length, _LEAST_RADIUS)
+    kept = np.maximum(eigenvalues, 0) * (length > 0)[..., None] / np.maximum(length, _LEAST_RADIUS)[..., None]
     return axes * kept[..., None, :] @ axes.mT

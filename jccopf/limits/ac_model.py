@@ -17,7 +17,6 @@ its second differences, as in the second-order reliability method. The limit is 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -28,7 +27,7 @@ from jccopf.case.case import Case, corrected
 from jccopf.chance.exposure import Exposure
 from jccopf.chance.extremes import Quantiles, UncertaintySet
 from jccopf.elements.ac_grid import NoPowerFlowError, PowerFlow
-from jccopf.elements.chance import SIDES
+from jccopf.elements.chance import SIDES, normalised
 from jccopf.elements.element import Multipliers, Schedule
 from jccopf.elements.grid import BASE_MVA, Grid, Topology, grid_of
 from jccopf.elements.interfaces import CaseView, ModelBuilder
@@ -91,11 +90,6 @@ class LinearTopology(Topology):
         self.is_out = is_out
         self.state_of_period = np.arange(len(grids))
         self.states = [(np.array([period]), grid) for period, grid in enumerate(grids)]
-
-    def _by_state(
-        self, method: Callable[[Grid, np.ndarray], np.ndarray], rows: np.ndarray, states: np.ndarray
-    ) -> np.ndarray:
-        return super()._by_state(lambda grid, some: getattr(grid, method.__name__)(some), rows, states)
 
 
 class Curvature(NamedTuple):
@@ -270,8 +264,7 @@ def with_design_points(
         near = np.flatnonzero(((reach > TOLERANCE) & (room < reach + slack)).any(axis=0))
         if not len(near):
             continue
-        length = np.linalg.norm(sums[:, near], axis=2)
-        unit_sums = sums[:, near] / np.where(length > 0, length, 1)[..., None]
+        unit_sums, length = normalised(sums[:, near])
         unit_margins, points, _ = extremes.slopes(unit_sums, extremes.risk(lines.chance_kind, side, near))
         margins = unit_margins * length
         is_near = (margins > TOLERANCE) & (room[:, near] < (1 + _NEARLY_FULL) * margins + slack[:, near])
