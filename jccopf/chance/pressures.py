@@ -1,11 +1,6 @@
 """How far the errors move each pressure where line pack is the buffer.
 
-Each margin is an empirical quantile over simulated paths of the islands' total errors. The paths are quasi-Monte Carlo:
-a Richtmyer sequence (multiples of the square roots of primes, modulo 1) along the principal axes of the periods'
-correlation gives normal scores z, and each period's total is its mixture's quantile at Φ(z).
-
-A small risk needs importance sampling. Each path is then shifted by c·R[:, t] for one period t, where R is the scores'
-correlation, and is weighted by 1 / mean over all c and t of exp(c·z[t] − c²/2): the balance heuristic.
+Each margin is an empirical quantile over the simulated pressures, along the weighted paths of `island_paths`.
 
 A path on which the network collapses violates every lower bound from then on, so collapses use up part of that risk.
 """
@@ -15,25 +10,20 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from jccopf.case.case import Case
 from jccopf.chance.exposure import Exposure
-from jccopf.chance.extremes import Quantiles, Scenarios, UncertaintySet
-from jccopf.chance.sampling import TOLERANCE, score_correlations
+from jccopf.chance.extremes import Quantiles, UncertaintySet
+from jccopf.chance.island_paths import WeightedPaths, draw_paths
+from jccopf.chance.sampling import TOLERANCE
 from jccopf.elements.chance import SIDES
 from jccopf.elements.element import Schedule
 from jccopf.elements.gas_nodes import GasNodes
 from jccopf.elements.linepack_buffer import Buffer, PressureMargins, draws_on_pipes
 from jccopf.elements.wells import Wells
-from jccopf.mixture import Mixture
 
-# More paths give steadier margins, in proportionally more time. The early rounds, far from the answer, take the fewer.
-_PATHS = 8192
-_ROUGH_PATHS = 1024
+_ROUGH_PATHS = 1024  # for the early rounds, far from the answer. More are steadier, and slower in proportion
 _SMALL_RISK = 0.02  # below it, too few plain paths reach the quantile, and importance sampling is used
-_SHIFTS = np.array([0, 0, 0, -2, 2, -3.5, 3.5])  # its shifts c in standard deviations, taken by the paths in turn
-_KNOTS = np.linspace(-6.5, 6.5, 40)  # in each component's standard deviations: where a mixture's CDF is tabulated
 # The most of a lower bound's risk that collapses may use. More leaves too little for the bounds themselves.
 _RISK_FOR_COLLAPSES = 0.75
 # With n times too many collapses, the weakest node's margin grows by min(n, most)**power. Faster would overshoot.
@@ -42,14 +32,6 @@ _GROWTH_POWER = 0.15
 _MOST_LEEWAY = 0.45  # of a well's range, on each side; at a half it would have no range left to schedule
 _PROBE_SHARE = 0.01  # the finite difference by a share: small enough to be linear, and well above the tolerances
 _MOST_RESCALING = 10  # of those differences, to agree with the sampled margins
-
-
-class _WeightedPaths(NamedTuple):
-    totals: np.ndarray  # periods x uncertain islands x paths
-    weights: np.ndarray  # they sum to 1
-
-    def first(self, count: int) -> _WeightedPaths:
-        return _WeightedPaths(self.totals[..., :count], self.weights[:count] / self.weights[:count].sum())
 
 
 class Needed(NamedTuple):
@@ -68,7 +50,7 @@ class PressureSampler:
         self._case = case
         self._exposure = exposure
         self._nodes = GasNodes.of(case)
-        self._last_paths: tuple[np.ndarray, bool, _WeightedPaths] | None = None
+        self._last_paths: tuple[np.ndarray, bool, WeightedPaths] | None = None
 
     def take_bounds_of(self, case: Case) -> None:
         """Measure the room within this case's range of pressures, which a refinement may have tightened."""
@@ -115,9 +97,7 @@ class PressureSampler:
                 risk_left = np.maximum(risk_below - collapsed, (1 - _RISK_FOR_COLLAPSES) * risk_below)
                 margins[:, period] = _weighted_quantiles(rise, weights, risk_above, risk_left)
             if collapsed > collapsed_before:
-                # Collapses add up over the horizon, so each period may have only its part of them.
-                allowed = (_RISK_FOR_COLLAPSES * risk_below.max() + 1e-12) / self._case.periods
-                growth = min((collapsed - collapsed_before) / allowed, _MOST_EXCESS_OF_COLLAPSES) ** _GROWTH_POWER
+                growth = self._growth_for_collapses(collapsed - collapsed_before, risk_below.max())
                 weakest = (pressure[period] + rise.min(axis=1, initial=0)).argmin()
                 wider = max(room[1, period, weakest], 1) * growth
                 margins[1, period, weakest] = max(margins[1, period, weakest], wider)
@@ -162,18 +142,24 @@ class PressureSampler:
         highest = np.maximum.accumulate(buffer.shares)
         return margins._replace(by_share=by_share * scale[..., None], highest=highest, trust=trust)
 
+    def _growth_for_collapses(self, newly_collapsed: float, risk: float) -> float:
+        """The factor on the weakest node's room, where this weight of the paths collapses in one period."""
+        # Collapses add up over the horizon, so each period may have only its part of them.
+        allowed = (_RISK_FOR_COLLAPSES * risk + 1e-12) / self._case.periods
+        return min(newly_collapsed / allowed, _MOST_EXCESS_OF_COLLAPSES) ** _GROWTH_POWER
+
     def _risk(self, extremes: UncertaintySet) -> np.ndarray:
         """Sides x periods x nodes."""
         shape = (self._case.periods, len(self._nodes))
         return np.stack([np.broadcast_to(extremes.risk(self._nodes.chance_kind, side), shape) for side in SIDES])
 
-    def _error_paths(self, extremes: UncertaintySet, sums: np.ndarray, into_tails: bool) -> _WeightedPaths:
+    def _error_paths(self, extremes: UncertaintySet, sums: np.ndarray, into_tails: bool) -> WeightedPaths:
         """The last paths again, unless the spill has changed the sums or the risk needs the other way of sampling."""
         if self._last_paths is not None:
             last_sums, was_into_tails, paths = self._last_paths
             if was_into_tails == into_tails and np.array_equal(last_sums, sums):
                 return paths
-        paths = _draw_paths(extremes, sums, into_tails)
+        paths = draw_paths(extremes, sums, into_tails)
         self._last_paths = (sums, into_tails, paths)
         return paths
 
@@ -195,71 +181,3 @@ def _weighted_quantiles(
     rows = np.arange(len(rise))
     last = rise.shape[1] - 1
     return np.stack([ranked[rows, np.maximum(last - skipped_above, 0)], -ranked[rows, np.minimum(skipped_below, last)]])
-
-
-def _draw_paths(extremes: UncertaintySet, sums: np.ndarray, into_tails: bool) -> _WeightedPaths:
-    if isinstance(extremes, Quantiles):
-        scores, weights = _normal_scores(extremes.mixture, into_tails)
-        return _WeightedPaths(_island_totals(extremes.mixture, sums, scores).astype(np.float32), weights)
-    if isinstance(extremes, Scenarios):
-        totals = sums @ extremes.samples.transpose(1, 2, 0)
-    else:
-        # The wells answer late, so the worst path in a box stays at one extreme, and then jumps to the other.
-        high = extremes(sums, 0.0)[..., None]
-        low = -extremes(-sums, 0.0)[..., None]
-        has_jumped = np.tri(len(sums), dtype=bool)[:, None]
-        totals = np.concatenate([np.where(has_jumped, high, low), np.where(has_jumped, low, high)], axis=-1)
-    return _WeightedPaths(totals.astype(np.float32), np.full(totals.shape[-1], 1 / totals.shape[-1]))
-
-
-def _normal_scores(mixture: Mixture, into_tails: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Quasi-random normal scores (periods x paths) with the mixture's autocorrelation, and the paths' weights."""
-    correlation = score_correlations(mixture.autocorrelation, mixture.periods)
-    variances, axes = np.linalg.eigh(correlation)
-    uniform = np.outer(np.sqrt(_primes(mixture.periods)), np.arange(1, _PATHS + 1)) % 1
-    # The first dimensions of the sequence are the most even, so they go to the axes of the largest variance.
-    scores = (axes * np.sqrt(np.maximum(variances, 0)))[:, ::-1] @ ndtri(uniform)
-    if not into_tails:
-        return scores, np.full(_PATHS, 1 / _PATHS)
-    turn, which_shift = np.divmod(np.arange(_PATHS), len(_SHIFTS))
-    scores += correlation[:, turn % mixture.periods] * _SHIFTS[which_shift]
-    likelihood_ratio = np.mean([np.exp(shift * scores - shift**2 / 2).mean(axis=0) for shift in _SHIFTS], axis=0)
-    weights = 1 / likelihood_ratio
-    return scores, weights / weights.sum()
-
-
-def _primes(count: int) -> np.ndarray:
-    """The first so many primes, by the sieve of Eratosthenes."""
-    is_prime = np.ones(20 * count, bool)
-    for factor in range(2, int(len(is_prime) ** 0.5) + 1):
-        is_prime[factor**2 :: factor] = False
-    return np.flatnonzero(is_prime)[2 : 2 + count]
-
-
-def _island_totals(mixture: Mixture, sums: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Each island's total error (periods x islands x paths), given that the sum of them all has these scores."""
-    totals = np.empty((*sums.shape[:2], scores.shape[1]))
-    rng = np.random.default_rng(0)
-    for period, (of_islands, weights) in enumerate(zip(sums, mixture.weights, strict=True)):
-        means = mixture.means[period] @ of_islands.T
-        covariances = of_islands @ mixture.covariances[period] @ of_islands.T
-        grand_mean = means.sum(axis=1)
-        grand_spread = np.sqrt(abs(covariances.sum(axis=(1, 2)))) + 1e-9
-
-        knots = np.sort((grand_mean + grand_spread * _KNOTS[:, None])[:, weights > 0], axis=None)
-        levels = ndtr((knots[:, None] - grand_mean) / grand_spread) @ (weights / weights.sum())
-        grand_total = np.interp(scores[period], ndtri(np.clip(levels, 1e-15, 1 - 1e-15)), knots)
-        if len(of_islands) == 1:
-            totals[period] = grand_total
-            continue
-
-        # Draw the component given the grand total (the Gumbel-max trick), then the islands, and condition those on it.
-        with np.errstate(divide="ignore"):
-            log_odds = np.log(weights / grand_spread) - ((grand_total[:, None] - grand_mean) / grand_spread) ** 2 / 2
-        component = (log_odds + rng.gumbel(size=log_odds.shape)).argmax(axis=1)
-        variances, axes = np.linalg.eigh(covariances)
-        noise = np.sqrt(abs(variances))[component] * rng.standard_normal((len(component), len(of_islands)))
-        drawn = means[component] + np.einsum("pij,pj->pi", axes[component], noise)
-        regression = (covariances.sum(axis=2) / grand_spread[:, None] ** 2)[component]
-        totals[period] = (drawn + regression * (grand_total - drawn.sum(axis=1))[:, None]).T
-    return totals

@@ -53,7 +53,7 @@ class RegulatedBranches(NamedTuple):
 
     @classmethod
     def of(cls, case: CaseView, schedule: Schedule) -> RegulatedBranches:
-        kinds = [kind for kind in elements_of(case) if isinstance(kind, GasBranches) and not isinstance(kind, Pipes)]
+        kinds = [kind for kind in elements_of(case) if isinstance(kind, GasBranches) and kind.table != Pipes.table]
         starts = np.concatenate([np.zeros(0, int), *(kind.at("from_node") for kind in kinds)])
         ends = np.concatenate([np.zeros(0, int), *(kind.at("to_node") for kind in kinds)])
         no_branches = np.zeros((len(Regulation._fields), case.periods, 0))
