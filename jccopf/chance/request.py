@@ -172,16 +172,20 @@ def errors_of(
             seconds = dict(model.seconds_)
         model.warn_if_short(options.epsilon)
         errors = learning.predicted(model, case, errors.variables)
-        details["error_model"] = {
-            "kind": model.kind,
-            "rows": model.n_samples_,
-            "dirichlet_components": model.dirichlet_components_,
-            "components": model.n_components_,
-        }
+        details["error_model"] = _summary_of(model)
     if not is_chance and (setting := {"rule": "reserve_rule", "scenario": "scenarios"}.get(options.uncertainty)):
         details[setting] = getattr(options, setting)
     mixture = errors if is_chance and isinstance(errors, Mixture) else None
     return Errors(extremes_of(case, errors, options), mixture, details, seconds)
+
+
+def _summary_of(model: ErrorModel) -> dict[str, Any]:
+    return {
+        "kind": model.kind,
+        "rows": model.n_samples_,
+        "dirichlet_components": model.dirichlet_components_,
+        "components": model.n_components_,
+    }
 
 
 def _history_to_learn_from(case: Case, options: Options) -> History:

@@ -9,7 +9,7 @@ subject to  rows(x) = 0, or ≤ 0
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple, Protocol
@@ -261,11 +261,23 @@ class Program:
         soft = self.with_unknowns(slack.variable for slack in slacks)
         variables = soft.layout.variables[len(self.layout.variables) :]
         prices = np.zeros(soft.width)
-        curves = list(soft.curves)
+        for slack, variable in zip(slacks, variables, strict=True):
+            prices[variable.span] = np.broadcast_to(slack.price, variable.shape).ravel("F")
+        soft = replace(
+            soft._with_slacks_subtracted(slacks, variables),
+            linear_cost=soft.linear_cost + np.where(np.isinf(prices), 0, prices),
+            lazy=tuple(part for lazy in self.lazy for part in lazy.softened(lambda block: both_prices(block)[0])),
+            pinned=np.where(np.isinf(prices), 0, np.nan if soft.pinned is None else soft.pinned),
+        )
+        at_least_zero = -Affine.of_columns(np.arange(self.width, soft.width), soft.width)
+        return soft.with_rows([replace(variable, role=Role.PLAIN) for variable in variables], [at_least_zero])
+
+    def _with_slacks_subtracted(self, slacks: Sequence[_Slack], variables: Sequence[Block]) -> Program:
+        """Subtract each slack's variable from its rows, or from the first term of its curve."""
+        curves = list(self.curves)
         rows, columns, signs = ([np.zeros(0, int)] for _ in range(3))
         for slack, variable in zip(slacks, variables, strict=True):
             places = variable.places.ravel("F")
-            prices[places] = np.broadcast_to(slack.price, variable.shape).ravel("F")
             number = next((number for number, curve in enumerate(curves) if curve.block is slack.rule), None)
             if number is None:
                 rows.append(slack.rule.places.ravel("F"))
@@ -273,18 +285,10 @@ class Program:
                 signs.append(np.full(len(places), float(slack.sign)))
             else:
                 first, *others = curves[number].terms
-                curves[number] = replace(curves[number], terms=(first - Affine.of_columns(places, soft.width), *others))
+                curves[number] = replace(curves[number], terms=(first - Affine.of_columns(places, self.width), *others))
         entries = (np.concatenate(signs), (np.concatenate(rows), np.concatenate(columns)))
-        soft = replace(
-            soft,
-            rows=Affine(soft.rows.matrix - sp.csr_array(entries, soft.rows.matrix.shape), soft.rows.offset),
-            curves=tuple(curves),
-            linear_cost=soft.linear_cost + np.where(np.isinf(prices), 0, prices),
-            lazy=tuple(part for lazy in self.lazy for part in lazy.softened(lambda block: both_prices(block)[0])),
-            pinned=np.where(np.isinf(prices), 0, np.nan if soft.pinned is None else soft.pinned),
-        )
-        at_least_zero = -Affine.of_columns(np.arange(self.width, soft.width), soft.width)
-        return soft.with_rows([replace(variable, role=Role.PLAIN) for variable in variables], [at_least_zero])
+        rows_less_slacks = Affine(self.rows.matrix - sp.csr_array(entries, self.rows.matrix.shape), self.rows.offset)
+        return replace(self, rows=rows_less_slacks, curves=tuple(curves))
 
     def with_pins(self, values: np.ndarray) -> Program:
         """Pin further unknowns. NaN leaves one as it is."""
