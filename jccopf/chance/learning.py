@@ -64,17 +64,17 @@ def period_starts(case: Case) -> np.ndarray:
 def without_look_ahead(case: Case, history: History, borrows_later: bool = False) -> History:
     """The rows of the history that a dispatch of the case may learn from: those before its horizon.
 
-    With `borrows_later`, the rows after the horizon are kept too. Those within it hold the answer, and never are.
+    With `borrows_later`, the rows after the horizon are kept too. Those within it are never kept: they are its outcome.
     """
     if case.start is None:
         return history
     start, end = period_starts(case)[[0, -1]]
-    unknown = history.time >= start
+    is_excluded = history.time >= start
     if borrows_later:
-        unknown &= history.time < end
-    if not unknown.any():
+        is_excluded &= history.time < end
+    if not is_excluded.any():
         return history
-    known = history.select(~unknown)
+    known = history.select(~is_excluded)
     could_borrow = not borrows_later and bool((history.time >= end).any())
     advice = HOW_TO_BORROW if could_borrow else ""
     if len(known) < LEAST_HISTORY:
@@ -86,7 +86,7 @@ def without_look_ahead(case: Case, history: History, borrows_later: bool = False
     if could_borrow:
         message = (
             f"{history.source}: only the {len(known):,} rows before the horizon, which starts at {start}, are learned "
-            f"from, and not the {unknown.sum():,} later ones.{advice}"
+            f"from, and not the {is_excluded.sum():,} later ones.{advice}"
         )
         warnings.warn(message, JccopfWarning, stacklevel=2)
     return known

@@ -71,10 +71,10 @@ class Margins:
             for key, (sums, _) in missing.items():
                 self._cache[key] = extremes[:, : sums.shape[1]]
                 extremes = extremes[:, sums.shape[1] :]
-        wanted = [self._cache[key] for key in keys]
+        extremes_by_batch = [self._cache[key] for key in keys]
         for key in list(self._cache)[:-_CACHE_SIZE]:
             del self._cache[key]
-        return wanted
+        return extremes_by_batch
 
     def curtailed(self, sums: np.ndarray, kind: str, side: str, among: np.ndarray | None = None) -> CurtailedExtremes:
         """The same extremes, as a function of the parts of their errors that the farms pass on."""

@@ -50,10 +50,10 @@ def quadratic_quantile(
 
     # The mixture's quantile lies between the least and the most of its components' own.
     risk = np.broadcast_to(risk, sums.shape[:2])
-    own_score = -ndtri(risk)[..., None]
-    own_quantiles = centre + own_score * np.maximum(spread + bend * own_score, spread / 2)
-    low = np.where(weights > 0, own_quantiles, np.inf).min(axis=2)
-    high = np.where(weights > 0, own_quantiles, -np.inf).max(axis=2)
+    normal_score = -ndtri(risk)[..., None]
+    component_quantiles = centre + normal_score * np.maximum(spread + bend * normal_score, spread / 2)
+    low = np.where(weights > 0, component_quantiles, np.inf).min(axis=2)
+    high = np.where(weights > 0, component_quantiles, -np.inf).max(axis=2)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         is_too_low = (weights * ndtr(-score_at(middle))).sum(axis=2) > risk

@@ -3,7 +3,9 @@
 A line is a π circuit behind an ideal transformer at `from_bus`. At each of its ends, with the voltages V there and W
 at the far end, it draws
 
-    S = |V|²·conj(own) + V·conj(mutual·W).
+    S = |V|²·conj(y_self) + V·conj(y_mutual·W),
+
+where the y are that end's self and mutual admittances.
 
 A bus with a `voltage_pu` holds it, with no limit on reactive power, whichever of its generators are on. One such bus
 in each island is the reference, which gives whatever active power is lacking. With the Jacobian J of the buses'
@@ -90,8 +92,8 @@ class AcGrid:
         series = 1 / np.where(impedance == 0, 1j * _TIE_REACTANCE, impedance)
         whole = series + (lines.conductance + 1j * lines.charging) / 2
         tap = lines.tap_ratio * np.exp(1j * np.radians(lines.shift_deg))
-        self.own = np.concatenate([whole / lines.tap_ratio**2, whole])
-        self.mutual = np.concatenate([-series / tap.conj(), -series / tap])
+        self.y_self = np.concatenate([whole / lines.tap_ratio**2, whole])
+        self.y_mutual = np.concatenate([-series / tap.conj(), -series / tap])
 
         larger_limit = np.fmax(abs(lines.limit_mw), abs(lines.limit_reverse_mw))
         self.ratings = lines.rated(filled(lines.rating_mva, larger_limit)[None])[0]
@@ -156,13 +158,13 @@ class PowerFlow:
         self._grid = grid
         self.period = period
         is_in = np.tile(~grid.lines.topology.is_out[period], 2)
-        self._own = grid.own * is_in
-        self._mutual = grid.mutual * is_in
+        self._y_self = grid.y_self * is_in
+        self._y_mutual = grid.y_mutual * is_in
         self._shunts = (conductance_mw + 1j * grid.buses.shunt_mvar) / BASE_MVA
         self._injections = injections + conductance_mw  # a shunt's load is in the admittances instead
         buses = np.arange(len(injections))
         places = np.concatenate([grid.near, grid.near, buses]), np.concatenate([grid.near, grid.far, buses])
-        self._admittances = sp.csc_matrix((np.concatenate([self._own, self._mutual, self._shunts]), places))
+        self._admittances = sp.csc_matrix((np.concatenate([self._y_self, self._y_mutual, self._shunts]), places))
         self._holds_voltage = grid.holds_voltage
         self._is_reference = grid.is_reference
         kinds = self._is_reference, self._holds_voltage & ~self._is_reference, ~self._holds_voltage
@@ -188,7 +190,7 @@ class PowerFlow:
     def _at_ends(self, voltages: np.ndarray) -> np.ndarray:
         near = voltages[self._grid.near]
         far = voltages[self._grid.far]
-        return (BASE_MVA * near * (self._own * near + self._mutual * far).conj()).reshape(2, -1)
+        return (BASE_MVA * near * (self._y_self * near + self._y_mutual * far).conj()).reshape(2, -1)
 
     def at_ends_after(self, change: np.ndarray) -> np.ndarray | None:
         """`at_ends` with further injections at the buses; None if that power flow has no answer."""
@@ -208,8 +210,8 @@ class PowerFlow:
         count = len(self.voltages)
         near = self.voltages[grid.near]
         far = self.voltages[grid.far]
-        crossing = near * (self._mutual * far).conj()
-        squares = 2 * abs(near) ** 2 * self._own.conj()
+        crossing = near * (self._y_mutual * far).conj()
+        squares = 2 * abs(near) ** 2 * self._y_self.conj()
         slopes = BASE_MVA * np.concatenate([1j * crossing, -1j * crossing, squares + crossing, crossing])
         ends = np.tile(np.arange(len(near)), 4)
         states = np.concatenate([grid.near, grid.far, count + grid.near, count + grid.far])

@@ -108,7 +108,7 @@ class Batteries(Element):
 
     @property
     def _end_target(self) -> np.ndarray:
-        """The least energy after the last period. It gives way to a profile that lowers the most."""
+        """The least energy after the last period. It is capped by that period's most energy."""
         target = filled(self.energy_end_min_mwh, filled(self.energy_start_mwh, -np.inf))
         return np.minimum(target, self.energy_range[1][-1])
 

@@ -203,4 +203,5 @@ class Swings(Generic[Term]):
     extremes: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]  # with their slopes and curvature
 
 
+# A builder reads each one's fields in order: all but the last are its terms, and the last is its data.
 CurveTerms = Weymouth | Parabola | Products | Swings

@@ -53,7 +53,7 @@ def draws_on_pipes(case: CaseView, schedule: Schedule, exposure: ErrorExposure) 
 
 
 class Buffer:
-    """A schedule's gas network, as the further fuel finds it.
+    """A schedule's gas network as a buffer: what the piped units draw from it, and how the wells answer.
 
     delay: the periods after which the wells answer.
     well_shares: each well's part of that answer (wells x 1).

@@ -1,4 +1,4 @@
-"""Buses, and the lines between them. A method adds a line's rows itself, once its limit is broken."""
+"""Buses, and the lines between them. The lines' limits are lazy rows, which `limits.lines` generates."""
 
 from __future__ import annotations
 
@@ -204,7 +204,7 @@ class Lines(Element):
                 "Nothing is redispatched after the loss of a line. You may give these lines a higher "
                 "limit_emergency_mw, or list only the outages to hold."
             )
-        if any(np.any(gave_way) for gave_way in relaxed.values()):
+        if any(np.any(was_relaxed) for was_relaxed in relaxed.values()):
             yield from WindFarms.of(self.case).advice_on_curtailment()
 
     def margins_of_limits(self, up: np.ndarray, down: np.ndarray) -> Arrays:

@@ -37,7 +37,7 @@ class Wells(Element):
 
     @cached_property
     def flow_range(self) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the most supply in each period. The least gives way to the most."""
+        """The least and the most supply in each period. The least is capped by the most."""
         most = self.derated("flow_max_t_per_h") * self.multipliers("limit_profile")
         return np.minimum(self.flow_min_t_per_h * (self.availability > 0), most), most
 

@@ -1,7 +1,7 @@
 """The AC power flow as a refinement, by sequential quadratic programming around each solved dispatch.
 
-`ac_model` gives each step's program.
-A dispatch is accepted once power flows of its own tables pass, at the forecasts and at the design points.
+`ac_model` gives each step's program. A dispatch is accepted once its power flows keep every limit, at the forecasts and
+at the design points, and a further step would gain next to nothing.
 """
 
 from __future__ import annotations
@@ -37,11 +37,12 @@ from jccopf.result.result import Result, schedule_of
 
 _log = logging.getLogger(__name__)
 
+# Higher limits let a few more hard cases converge, and delay the failure of the others.
 _MOST_SOLVES = 25
 _MOST_RETREATS = 4
 _RETREAT = 0.3  # the part of an overload that a step must still remove, after one that had no dispatch
-_STILL = 1e-4  # a step whose curvature costs less than this part of the cost leaves nothing to gain
-_DAMPING = 3.0  # the curvature of a period grows by this factor whenever a step takes the last one back
+_CONVERGED = 1e-4  # a step whose curvature costs less than this part of the cost leaves nothing to gain
+_DAMPING = 3.0  # the curvature of a period grows by this factor whenever a step reverses the last one
 _LEAST_PRICE = 0.1  # of the curvature, as a part of the usual price: power that is free must come to rest too
 _PRICE_OF_NOTHING = 1e-3  # $/MWh: the same, where all power is free
 
@@ -74,11 +75,11 @@ class AcFlows(Refinement):
         self._damping = np.zeros(request.case.periods)
         self._damping[: self._judged] = 1
         self._last_step: np.ndarray | None = None
-        self._passed: Dispatch | None = None
+        self._feasible: Dispatch | None = None  # the cheapest dispatch whose power flows kept every limit
         self._last_point: Point | None = None
         if self._linear is None:
             return replace(request, start=_without_changes(request.start))
-        return self._asking(self._linear, request.start)
+        return self._request_with(self._linear, request.start)
 
     def update(self, solved: Dispatch) -> Verdict:
         self._solves += 1
@@ -94,33 +95,33 @@ class AcFlows(Refinement):
             extremes = solved.request.extremes
             linear, left = with_design_points(Linearisation.of(around), case, schedule, extremes, is_first)
         except NoPowerFlowError as error:
-            return self._passed or solved.rejected("not_converged", str(error))
+            return self._feasible or solved.rejected("not_converged", str(error))
 
         faults = ["it has no losses yet"] if is_first else _faults(around, left, solved.uses_slack, self._judged)
-        if not faults and (self._passed is None or solved.objective < self._passed.objective):
-            self._passed = _with_ac_columns(solved, around)
-        gain = 0.0 if is_first else self._note_step(around)
-        is_still = gain <= _STILL * abs(solved.cost) or not solved.cost or solved.request.is_probe
+        if not faults and (self._feasible is None or solved.objective < self._feasible.objective):
+            self._feasible = _with_ac_columns(solved, around)
+        gain = 0.0 if is_first else self._damp_and_price_step(around)
+        has_converged = gain <= _CONVERGED * abs(solved.cost) or not solved.cost or solved.request.is_probe
         _log.info("AC power flow %d: %s", self._solves, "; ".join(faults) or "it holds")
         self._linear = self._with_curvature(linear, solved)
-        if not faults and is_still:
+        if not faults and has_converged:
             return _with_ac_columns(solved, around)
         if self._solves >= _MOST_SOLVES:
             note = f"After {self._solves} solves the dispatch still fails the AC power flow: {'; '.join(faults)}."
-            return self._passed or solved.rejected("not_converged", note)
-        return self._asking(self._linear, solved.point)
+            return self._feasible or solved.rejected("not_converged", note)
+        return self._request_with(self._linear, solved.point)
 
     def retreat(self, failed: Dispatch) -> Verdict:
         """Far from the point of its slopes a model may have no dispatch, so a part of each overload is put off."""
-        if self._passed is not None or self._linear is None:
-            return self._passed or failed
+        if self._feasible is not None or self._linear is None:
+            return self._feasible or failed
         if failed.status == "time_limit" or not self._may_retreat:
             return failed.noting("This is with the losses and the ratings of the AC power flow.")
         self._retreats += 1
         limits = self._linear.limits + (1 - _RETREAT) * self._linear.overload
-        return self._asking(replace(self._linear, limits=limits), self._last_point, is_retreat=True)
+        return self._request_with(replace(self._linear, limits=limits), self._last_point, is_retreat=True)
 
-    def _asking(self, linear: Linearisation, start: Point | None, is_retreat: bool = False) -> Request:
+    def _request_with(self, linear: Linearisation, start: Point | None, is_retreat: bool = False) -> Request:
         self._may_retreat = not is_retreat and self._retreats < _MOST_RETREATS and bool(linear.overload.any())
         return replace(
             self._request,
@@ -129,7 +130,7 @@ class AcFlows(Refinement):
             has_fallback=self._request.has_fallback or self._may_retreat,
         )
 
-    def _note_step(self, around: AcDispatch) -> float:
+    def _damp_and_price_step(self, around: AcDispatch) -> float:
         """Damp the periods that swing to and fro. Returns what the step's curvature cost."""
         last = self._linear
         if last is None or last.curvature is None or last.prices is None:

@@ -222,9 +222,8 @@ class AcBuses(Buses):
         places = buses[: len(sizes)]
         along = model.variable(DIRECTION, among=places)
         terms = at_buses[:, np.tile(np.arange(len(buses)), len(sizes))] * directions.T.ravel()
-        model.require(
-            DIRECTION, along == terms.summed_by(np.repeat(np.arange(len(sizes)), len(buses)), len(sizes)), places
-        )
+        direction_of_term = np.repeat(np.arange(len(sizes)), len(buses))
+        model.require(DIRECTION, along == terms.summed_by(direction_of_term, len(sizes)), places)
         model.pay_for_square(linear.prices[:, None] * sizes, along)
 
     def marginal_losses(self, multipliers: Multipliers) -> np.ndarray:
@@ -273,9 +272,8 @@ def with_design_points(
             point = points[period, place]
             spread = np.zeros((0, len(point))) if is_rough else _spread(extremes, period, unit_sums[period, place])
             errors = np.vstack([point, point + spread, point - spread])
-            rooms = _room_under(
-                around, period, line, errors @ by_error[period], errors @ exposure.element_errors(lines)[line]
-            )[way]
+            rating_errors = errors @ exposure.element_errors(lines)[line]
+            rooms = _room_under(around, period, line, errors @ by_error[period], rating_errors)[way]
             if np.isfinite(rooms).all():
                 left[way, period, line] = rooms[0] + (rooms[1:] - rooms[0]).sum() / 2
                 margin = sums[period, line] @ point

@@ -37,6 +37,7 @@ _AIM_BAR = 0.03  # the excess that a tightening aims at. Nearer the tolerance is
 _GAIN_GROWTH = 0.5  # more ends sooner, with tighter bounds than are needed
 _SAME_BAR = 0.01  # two rooms that differ by less are the same
 _LEAST_SHED = 1e-3  # MW or t/h; less is the solver's rounding
+# Higher limits let a few more hard cases converge, and delay the failure of the others.
 _MOST_SOLVES = 16
 _MOST_FAILURES = 4  # requests with no dispatch
 

@@ -5,8 +5,8 @@ Each limit keeps a chance constraint of its own, at a risk that `chance.risk_all
     1. Solve with ε for each limit.
     2. Allocate the risks anew at that dispatch's prices, and solve again, until the joint rate meets its aim and
        little is left to gain. Where the new margins leave no dispatch, go half way back.
-    3. Check the best dispatch on fresh samples, since those that chose the risks flatter it. If the estimate proves
-       too low or too high, correct its bias, and go back to step 2.
+    3. Check the best dispatch on fresh samples, since the estimate on those that chose the risks is biased. If
+       it proves too low or too high, correct its bias, and go back to step 2.
 """
 
 from __future__ import annotations
@@ -102,9 +102,8 @@ class JointRisk(Refinement):
         _log.info("At $%s, some limit is violated with probability %.3g", f"{solved.cost:,.0f}", rate)
         self._candidates.append(_Allocated(solved, extremes, rate))
         self._failures = 0
-        is_as_safe_as_can_be = self._aim < rate <= _NEAR_AIM * allocation.within_reach and (
-            rate <= epsilon or allocation.within_reach > epsilon
-        )
+        is_near_least_rate = self._aim < rate <= _NEAR_AIM * allocation.within_reach
+        is_as_safe_as_can_be = is_near_least_rate and (rate <= epsilon or allocation.within_reach > epsilon)
         is_optimal = rate <= self._aim and allocation.gain < _LEAST_GAIN
         is_good_enough = self._has_met_aim() and self._solves >= self._solves_before + _ENOUGH_SOLVES
         is_done = is_as_safe_as_can_be or is_optimal or is_good_enough
@@ -158,11 +157,7 @@ class JointRisk(Refinement):
         ]
         if len(obstacles) > _MOST_LISTED:
             lines.append(f"... and {len(obstacles) - _MOST_LISTED} more")
-        notes = (
-            ["These limits leave no room for wider margins:" + "".join(f"\n  {line}" for line in lines)]
-            if lines
-            else []
-        )
+        notes = ["\n  ".join(["These limits leave no room for wider margins:", *lines])] if lines else []
         failure = self._last_failure
         is_infeasible = bool(obstacles) or (failure is not None and failure.status == "infeasible")
         rejected = safest.rejected("infeasible" if is_infeasible else "not_converged", *notes)

@@ -33,13 +33,14 @@ from jccopf.program.sparse import Csr, from_entries, row_lengths, stacked, zeros
 LIMIT_KEYS: tuple[Key, Key] = ((Lines.table, "limit_mw"), (Lines.table, "reverse_limit_mw"))
 
 _TOLERANCE_MW = 1e-5
-_LEAST_PRICE = 1e-5
+_LEAST_PRICE = 1e-5  # a limit with a lower multiplier does not bind
 # As parts of a limit: with less room a row is generated beside the violated ones, and with more it is dropped.
 _NEARLY_FULL = 0.03
 _SLACK = 0.05
 _MOST_NEW_PER_PERIOD = 30  # relieving the worst lines relieves most of the others
-_NEGLIGIBLE_FACTOR = 1e-11
-# The number that a margin follows is a mean of distribution factors, so it moves by 2 at the very most.
+_NEGLIGIBLE_FACTOR = 1e-11  # a smaller distribution factor is rounding, and would only make its row denser
+# Where the pieces of a margin end, as changes in its line's `Exposure.response`. That is a mean of distribution
+# factors, so it moves by 2 at the very most. More pieces follow the margin better, and each adds columns to the QP.
 _KNOTS = np.array([0.002, 0.01, 0.04, 0.12, 0.4, 2.0])
 
 
@@ -128,7 +129,9 @@ class LineRows:
     """
 
     def __init__(self, limits: LineLimits, program: Program) -> None:
-        self._case, self._margins = case, margins = limits.window
+        case, margins = limits.window
+        self._case = case
+        self._margins = margins
         self._lines = lines = Lines.of(case)
         self._outages = margins.exposure.outages
         self.price = limits.price
@@ -155,10 +158,11 @@ class LineRows:
             self.limits = self.limits + np.maximum((np.maximum(self._known_margins, 0) - self.limits).mean(axis=0), 0)
 
         self.active = np.zeros((3, 0), int)
-        self._dropped = np.zeros(0, int)
+        self._dropped = np.zeros(0, int)  # the limits whose rows have been dropped once
         self._by_injections = zeros(0, len(self._injections))
         self.flow_slopes = zeros(0, program.width)  # of each active limit's flow, in its direction
-        self._screened_at = self._excess_at = np.zeros(0)
+        self._screened_at = np.zeros(0)  # the point at which the outages were last screened
+        self._excess_at = np.zeros(0)  # the point of `_excess`
         self._excess = np.zeros(0)
 
     # What a method asks of any lazy rows
@@ -199,7 +203,7 @@ class LineRows:
         return self.flow_slopes + Csr(arrays, shape=(len(self), len(self._passed))) @ self._passed.matrix
 
     def pieces(self, x: np.ndarray) -> Pieces:
-        """With free shares, a margin is a function of one number. A QP sees it as straight pieces around its value.
+        """With free shares, a margin is a function of its line's response. A QP sees it as piecewise linear.
 
         The pieces are chords, made convex by steepening only. So they are exact where the shares stand, and on the
         safe side elsewhere. Unlike tangents they hold where the quantile is not convex, and unlike a Newton model they
@@ -267,7 +271,7 @@ class LineRows:
         of_pairs = {(KIND, f"{line[column]} {lost[column]}"): prices[..., column].T for column in binding}
         return dict(zip(LIMIT_KEYS, prices[..., : len(self._lines)], strict=True)) | of_pairs
 
-    # The lines' own
+    # What only line limits have. The commitment's cuts read some of these
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -332,12 +336,12 @@ class LineRows:
             self._excess_at = np.zeros(0)  # an active limit needs its margin, and not a bound on it
 
     def response_slopes(self) -> sp.csr_array:
-        """The slopes, by the free shares, of the one number that each active margin depends on."""
+        """The slopes, by the free shares, of the response that each active margin depends on."""
         assert self._shares is not None
         return sp.diags_array(1.0 - 2 * self.active[0]) @ self._by_injections @ self._shares.matrix
 
     def margins_near(self, x: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """Each active margin (limits x offsets), were its number to move by the offsets."""
+        """Each active margin (limits x offsets), were its line's response to move by the offsets."""
         sides = _sides(self.columns, *np.repeat(self.active, len(offsets), axis=1))
         return np.maximum(self._errors_at(x).margins(sides, np.tile(offsets, len(self))), 0).reshape(-1, len(offsets))
 

@@ -28,24 +28,30 @@ from jccopf.program.program import Point
 
 _log = logging.getLogger(__name__)
 
-CLOSE_BAR = 1e-3
+CLOSE_BAR = 1e-3  # a pressure that lacks less has its room
 # The rules that keep the wells some leeway to answer with: down, and up. Each comes after the limit that it tightens.
 WELL_RULES = (("flow_min_t_per_h", "leeway_down_t_per_h"), ("flow_max_t_per_h", "leeway_up_t_per_h"))
 
+# Higher limits let a few more hard cases converge, and delay the failure of the others.
 _MOST_SOLVES = 24
 _MOST_RETREATS = 3
 _CAUTIOUS_STEPS = 3  # they leave a pressure some of its range, since the first measures overshoot
-_WEIGHING_STEPS = 5  # in which the wells' leeway may change
-_THRIFTY_STEPS = 9  # after these, margins only grow, so that the iteration ends
+_LEEWAY_TRIALS = 5  # the steps in which the wells' leeway may change
+_SHRINKING_STEPS = 9  # in which margins may shrink. After these, margins only grow, so that the iteration ends
 # The part of its margin that a pressure may lack at the end. A joint guarantee leaves some of ε unused.
 _NEAR = 0.005
 _NEAR_IF_JOINT = 0.025
 _FAR = 0.08  # while a pressure lacks more than this part, a rough simulation will do
 _MOST_CUSHION = 0.1  # the part by which a margin that costs next to nothing is widened, to spare a solve
 _MOST_FALL = 0.07  # the part by which a margin that nearly binds may shrink in one step
-_NEGLIGIBLE = 2e-5  # of the cost
-_LEEWAY_STEP = 0.5
-_LEAST_PRICE = 1e-3
+_NEARLY_BINDS = 0.9  # the part of its room from which a margin counts as nearly binding
+_NEGLIGIBLE = 2e-5  # of the cost: a smaller saving is not worth another solve
+# The parts of a step that are taken where a margin nearly binds. More converges sooner, unless it swings.
+_ANDERSON_DAMPING = 0.8
+_DAMPING_IF_FREE_SHARES = 0.7
+_DAMPING_FROM_OLD_MARGINS = 0.6  # the first step, where an earlier window's margins were the start
+_LEEWAY_STEP = 0.5  # of the wells' full leeway. A smaller one finds a better part, in more simulations
+_LEAST_PRICE = 1e-3  # a well's bound with a lower shadow price does not bind
 # Where a point holds the first three fields of its margins, for the next solve or window to start from.
 _STORED = ((GasNodes.table, "margins_bar"), (Wells.table, "leeway_t_per_h"), (Wells.table, "parts_of_leeway"))
 
@@ -78,7 +84,7 @@ class PressureRefinement(Refinement):
         self._last_solved: Dispatch | None = None
         self._failure: Dispatch | None = None
         self._retreats = 0
-        self._lacked = np.inf
+        self._lacking_before = np.inf
         self._least_rate = 1.0
         if (earlier := self._settled or self._first_solved) is not None:
             self._measure(earlier)
@@ -117,9 +123,8 @@ class PressureRefinement(Refinement):
         if self._retreats > _MOST_RETREATS:
             return self._out_of_reach(self._failure)
         assert failed.request.pressures is not None and self._last_solved.point is not None
-        return replace(
-            failed.request, pressures=failed.request.pressures.halfway_to(_margins_at(self._last_solved.point))
-        )
+        halfway = failed.request.pressures.halfway_to(_margins_at(self._last_solved.point))
+        return replace(failed.request, pressures=halfway)
 
     def _without_margins(self) -> Request:
         case = self._request.case
@@ -147,13 +152,14 @@ class PressureRefinement(Refinement):
                 trust = 0.5**iteration.count
                 margins = self._pressures.following_shares(request.extremes, solved.schedule, margins, trust)
         self._least_rate = min(self._least_rate, iteration.needed.rate)
-        if iteration.lacking < self._lacked / 2:  # the iteration is getting somewhere
+        if iteration.lacking < self._lacking_before / 2:  # the iteration is converging
             self._retreats = 0
-            self._lacked = max(iteration.lacking, CLOSE_BAR)
+            self._lacking_before = max(iteration.lacking, CLOSE_BAR)
         self._failure = None
         return replace(request, pressures=margins, start=solved.point)
 
     def _out_of_reach(self, failure: Dispatch) -> Dispatch:
+        """The failure, with an ε for the pressures that should be feasible: a little above the least rate reached."""
         is_for_each = isinstance(self._request.extremes, Quantiles) and self._context.options.guarantee == "each"
         if not is_for_each or not 0 < self._least_rate < 0.45:
             return failure
@@ -161,7 +167,7 @@ class PressureRefinement(Refinement):
 
 
 class MarginIteration:
-    """The arithmetic, under one set of risks. `measure` a dispatch; unless it `is_settled`, try the `next_margins`."""
+    """The fixed point at one set of risks. `measure` a dispatch; unless it `is_settled`, try the `next_margins`."""
 
     def __init__(self, pressures: PressureSampler, extremes: UncertaintySet, is_joint: bool) -> None:
         self._pressures = pressures
@@ -193,27 +199,29 @@ class MarginIteration:
     def is_settled(self) -> bool:
         """No pressure lacks room, and little is paid for room that none needs. A rival's few paths must all hold."""
         wasted = np.sum(self._prices * np.maximum(self.needed.room - self.needed.bar, 0))
-        is_thrifty = self.count > _THRIFTY_STEPS or wasted <= max(self._negligible, 3 * self._near * self._worth.sum())
-        return is_thrifty and self._lacks_at_most(self._near if isinstance(self._extremes, Quantiles) else 0)
+        wastes_little = self.count > _SHRINKING_STEPS or wasted <= max(
+            self._negligible, 3 * self._near * self._worth.sum()
+        )
+        return wastes_little and self._lacks_at_most(self._near if isinstance(self._extremes, Quantiles) else 0)
 
     def next_margins(self, chooses_shares: bool) -> PressureMargins:
         held = self._held.bar
         room = self.needed.room
         leeway, full_leeway = self._pressures.leeway(self._extremes, self._schedule)
         parts, needed = self._best_leeway(leeway, full_leeway)
-        least_cushion = _NEAR * max(1, self.count - _THRIFTY_STEPS)
+        least_cushion = _NEAR * max(1, self.count - _SHRINKING_STEPS)
         cushion = np.clip(self._negligible / (2 * self._worth.sum() + 1e-9), least_cushion, _MOST_CUSHION)
         wanted = needed * (1 + cushion)
         # Flows follow the squares of the pressures, so a pressure that is raised falls less.
         step = np.where(wanted > room, room + (wanted - room) / (1 + 2 * self.needed.part), wanted) - held
-        nearly_binds = np.maximum(wanted, held) > 0.9 * room
-        if self.count >= _THRIFTY_STEPS:
+        nearly_binds = np.maximum(wanted, held) > _NEARLY_BINDS * room
+        if self.count >= _SHRINKING_STEPS:
             bar = np.maximum(held, wanted)
         elif parts is not self._held.parts:
             bar = held + step
             self._past = []
         elif chooses_shares:
-            bar = held + np.where(nearly_binds & (self.count > 0), 0.7, 1) * step
+            bar = held + np.where(nearly_binds & (self.count > 0), _DAMPING_IF_FREE_SHARES, 1) * step
         else:
             bar = np.maximum(self._anderson_step(step, nearly_binds), nearly_binds * (1 - _MOST_FALL) * held)
         self.count += 1
@@ -223,15 +231,16 @@ class MarginIteration:
         return bool(((1 - part) * self.needed.bar <= self.needed.room + CLOSE_BAR).all())
 
     def _anderson_step(self, step: np.ndarray, nearly_binds: np.ndarray) -> np.ndarray:
-        """The next margins: the mix of the last three whose steps cancel best, moved by 0.8 of its own step."""
+        """The next margins: the mix of the last three whose steps cancel best, moved by a part of its own step."""
         held = self._held.bar
-        bar = held + np.where(nearly_binds & (held.any() and not self.count), 0.6, 1) * step
+        bar = held + np.where(nearly_binds & (held.any() and not self.count), _DAMPING_FROM_OLD_MARGINS, 1) * step
         if self._past and nearly_binds.any():
             moves, changes = np.moveaxis(np.array(self._past[-2:]) - [held, step], 1, 0)
             gram = changes[:, nearly_binds] @ changes[:, nearly_binds].T
             gram += (1e-3 * np.trace(gram) + 1e-12) * np.eye(len(gram))
             weights = np.linalg.solve(gram, -changes[:, nearly_binds] @ step[nearly_binds])
-            bar = np.maximum(held + 0.8 * step + np.tensordot(weights, moves + 0.8 * changes, 1), 0)
+            mixed = np.tensordot(weights, moves + _ANDERSON_DAMPING * changes, 1)
+            bar = np.maximum(held + _ANDERSON_DAMPING * step + mixed, 0)
         if held.any():
             self._past.append((held, step))
         if self.count < _CAUTIOUS_STEPS:
@@ -246,7 +255,7 @@ class MarginIteration:
         it back is tried on a few paths, and done where that clearly pays at today's prices. So is letting it go.
         """
         parts = self._held.parts
-        if self.count >= _WEIGHING_STEPS:
+        if self.count >= _LEEWAY_TRIALS:
             return parts, self.needed.bar
         no_price = np.zeros(leeway[0].shape)
         prices = np.array(
@@ -260,8 +269,9 @@ class MarginIteration:
             likely_gain = self._worth[side] * (0.5 if change > 0 else -0.25)
             if (other == leeway).all() or likely_gain - cost <= self._negligible:
                 continue
-            before = before or self._pressures.needed(self._extremes, self._schedule, True)
-            saved = before.bar - self._pressures.needed(self._extremes, self._schedule, True, other).bar
+            before = before or self._pressures.needed(self._extremes, self._schedule, roughly=True)
+            after = self._pressures.needed(self._extremes, self._schedule, roughly=True, leeway=other)
+            saved = before.bar - after.bar
             gain = np.sum(self._prices * saved)
             if gain - cost > max(self._negligible, abs(gain) / 3, abs(cost) / 3):
                 return other_parts, np.maximum(self.needed.bar - saved, 0)

@@ -106,12 +106,9 @@ class SampledRisk(Refinement):
             return solved
         if self._samples.checks == MOST_CHECKS:
             return self._samples.failure(solved, worst)
-        smaller = {
-            sampled.kind: self._extremes.by_kind.get(sampled.kind, self._extremes.epsilon)
-            * sampled.epsilon
-            / sampled.rate
-            for sampled in rates
-            if not sampled.passes
-        }
-        self._extremes = replace(self._extremes, by_kind={**self._extremes.by_kind, **smaller})
+        risks = dict(self._extremes.by_kind)
+        for sampled in rates:
+            if not sampled.passes:
+                risks[sampled.kind] = risks.get(sampled.kind, self._extremes.epsilon) * sampled.epsilon / sampled.rate
+        self._extremes = replace(self._extremes, by_kind=risks)
         return replace(self._request, extremes=self._extremes, start=solved.point)
