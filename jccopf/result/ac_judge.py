@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jccopf.case.case import Case, uncorrected
 from jccopf.elements.ac_grid import AcGrid, NoPowerFlowError
@@ -88,23 +90,22 @@ def ac_faults(case: Case, schedule: Schedule) -> list[str]:
 
 
 def judge(case: Case, schedule: Schedule, errors: SampledErrors | None = None) -> Judgement:
-    """Voltages and reactive outputs are only reported: no dispatch controls them."""
+    """The AC power flows of a schedule, at its forecasts and under any `errors`.
+
+    Voltages and reactive outputs are only reported: no dispatch controls them.
+    """
     case = uncorrected(case)
     dispatch = AcDispatch(case, schedule)
     grid = dispatch.grid
-    hours = case.period_hours
     voltages = abs(np.array([flow.voltages for flow in dispatch.flows]))
     reactive = np.array([flow.lacking.imag for flow in dispatch.flows]) * grid.holds_voltage
     apparent = abs(dispatch.at_ends).max(axis=1)
     loading = apparent / np.maximum(grid.ratings, TOLERANCE)
     violations = marked_rows(case.periods, _exceeded_limits(dispatch, voltages, reactive), ["amount"])
     counts = violations["limit"].value_counts()
-    period, line = np.unravel_index(loading.argmax(), loading.shape)
-    demand_mwh = float(hours * Loads.of(case).demand.sum())
-
-    figures = {
-        "loss_mwh": float(hours * dispatch.loss_mw.sum()),
-        "unsupplied_mwh": float(hours * dispatch.lacking_mw.sum()),
+    figures: dict[str, Any] = {
+        "loss_mwh": float(case.period_hours * dispatch.loss_mw.sum()),
+        "unsupplied_mwh": float(case.period_hours * dispatch.lacking_mw.sum()),
         "worst_loading": float(loading.max()),
         "overloads": int(counts.get("rating_mva", 0)),
         "lowest_voltage_pu": float(voltages.min()),
@@ -112,42 +113,50 @@ def judge(case: Case, schedule: Schedule, errors: SampledErrors | None = None) -
         "voltage_violations": int(counts.get("voltage_min_pu", 0) + counts.get("voltage_max_pu", 0)),
         "reactive_violations": int(counts.get("q_min_mvar", 0) + counts.get("q_max_mvar", 0)),
     }
-
-    def of_demand(name: str) -> str:
-        return f"{figures[name]:z,.1f} MWh ({figures[name] / max(demand_mwh, TOLERANCE):z.2%} of the demand)"
-
-    def times(name: str) -> str:
-        return counted(int(figures[name]), "time")
-
-    worst = f"{grid.lines.ids[line]}, at {loading.max():.1%} in period {period + 1}"
-    findings = [
-        ("losses", of_demand("loss_mwh")),
-        ("unsupplied", f"{of_demand('unsupplied_mwh')}, which the reference bus makes up"),
-        ("loadings", f"the highest is that of {worst}; a line is over its rating {times('overloads')}"),
-        (
-            "voltages",
-            f"{voltages.min():.3f} to {voltages.max():.3f} per unit; a bus is past its limits "
-            f"{times('voltage_violations')}",
-        ),
-        ("reactive power", f"the generators at a bus are past their limits {times('reactive_violations')}"),
-    ]
+    findings = _findings(case, figures, loading, grid.lines.ids)
     of_lines = {"flow_mw": dispatch.flow_mw, "flow_mva": apparent, "loading": loading}
     of_lines["loss_mw"] = dispatch.at_ends.real.sum(axis=1)
     if errors is not None and errors.exposure.variables:
-        rates, collapsed, samples = _sampled_rates(case, schedule, dispatch, errors)
+        rates, collapse_rate, samples = _sampled_rates(case, schedule, dispatch, errors)
         of_lines["rate"] = rates
-        figures |= {"samples": samples, "worst_rate": float(rates.max()), "collapse_rate": collapsed}
-        period, line = np.unravel_index(rates.argmax(), rates.shape)
-        worst = (
-            f"{grid.lines.ids[line]} breaks most, in {rates.max():.2%} of {samples:,} samples of period {period + 1}"
-        )
-        worst = worst if rates.any() else f"no rating breaks in {samples:,} samples of each period"
-        findings.append(("under errors", worst + (f"; {collapsed:.2%} have no power flow" if collapsed else "")))
+        figures |= {"samples": samples, "worst_rate": float(rates.max()), "collapse_rate": collapse_rate}
+        findings.append(("under errors", _finding_under_errors(rates, collapse_rate, samples, grid.lines.ids)))
     tables = {
         "lines": long_table(grid.lines.ids, of_lines),
         "buses": long_table(grid.buses.ids, {"voltage_pu": voltages, "q_mvar": reactive, "loss_mw": dispatch.loss_mw}),
     }
     return Judgement("Under the AC power flow", figures, findings, violations, tables)
+
+
+def _findings(case: Case, figures: dict[str, Any], loading: np.ndarray, line_ids: pd.Index) -> list[tuple[str, str]]:
+    """The figures at the forecasts, in words."""
+    demand_mwh = float(case.period_hours * Loads.of(case).demand.sum())
+
+    def of_demand(name: str) -> str:
+        return f"{figures[name]:z,.1f} MWh ({figures[name] / max(demand_mwh, TOLERANCE):z.2%} of the demand)"
+
+    def times(name: str) -> str:
+        return counted(figures[name], "time")
+
+    period, line = np.unravel_index(loading.argmax(), loading.shape)
+    worst = f"{line_ids[line]}, at {loading.max():.1%} in period {period + 1}"
+    voltages = f"{figures['lowest_voltage_pu']:.3f} to {figures['highest_voltage_pu']:.3f} per unit"
+    return [
+        ("losses", of_demand("loss_mwh")),
+        ("unsupplied", f"{of_demand('unsupplied_mwh')}, which the reference bus makes up"),
+        ("loadings", f"the highest is that of {worst}; a line is over its rating {times('overloads')}"),
+        ("voltages", f"{voltages}; a bus is past its limits {times('voltage_violations')}"),
+        ("reactive power", f"the generators at a bus are past their limits {times('reactive_violations')}"),
+    ]
+
+
+def _finding_under_errors(rates: np.ndarray, collapse_rate: float, samples: int, line_ids: pd.Index) -> str:
+    if rates.any():
+        period, line = np.unravel_index(rates.argmax(), rates.shape)
+        worst = f"{line_ids[line]} breaks most, in {rates.max():.2%} of {samples:,} samples of period {period + 1}"
+    else:
+        worst = f"no rating breaks in {samples:,} samples of each period"
+    return worst + (f"; {collapse_rate:.2%} have no power flow" if collapse_rate else "")
 
 
 def _exceeded_limits(dispatch: AcDispatch, voltages: np.ndarray, reactive: np.ndarray) -> Iterator[Marked]:

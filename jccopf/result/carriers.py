@@ -14,7 +14,7 @@ _SOLAR_ID = re.compile(r"(?<![a-z])(rt)?pv(?![a-z])|solar", re.IGNORECASE)
 
 
 def unit_carriers(case: Case) -> list[str]:
-    """Each generator's carrier. With none, it is told by whether the unit draws on the gas network."""
+    """Each generator's carrier. A blank one is named by whether the unit draws on the gas network."""
     units = Generators.of(case)
     others = "other units" if units.burns_gas.any() or any(units.carrier) else "generators"
     return [

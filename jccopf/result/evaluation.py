@@ -1,8 +1,9 @@
-"""How often a dispatch breaks each limit, under sampled or given errors."""
+"""How often a dispatch breaks each limit, under errors that are drawn from a mixture or supplied by the user."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from jccopf.case.read import as_case
 from jccopf.case.uncertain import named_as_in, uncertain_ids, variable_faults
 from jccopf.chance import learning
 from jccopf.chance.exposure import Exposure
-from jccopf.chance.sampling import PATHS_AT_ONCE, Limits, in_order, independent_errors, normal_scores, rates_of
+from jccopf.chance.sampling import PATHS_AT_ONCE, Limits, Rates, in_order, independent_errors, normal_scores, rates_of
 from jccopf.declarations import whole
 from jccopf.elements import chance_kinds
 from jccopf.errors import Fault, InputError, raise_faults
@@ -73,10 +74,19 @@ class Evaluation:
         return text
 
 
-class _GivenErrors(NamedTuple):
+class _SuppliedErrors(NamedTuple):
     variables: tuple[str, ...]
     errors: np.ndarray  # periods x samples x variables
     are_paths: bool  # whether a sample runs through the periods, or each period's samples stand alone
+
+
+class _Replay(NamedTuple):
+    """Errors, as they were put through a dispatch."""
+
+    limits: Limits
+    rates: Rates
+    probe: np.ndarray  # periods x a few samples x variables
+    are_periods_tied: bool  # whether the errors form paths, so that a rate over the horizon has a meaning
 
 
 def evaluate(
@@ -117,54 +127,61 @@ def evaluate(
         raise InputError("Give errors or a mixture to draw them from, not both.")
 
     judges = chosen_judges(finer)
-    if judges and errors is None and mixture is None and not _has_own_mixture(result):
+    if judges and errors is None and mixture is None and not _was_solved_for_mixture(result):
         nothing = pd.DataFrame()
         return Evaluation(0, nothing, nothing, nothing, {name: judgement(name, case, schedule) for name in judges})
 
-    source: Mixture | _GivenErrors
-    if errors is None:
-        source = _mixture_to_draw_from(case, result, mixture)
-    elif isinstance(errors, np.ndarray):
-        source = _errors_of_array(case, result, errors)
-    else:
-        source = _errors_of_history(case, named_as_in(case, as_history(errors, label="the errors")), like_forecasts)
-    farms = case.wind_farms.index.tolist()
-    raise_faults(variable_faults(farms, uncertain_ids(case), source.variables, "the errors"), "The errors")
+    source = _source_of_errors(case, result, errors, mixture, like_forecasts)
     exposure = Exposure(case, source.variables, result.summary.get("outages", {}).get("held") or None)
-
     rng = np.random.default_rng(seed)
     if isinstance(source, Mixture):
-        limits = Limits(case, schedule, exposure, source)
-        rates = rates_of(limits, limits.paths(source, samples, rng))
-        probe = np.array(list(independent_errors(source, _PROBE_SAMPLES, rng)))
-        are_tied = bool(source.autocorrelation) or not source.covariances.any()
+        replay = _replay_mixture(Limits(case, schedule, exposure, source), source, samples, rng)
     else:
-        paths = source.errors
-        limits = Limits(case, schedule, exposure, paths)
         lags = None if result.mixture is None else result.mixture.autocorrelation
-        if not source.are_paths:
-            scores = normal_scores(lags, case.periods, paths.shape[1], rng)
-            paths = np.array(list(in_order(paths, scores, limits.totals)))
-        rates = rates_of(limits, np.split(paths, range(PATHS_AT_ONCE, paths.shape[1], PATHS_AT_ONCE), axis=1))
-        probe = paths[:, :: -(-paths.shape[1] // _PROBE_SAMPLES)]
-        are_tied = source.are_paths or bool(lags)
+        replay = _replay_supplied(Limits(case, schedule, exposure, source.errors), source, lags, rng)
 
-    tables = [
-        long_table(side.ids, {"rate": rate, "binding": binding}).assign(kind=side.kind, side=side.side)
-        for side, rate, binding in zip(limits.sides, rates.each, _binding_limits(limits, result, probe), strict=True)
-    ]
-    constraints = pd.concat(tables or [pd.DataFrame(columns=_COLUMNS)], ignore_index=True)[_COLUMNS]
+    constraints = _constraints_table(replay, result)
     period_index = pd.RangeIndex(1, case.periods + 1, name="period")
-    periods = pd.DataFrame(dict.fromkeys(_KINDS_ALWAYS_LISTED, 0.0) | rates.period, period_index)
-    horizon = rates.horizon if are_tied or case.periods == 1 else None
+    periods = pd.DataFrame(dict.fromkeys(_KINDS_ALWAYS_LISTED, 0.0) | replay.rates.period, period_index)
+    horizon = replay.rates.horizon if replay.are_periods_tied or case.periods == 1 else None
+    rates = _rates_by_kind(constraints, periods, horizon)
     judgements = {}
     for name in judges:
         by_period = independent_errors(source, samples, rng) if isinstance(source, Mixture) else source.errors
         judgements[name] = judgement(name, case, schedule, SampledErrors(exposure, by_period))
-    return Evaluation(rates.samples, _rates_by_kind(constraints, periods, horizon), constraints, periods, judgements)
+    return Evaluation(replay.rates.samples, rates, constraints, periods, judgements)
 
 
-def _has_own_mixture(result: Result) -> bool:
+def _replay_mixture(limits: Limits, mixture: Mixture, samples: int, rng: np.random.Generator) -> _Replay:
+    rates = rates_of(limits, limits.paths(mixture, samples, rng))
+    probe = np.array(list(independent_errors(mixture, _PROBE_SAMPLES, rng)))
+    return _Replay(limits, rates, probe, bool(mixture.autocorrelation) or not mixture.covariances.any())
+
+
+def _replay_supplied(
+    limits: Limits, supplied: _SuppliedErrors, autocorrelation: Sequence[float] | None, rng: np.random.Generator
+) -> _Replay:
+    """Errors that are not paths yet are first ordered into paths with this autocorrelation."""
+    paths = supplied.errors
+    periods, samples, _ = paths.shape
+    if not supplied.are_paths:
+        scores = normal_scores(autocorrelation, periods, samples, rng)
+        paths = np.array(list(in_order(paths, scores, limits.totals)))
+    rates = rates_of(limits, np.split(paths, range(PATHS_AT_ONCE, samples, PATHS_AT_ONCE), axis=1))
+    probe = paths[:, :: math.ceil(samples / _PROBE_SAMPLES)]
+    return _Replay(limits, rates, probe, supplied.are_paths or bool(autocorrelation))
+
+
+def _constraints_table(replay: _Replay, result: Result) -> pd.DataFrame:
+    binding = _binding_limits(replay.limits, result, replay.probe)
+    tables = [
+        long_table(side.ids, {"rate": rate, "binding": is_binding}).assign(kind=side.kind, side=side.side)
+        for side, rate, is_binding in zip(replay.limits.sides, replay.rates.each, binding, strict=True)
+    ]
+    return pd.concat(tables or [pd.DataFrame(columns=_COLUMNS)], ignore_index=True)[_COLUMNS]
+
+
+def _was_solved_for_mixture(result: Result) -> bool:
     return result.summary.get("uncertainty", "chance") == "chance" and result.mixture is not None
 
 
@@ -207,9 +224,25 @@ def _mismatches(case: Case, solved: Case) -> list[Fault]:
     return [Fault("the result", None, None, cause) for cause in causes]
 
 
+def _source_of_errors(
+    case: Case, result: Result, errors: Any, mixture: Mixture | StrPath | None, like_forecasts: bool
+) -> Mixture | _SuppliedErrors:
+    """The errors that the arguments of `evaluate` stand for, checked against the case."""
+    source: Mixture | _SuppliedErrors
+    if errors is None:
+        source = _mixture_to_draw_from(case, result, mixture)
+    elif isinstance(errors, np.ndarray):
+        source = _errors_of_array(case, result, errors)
+    else:
+        source = _errors_of_history(case, named_as_in(case, as_history(errors, label="the errors")), like_forecasts)
+    farms = case.wind_farms.index.tolist()
+    raise_faults(variable_faults(farms, uncertain_ids(case), source.variables, "the errors"), "The errors")
+    return source
+
+
 def _mixture_to_draw_from(case: Case, result: Result, mixture: Mixture | StrPath | None) -> Mixture:
     if mixture is None:
-        if not _has_own_mixture(result):
+        if not _was_solved_for_mixture(result):
             kind = result.summary.get("uncertainty", "chance")
             cause = f"A {kind} dispatch has no mixture of its own. Give errors, or a mixture to draw them from."
             raise InputError(cause)
@@ -221,17 +254,17 @@ def _mixture_to_draw_from(case: Case, result: Result, mixture: Mixture | StrPath
     return mixture
 
 
-def _errors_of_array(case: Case, result: Result, errors: np.ndarray) -> _GivenErrors:
+def _errors_of_array(case: Case, result: Result, errors: np.ndarray) -> _SuppliedErrors:
     named = result.mixture or case.history or case.mixture
     variables = tuple(case.wind_farms.index) if named is None else named.variables
     has_shape = errors.shape[1:] == (case.periods, len(variables)) and len(errors) > 0
     if not (has_shape and errors.dtype.kind in "fiu" and np.isfinite(errors).all()):
         shape = f"(samples, {case.periods}, {len(variables)})"
         raise InputError(f"The errors must be finite numbers, of the shape {shape}.")
-    return _GivenErrors(variables, errors.astype(float, copy=False).swapaxes(0, 1), are_paths=True)
+    return _SuppliedErrors(variables, errors.astype(float, copy=False).swapaxes(0, 1), are_paths=True)
 
 
-def _errors_of_history(case: Case, history: History, like_forecasts: bool) -> _GivenErrors:
+def _errors_of_history(case: Case, history: History, like_forecasts: bool) -> _SuppliedErrors:
     rows = learning.usable_errors(case, history)
     if len(rows) < case.periods:
         cause = f"it has {len(rows)} usable rows, and needs one for each of the {case.periods} periods at least."
@@ -239,7 +272,7 @@ def _errors_of_history(case: Case, history: History, like_forecasts: bool) -> _G
     forecasts_vary = (np.nanmax(history.forecast, axis=0) > np.nanmin(history.forecast, axis=0)).any()
     if not (like_forecasts and forecasts_vary and len(rows) > case.periods):
         runs = sliding_window_view(rows, len(rows) - case.periods + 1, axis=0).swapaxes(1, 2)
-        return _GivenErrors(history.variables, runs, are_paths=True)
+        return _SuppliedErrors(history.variables, runs, are_paths=True)
     expected = learning.forecasts(case, history.variables)
     nearest = learning.like_errors(case, history, np.eye(len(history.variables)), expected)
     # A row's forecast is only near the period's, so its error may be one that the farm could not have now.
@@ -247,4 +280,4 @@ def _errors_of_history(case: Case, history: History, like_forecasts: bool) -> _G
     highest = np.array([capacities.get(name, np.inf) for name in history.variables])
     lowest = np.where(np.isfinite(highest), 0, -np.inf)
     possible = np.clip(nearest, (lowest - expected)[:, None], (highest - expected)[:, None])
-    return _GivenErrors(history.variables, possible, are_paths=False)
+    return _SuppliedErrors(history.variables, possible, are_paths=False)

@@ -94,7 +94,7 @@ def _lacking_room(
 ) -> np.ndarray:
     """The room that each limit lacks. What is well within the tolerance is not measured more finely.
 
-    `searched` keeps the extremes that this check has found, since reserves and storages ride on the same sums.
+    `searched` caches the extremes within one check, since reserves and storages depend on the same sums of errors.
     """
     risk = extremes.risk(constraint.kind, constraint.side, constraint.owners)
 
