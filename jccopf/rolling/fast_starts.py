@@ -22,8 +22,8 @@ from jccopf.elements.generators import Generators
 from jccopf.elements.loads import Loads
 from jccopf.options import Options
 from jccopf.result.exact import TOLERANCE
-from jccopf.result.schedule import cost_by_period
 from jccopf.rolling.corridor import corridor_of
+from jccopf.rolling.settled import dispatch_cost, shortfall, start_cost
 from jccopf.rolling.stocks import Stocks
 from jccopf.rolling.window_case import WindowCases, WindowConditions, WindowPlan
 
@@ -42,7 +42,11 @@ class UnitStates(NamedTuple):
 
 
 class FastStarts:
-    """`case` is the run's own, in which events may be surprises. `cases` makes those of a plan's periods as they go."""
+    """Chooses the states of the fast units, period by period.
+
+    case: the run's case, whose events say which of them are surprises.
+    cases: makes the case of some of a plan's periods under their actuals.
+    """
 
     def __init__(self, case: Case, cases: WindowCases, options: Options, lost: LostCosts) -> None:
         units = Generators.of(case)
@@ -60,7 +64,7 @@ class FastStarts:
     def states(
         self, plan: WindowPlan, period: int, errors: np.ndarray, stocks: Stocks, corridor: np.ndarray, carried_out: int
     ) -> UnitStates:
-        """The states in one of the first `carried_out` periods of a plan, whose own `corridor` is given."""
+        """The states in one of the first `carried_out` periods of a plan. `corridor` is the plan's."""
         from jccopf.dispatch.commitment.look_ahead import commit_ahead
 
         rows = slice(period, min(period + 1 + self._periods_ahead, plan.case.periods))
@@ -69,10 +73,7 @@ class FastStarts:
         on = None
         if (fleet.available > fleet.must_run)[:, self.is_fast].any():
             most_mw = np.where(self.is_fast, np.inf, corridor[1, rows])
-            values = {
-                table: {column: by_period[:, rows.stop - 1] for column, by_period in columns.items()}
-                for table, columns in (plan.values or {}).items()
-            }
+            values = plan.values_after(rows.stop - 1)
             on = commit_ahead(fleet, self._exposure(case), most_mw, values, self._lost.power)
         on = np.clip(fleet.must_run if on is None else on, fleet.must_run, fleet.available)
         corridor_ahead = corridor_of(Generators.of(fleet.committed(on)))
@@ -83,7 +84,7 @@ class FastStarts:
         """The states in a later step of a period: the fast units stay as they are."""
         units = Generators.of(plan.case)
         on = np.where(self.is_fast, stocks["generators.on_start"], before.on)
-        is_resting = stocks["generators.state_start_h"] < units.min_down_h - 1e-9
+        is_resting = stocks.is_within_down_time(units)
         is_held_off = False if plan.held is None else plan.held[period] == 0
         may_start = self.is_fast & (on == 0) & ~(is_resting | is_held_off)
         return UnitStates(on, before.corridor, may_start)
@@ -93,7 +94,9 @@ class FastStarts:
         fast = dict(zip(self._ids[self.is_fast], states.on[self.is_fast, None], strict=True))
         return conditions._replace(commitment=conditions.commitment | fast)
 
-    def rescued(self, states: UnitStates, dispatch: Callable[[UnitStates], Settled]) -> tuple[UnitStates, Settled]:
+    def serving_firm_load(
+        self, states: UnitStates, dispatch: Callable[[UnitStates], Settled]
+    ) -> tuple[UnitStates, Settled]:
         """Dispatch the states. While firm load is lost, put off the fast units' stops, and then start more of them."""
         settled = dispatch(states)
         if not self.is_fast.any() or self._firm_load_lost(settled) <= TOLERANCE:
@@ -118,13 +121,14 @@ class FastStarts:
     def _is_better(self, attempt: Settled, settled: Settled) -> bool:
         """Serving firm load comes before the cost of a start, unless the user has put a price on that load."""
         serves_more = self._firm_load_lost(attempt) < self._firm_load_lost(settled) - TOLERANCE
-        return serves_more and (not self._is_lost_load_priced or _cost(attempt) < _cost(settled))
+        if not (serves_more and self._is_lost_load_priced):
+            return serves_more
+        return dispatch_cost(attempt) + start_cost(attempt) < dispatch_cost(settled) + start_cost(settled)
 
     def _firm_load_lost(self, settled: Settled) -> float:
         loads = Loads.of(settled.case)
         shed = settled.schedule[loads.table]["shed_mw"][0]
-        shortfall = sum(max(breach.amount, 0) for breach in settled.breaches if breach.table == "buses")
-        return float(shed[loads.shed_cost >= self._lost.power].sum() + shortfall)
+        return float(shed[loads.shed_cost >= self._lost.power].sum() + shortfall(settled, "buses"))
 
     def _case_ahead(self, plan: WindowPlan, rows: slice, errors: np.ndarray, stocks: Stocks) -> Case:
         """The next periods, if the errors last. A surprise is known once it has begun."""
@@ -165,9 +169,3 @@ class FastStarts:
         if case.periods not in self._exposures:
             self._exposures[case.periods] = Exposure(evolve(case, events=case.events[:0]), ())
         return self._exposures[case.periods]
-
-
-def _cost(settled: Settled) -> float:
-    units = Generators.of(settled.case)
-    dispatch_cost = sum(float(cost[0]) for cost in cost_by_period(settled.case, settled.schedule).values())
-    return dispatch_cost + sum(breach.cost for breach in settled.breaches) + float(units.switching_cost(units.on)[0])

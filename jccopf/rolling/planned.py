@@ -11,6 +11,7 @@ import numpy as np
 from jccopf.case.case import Case
 from jccopf.chance.exposure import Exposure, chance_constraints, outage_constraints
 from jccopf.chance.sampling import sampled_limits
+from jccopf.dispatch.settling import Breach
 from jccopf.elements import chance_kinds, elements_of
 from jccopf.elements.chance import SIDES
 from jccopf.elements.element import Arrays, Schedule
@@ -36,7 +37,7 @@ class PeriodRecord(NamedTuple):
     row: dict[str, Any]  # of periods.csv
     tables: dict[str, Arrays]  # by table and column, a value for each element
     violations: list[Violation]
-    breaches: list[Any]  # the limits that settling could not keep
+    breaches: list[Breach]  # the limits that settling could not keep
 
     def in_steps(self, count: int) -> Iterator[PeriodRecord]:
         """A copy for each of the period's steps, with its part of the costs."""

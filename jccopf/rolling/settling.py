@@ -1,4 +1,8 @@
-"""Settle the periods of a plan under their actuals, and enter what really happened in their records."""
+"""Settle the periods of a plan under their actuals.
+
+Each step takes the stocks that the one before left, chooses the states of the fast units, and is dispatched within what
+the plan booked for it. `dispatch/settling.py` holds that one period's problem.
+"""
 
 from __future__ import annotations
 
@@ -10,52 +14,21 @@ import numpy as np
 
 from jccopf.case.case import Case, evolve
 from jccopf.chance.exposure import Exposure
-from jccopf.dispatch.settling import Booking, LostCosts, PeriodDispatcher, Settled, abrupt_stops, period_of
-from jccopf.elements import elements_of
+from jccopf.dispatch.settling import Booking, PeriodDispatcher, Settled, abrupt_stops, period_of
 from jccopf.elements.element import Schedule, filled
 from jccopf.elements.generators import Generators
-from jccopf.elements.loads import Demands
 from jccopf.elements.reserve_products import ReserveProviders, released
 from jccopf.errors import NotSolvedError
-from jccopf.options import LOST_GAS_COST, LOST_LOAD_COST, MOST_LOST_GAS_COST, Options
-from jccopf.result.exact import TOLERANCE
-from jccopf.result.run_layout import settled_columns
-from jccopf.result.schedule import cost_by_period
+from jccopf.options import Options
 from jccopf.rolling.corridor import corridor_of
 from jccopf.rolling.fast_starts import FastStarts, UnitStates
 from jccopf.rolling.fine_steps import in_steps, plan_in_steps
+from jccopf.rolling.lost_costs import lost_costs, with_lost_costs
 from jccopf.rolling.planned import PeriodRecord, PlanRecorder
+from jccopf.rolling.settled import enter_costs, enter_dispatch, enter_falls
 from jccopf.rolling.stocks import Stocks
 from jccopf.rolling.valuation import StockAccount
 from jccopf.rolling.window_case import WindowCases, WindowConditions, WindowPlan
-
-# By default, a tonne of firm gas is worth this many times the lost load that the best unit could serve with it. That
-# covers the load, and the penalty for a unit's falling below its ramp. More would only strain the solver.
-_FIRM_GAS_PRIORITY = 3.0
-# A purely quadratic fuel curve is flat at no output. Its slope counts as at least this part of its mean.
-_LEAST_SLOPE = 0.1
-
-
-def lost_costs(case: Case, options: Options) -> LostCosts:
-    """What a blank shed_cost becomes. By default such a load is shed after every other, and firm gas last of all."""
-    dearest_load = np.nanmax(case.loads["shed_cost"].to_numpy(float), initial=0)
-    dearest_gas_load = np.nanmax(case.gas_loads["shed_cost"].to_numpy(float), initial=0)
-    power = options.lost_load_cost or max(LOST_LOAD_COST, dearest_load)
-
-    units = Generators.of(case)
-    slope_at_minimum = units.fuel_1 + 2 * units.fuel_2 * np.maximum(units.p_min_mw, 0)
-    heat_rates = np.maximum(slope_at_minimum, _LEAST_SLOPE * units.fuel_2 * units.p_max_mw)
-    best_heat_rate = heat_rates[heat_rates > 0].min(initial=np.inf)
-    above_every_unit = min(_FIRM_GAS_PRIORITY * max(power, dearest_load) / best_heat_rate, MOST_LOST_GAS_COST)
-    gas = options.lost_gas_cost or max(LOST_GAS_COST, dearest_gas_load, 1000 * np.ceil(above_every_unit / 1000))
-    return LostCosts(float(power), float(gas))
-
-
-def with_lost_costs(case: Case, lost: LostCosts) -> Case:
-    """The case in which every load may be shed."""
-    demands = (kind for kind in elements_of(case) if isinstance(kind, Demands))
-    costs = {kind.table: filled(kind.shed_cost, lost.gas if kind.is_gas else lost.power) for kind in demands}
-    return evolve(case, **{table: getattr(case, table).assign(shed_cost=cost) for table, cost in costs.items()})
 
 
 class Standing(NamedTuple):
@@ -68,7 +41,12 @@ class Standing(NamedTuple):
 
 
 class Settler:
-    """`cases` makes the case of some periods as they really went. `steps` of those make a period of a plan."""
+    """Settles the plans of one run.
+
+    steps: how many settled periods make one period of a plan.
+    cases: makes the case of some steps as they really went.
+    lost: the prices of lost load and of lost gas load.
+    """
 
     def __init__(
         self, case: Case, variables: Sequence[str], options: Options, plan_exposure: Exposure, steps: int = 1
@@ -78,7 +56,7 @@ class Settler:
         self.options = options
         self._dispatcher = PeriodDispatcher(options, self.lost)
         self.solver = self._dispatcher.backend.name
-        # With no errors, a spill has none to scale. The reserve products are there to be used.
+        # With the actuals known, spill is a fixed number of MW, and the reserve products are released for use.
         case = evolve(with_lost_costs(case, self.lost), curtailment="fixed", reserve_products=released(case))
         self.cases = WindowCases(in_steps(case, steps), variables, as_it_went=True)
         self._plan_cases = self.cases if steps == 1 else WindowCases(case, variables, as_it_went=True)
@@ -105,7 +83,7 @@ class Settler:
         corridor = plan_corridor if self.steps == 1 else self._corridor(by_step, len(actuals))
         units = Generators.of(by_step.case)
         fast_starts = self._fast_starts
-        is_interrupted = np.zeros(len(units), bool)
+        is_interrupted = np.zeros(len(units), bool)  # the units that went off against the plan, and are still off
         states = UnitStates(units.on[0], corridor[:, 0], np.zeros(len(units), bool))
         records = []
         for step, actual in enumerate(actuals):
@@ -123,7 +101,7 @@ class Settler:
                 errors = actual - by_step.conditions.planned[step]
                 states = fast_starts.states(plan, period, errors, standing.stocks, plan_corridor, carried_out)
             states = states._replace(corridor=np.where(fast_starts.is_fast, states.corridor, corridor[:, step]))
-            states, settled = fast_starts.rescued(states, dispatch)
+            states, settled = fast_starts.serving_firm_load(states, dispatch)
             booking = booking_within(states.corridor)
             is_off = Generators.of(settled.case).on[0] == 0
             is_interrupted = is_off & (is_interrupted | (units.on[step] > 0))
@@ -131,9 +109,9 @@ class Settler:
             record = next(planned_records, None) or self._unplanned(settled)
             stocks = standing.stocks.closed_by(settled.schedule)
             account = standing.account.after(settled.case, settled.schedule, not np.isnan(actual).any())
-            _enter_dispatch(record, settled, conditions)
-            _enter_falls(record, units, step, states.on, settled, booking.lowest)
-            _enter_costs(record, settled, account.cost - standing.account.cost)
+            enter_dispatch(record, settled, conditions)
+            enter_falls(record, units, step, states.on, settled, booking.lowest)
+            enter_costs(record, settled, account.cost - standing.account.cost)
             records.append(record)
             opening = stocks if standing.opening is None else standing.opening
             standing = Standing(stocks.after(settled.case, settled.schedule), account, opening, booking.values)
@@ -169,32 +147,30 @@ class Settler:
         self, conditions: WindowConditions, units: Generators, is_interrupted: np.ndarray, stocks: Stocks
     ) -> WindowConditions:
         """A unit that went off against the plan waits out its minimum down time."""
-        is_waiting = is_interrupted & (stocks["generators.state_start_h"] < units.min_down_h - 1e-9)
+        is_waiting = is_interrupted & stocks.is_within_down_time(units)
         waiting = [unit for unit in units.ids[is_waiting] if unit not in self.options.keep]
         return conditions._replace(commitment=conditions.commitment | dict.fromkeys(waiting, np.zeros(1)))
 
     def _corridor(self, plan: WindowPlan, carried_out: int) -> np.ndarray:
         """The outputs from which a unit's ramps can still reach its later stops and limits (2 x periods x units).
 
-        They are infinite where only its own range binds. A commitment that the next window chooses again counts only
+        They are infinite where only its output range binds. A commitment that the next window chooses again counts only
         as far as it is carried out.
         """
         units = Generators.of(plan.case)
-        is_given = units.ids.isin(list(self.options.keep)) | (not self.options.commit)
-        binds = is_given | (np.arange(units.periods)[:, None] < carried_out)
-        return corridor_of(units, binds, np.where(is_given, _most_before_later_stop(units, plan.conditions), np.inf))
+        is_fixed = units.ids.isin(list(self.options.keep)) | (not self.options.commit)
+        binds = is_fixed | (np.arange(units.periods)[:, None] < carried_out)
+        return corridor_of(units, binds, np.where(is_fixed, _most_before_later_stop(units, plan.conditions), np.inf))
 
     def _booking(self, plan: WindowPlan, period: int, corridor: np.ndarray, standing: Standing) -> Booking:
+        """What the plan hands to one of its periods: the range of each unit, and the values of the stocks."""
         units = Generators.of(plan.case)
         lowest, highest = corridor
         if plan.values is None:
             values = dict(standing.stock_values or {})
             values.pop(units.table, None)
         else:
-            values = {
-                table: {column: by_period[:, period] for column, by_period in columns.items()}
-                for table, columns in plan.values.items()
-            }
+            values = plan.values_after(period)
         if self.options.settle == "reserves" and plan.schedule is not None:
             # Within its reserves a unit can always follow the plan, so where it stands is worth nothing later.
             values.pop(units.table, None)
@@ -224,7 +200,7 @@ class Settler:
 
 
 def _most_before_later_stop(units: Generators, conditions: WindowConditions) -> np.ndarray:
-    """The most that each unit may give in a window's last period, to make a stop that is given for after it."""
+    """The most that each unit may give in a window's last period, to make a stop that is scheduled after it."""
     most = np.full(len(units), np.inf)
     ramp_down = units.hours * units.ramp_down_mw_per_h
     stop_max = filled(units.stop_max_mw, np.maximum(units.output_range[0][-1], 0) + ramp_down)
@@ -233,61 +209,3 @@ def _most_before_later_stop(units: Generators, conditions: WindowConditions) -> 
             place = units.ids.get_loc(unit)
             most[place] = stop_max[place] + (off_periods[0] * ramp_down[place] if off_periods[0] else 0)
     return most
-
-
-def _enter_dispatch(record: PeriodRecord, settled: Settled, conditions: WindowConditions) -> None:
-    case, schedule, breaches = settled
-    for kind in (kind for kind in elements_of(case) if kind.results):
-        record.tables[kind.table] |= {f"actual_{name}": schedule[kind.table][name][0] for name in settled_columns(kind)}
-    if conditions.profiles:
-        record.tables["actual_profiles"] = {
-            "id": np.array(list(conditions.profiles), object),
-            "value": np.hstack(list(conditions.profiles.values())),
-        }
-    record.breaches.extend(breaches)
-
-    def imbalance(table: str, sign: float) -> float:
-        return sum(max(sign * breach.amount, 0.0) for breach in breaches if breach.table == table)
-
-    rates = {
-        "unserved_mwh": schedule["loads"]["shed_mw"].sum() + imbalance("buses", 1),
-        "shed_gas_t": schedule["gas_loads"]["shed_t_per_h"].sum() + imbalance("gas_nodes", 1),
-        "spill_mwh": schedule["wind_farms"]["spill_mw"].sum(),
-        "surplus_mwh": imbalance("buses", -1),
-        "vented_gas_t": imbalance("gas_nodes", -1),
-    }
-    record.row.update({name: case.period_hours * max(rate, 0.0) for name, rate in rates.items()})
-    record.row.update(
-        storage_t=schedule["storages"]["level_t"].sum(),
-        linepack_t=schedule["pipes"]["linepack_t"].sum(),
-        units_on=Generators.of(case).on.sum(),
-    )
-
-
-def _enter_falls(
-    record: PeriodRecord, planned: Generators, period: int, on: np.ndarray, settled: Settled, booked: np.ndarray
-) -> None:
-    """Enter how far each unit fell below its reserves, its ramp or its minimum, or stopped from too high an output."""
-    units = Generators.of(settled.case)
-    output = settled.schedule[units.table]["p_mw"][0]
-    planned_floor = np.fmax.reduce([booked, units.p_start_mw - units.ramps[1][0], planned.output_range[0][period]])
-    stop_floor = filled(units.p_start_mw, 0) - units.ramp_limits[1][0]
-    fell = np.where(on > 0, planned_floor, stop_floor) - output
-    fell = np.where(fell > TOLERANCE, fell, 0.0)
-    record.row["fell_mwh"] = units.hours * fell.sum()
-    if len(units):
-        record.tables[units.table] |= {"actual_on": units.on[0], "fell_mw": fell}
-
-
-def _enter_costs(record: PeriodRecord, settled: Settled, stock_cost: float) -> None:
-    units = Generators.of(settled.case)
-    dispatch_cost = sum(float(cost[0]) for cost in cost_by_period(settled.case, settled.schedule).values())
-    record.row["start_cost"] = float(units.switching_cost(units.on)[0])
-    costs = {
-        "dispatch": dispatch_cost + sum(breach.cost for breach in settled.breaches),
-        "reserve": record.row["reserve_cost"],
-        "starts": record.row["start_cost"],
-        "stocks": stock_cost,
-    }
-    record.row.update({f"realised_{part}_cost": cost for part, cost in costs.items()})
-    record.row["realised_cost"] = sum(costs.values())

@@ -25,9 +25,10 @@ from jccopf.program.program import Point
 from jccopf.result.result import Result, schedule_of
 from jccopf.result.run_layout import GIVEN_UP, STAGES, summed_columns
 from jccopf.rolling.fine_steps import actuals_in_steps
+from jccopf.rolling.lost_costs import with_lost_costs
 from jccopf.rolling.past import Past
 from jccopf.rolling.planned import PeriodRecord
-from jccopf.rolling.settling import Settler, Standing, with_lost_costs
+from jccopf.rolling.settling import Settler, Standing
 from jccopf.rolling.stocks import Stocks
 from jccopf.rolling.timeline import Outlook, dated, period_seconds
 from jccopf.rolling.tracks import Tracks

@@ -52,6 +52,10 @@ class Stocks(dict[str, np.ndarray]):
             for stock in kind.stocks
         )
 
+    def is_within_down_time(self, units: Generators) -> np.ndarray:
+        """Which units have been in their present state for less than their minimum down time."""
+        return self["generators.state_start_h"] < units.min_down_h - 1e-9
+
     def closed_by(self, schedule: Schedule) -> Stocks:
         """Fill the open starts and targets with the end of a cyclic dispatch, which is also where it began."""
         if not self.is_cyclic:

@@ -41,6 +41,13 @@ class WindowPlan(NamedTuple):
     point: Point | None = None  # for settling, and the next window, to start from
     held: np.ndarray | None = None  # periods x generators: 0 where the series holds a unit off, and otherwise NaN
 
+    def values_after(self, period: int) -> Schedule:
+        """The values of the stocks at the end of one period. With no `values` there are none."""
+        return {
+            table: {column: by_period[:, period] for column, by_period in columns.items()}
+            for table, columns in (self.values or {}).items()
+        }
+
 
 class _VariableProfile(NamedTuple):
     """The profile that carries an uncertain variable's value into a case."""
