@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import Any, NamedTuple
@@ -159,7 +159,7 @@ def _replay_mixture(limits: Limits, mixture: Mixture, samples: int, rng: np.rand
 
 
 def _replay_supplied(
-    limits: Limits, supplied: _SuppliedErrors, autocorrelation: Sequence[float] | None, rng: np.random.Generator
+    limits: Limits, supplied: _SuppliedErrors, autocorrelation: tuple[float, ...] | None, rng: np.random.Generator
 ) -> _Replay:
     """Errors that are not paths yet are first ordered into paths with this autocorrelation."""
     paths = supplied.errors

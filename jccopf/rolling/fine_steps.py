@@ -20,12 +20,13 @@ from jccopf.case.history import History
 from jccopf.case.history_file import HistorySource, as_history
 from jccopf.case.uncertain import named_as_in
 from jccopf.elements import elements_of
+from jccopf.elements.availability import period_seconds
 from jccopf.elements.element import Arrays, Schedule, filled
 from jccopf.elements.generators import Generators
 from jccopf.errors import counted, listed
 from jccopf.files.text import file_error
 from jccopf.rolling.series import without_impossible_outputs
-from jccopf.rolling.timeline import period_seconds, seconds, spelt
+from jccopf.rolling.timeline import iso_time, seconds
 from jccopf.rolling.window_case import WindowConditions, WindowPlan, under_conditions
 from jccopf.timeseries.format import SeriesFormat
 from jccopf.uncertainty.samples import usual_step
@@ -73,7 +74,9 @@ class FineActuals:
         means = self.of_periods(start, len(actuals)).reshape(len(actuals), self.count, -1).mean(axis=1)
         is_known = np.isfinite(means)
         if not is_known.any():
-            raise file_error(self.source, f"it has the actuals of no whole period of the run, from {spelt(start)} on.")
+            raise file_error(
+                self.source, f"it has the actuals of no whole period of the run, from {iso_time(start)} on."
+            )
         notes = []
         if lacking := int((is_known.any(axis=0) & ~is_known & np.isfinite(actuals)).any(axis=1).sum()):
             notes.append(f"{self.source} lacks steps in {counted(lacking, 'period')}, where the series stands in.")

@@ -14,6 +14,7 @@ import numpy as np
 from jccopf.case.case import Case
 from jccopf.case.history import History
 from jccopf.case.history_file import HistorySource
+from jccopf.elements.availability import period_seconds
 from jccopf.errors import InputError, JccopfWarning
 from jccopf.files.text import StrPath, file_error
 from jccopf.options import Options
@@ -23,7 +24,7 @@ from jccopf.rolling.ledger import lazy_tables_of, run_of, tables_of
 from jccopf.rolling.past import JoinedHistory, LearningRecord, learnable
 from jccopf.rolling.series import matched_to_errors, read_series
 from jccopf.rolling.stepper import Decision, Stepper, WindowRecord
-from jccopf.rolling.timeline import Outlook, SeriesTimeline, dated, gate_periods, moment, period_seconds, seconds, spelt
+from jccopf.rolling.timeline import Outlook, SeriesTimeline, datetimes, gate_periods, iso_time, parse_time, seconds
 from jccopf.rolling.tracks import Tracks
 
 if TYPE_CHECKING:
@@ -85,11 +86,11 @@ class Roller:
         start: by default, the first time of the forecasts that is not carried out yet.
         """
         _, series, timeline = self._read(forecasts, "the forecasts")
-        time = self._next_start(series, timeline) if start is None else moment("start", start)
+        time = self._next_start(series, timeline) if start is None else parse_time("start", start)
         if self._end is not None and time < self._end:
-            raise InputError(f"start is {spelt(time)}, but the periods up to {spelt(self._end)} are carried out.")
+            raise InputError(f"start is {iso_time(time)}, but the periods up to {iso_time(self._end)} are carried out.")
         outlook = timeline.outlook(time)
-        if outlook.held:
+        if outlook.held_periods:
             message = "Some periods of a window have no forecast of their own, and keep the one before."
             warnings.warn(message, JccopfWarning, stacklevel=2)
         gate = time - gate_periods(self._case, self._options.gate_hours) * self._step
@@ -116,7 +117,7 @@ class Roller:
         if actuals is not None:
             _, series, timeline = self._read(actuals, "the actuals")
             if start not in seconds(series.time):
-                raise file_error(series.source, f"it has no row for {spelt(start)}, where the window starts.")
+                raise file_error(series.source, f"it has no row for {iso_time(start)}, where the window starts.")
             values = timeline.actuals(start, len(values))
         window = self._stepper.carry_out(self._decision, values)
         self._decision = None
@@ -153,7 +154,7 @@ class Roller:
     def _next_start(self, series: History, timeline: SeriesTimeline) -> int:
         starts = timeline.starts if self._end is None else timeline.starts[timeline.starts >= self._end]
         if not len(starts):
-            after = "" if self._end is None else f" from {spelt(self._end)} on"
+            after = "" if self._end is None else f" from {iso_time(self._end)} on"
             raise file_error(series.source, f"no period{after} has a whole forecast that was issued by its start.")
         return int(starts[0])
 
@@ -163,7 +164,7 @@ class Roller:
         is_past = seconds(series.time) < start
         series = replace(series, actual=np.where(is_past[:, None], series.actual, np.nan))
         if history is not None and history.issued is not None and series.issued is None and not is_past.any():
-            series = replace(series, issued=dated(np.full(len(series), gate)))
+            series = replace(series, issued=datetimes(np.full(len(series), gate)))
         joined = JoinedHistory(history, series, gate, self._step, self._options.later_history)
         if self._tracks.learns:
             joined.require_past()
@@ -187,5 +188,7 @@ class Roller:
         self._awaiting_actuals = {
             time: by_issue for time, by_issue in self._awaiting_actuals.items() if time > times[-1]
         }
-        known = History(variables, dated(times), forecasts, measured, dated(issued) if record.has_leads else None)
+        known = History(
+            variables, datetimes(times), forecasts, measured, datetimes(issued) if record.has_leads else None
+        )
         record.add(learnable(known, self._step))

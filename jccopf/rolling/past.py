@@ -10,7 +10,7 @@ import numpy as np
 from jccopf.case.history import History
 from jccopf.errors import InputError
 from jccopf.options import LEAST_HISTORY
-from jccopf.rolling.timeline import dated, seconds, spelt
+from jccopf.rolling.timeline import datetimes, iso_time, seconds
 from jccopf.uncertainty.inputs import capacities
 from jccopf.uncertainty.samples import usual_step
 
@@ -86,9 +86,11 @@ def learnable(history: History, step: int) -> History:
     is_usable = np.isfinite(history.errors).all(axis=1)
     issued = None
     if history.issued is not None:
-        issued = dated(seconds(history.issued))
+        issued = datetimes(seconds(history.issued))
         is_usable &= seconds(issued) <= seconds(history.time) + step
-    return replace(history, time=dated(seconds(history.time)), issued=issued, others=None, rows=None).select(is_usable)
+    return replace(history, time=datetimes(seconds(history.time)), issued=issued, others=None, rows=None).select(
+        is_usable
+    )
 
 
 class JoinedHistory:
@@ -115,7 +117,7 @@ class JoinedHistory:
     def require_past(self) -> None:
         if self.known_periods < LEAST_HISTORY:
             raise InputError(
-                f"{self.known_periods} periods are known before the first window, at {spelt(self._start)}, and the "
+                f"{self.known_periods} periods are known before the first window, at {iso_time(self._start)}, and the "
                 f"least to learn from is {LEAST_HISTORY}. Start later in the series, give the case a history of "
                 "earlier times, give a mixture, or learn from later rows with --later-history borrow."
             )
@@ -144,7 +146,7 @@ class JoinedHistory:
         if later and borrows:
             self.notes.append(
                 f"{self.known_periods + earlier:,} periods are known before the first window, at "
-                f"{spelt(self._start)}. The {later:,} later periods of {history.source} that are not in the series "
+                f"{iso_time(self._start)}. The {later:,} later periods of {history.source} that are not in the series "
                 "are learned as if they had come before it."
             )
             history = self._moved_before_start(history)
@@ -158,7 +160,7 @@ class JoinedHistory:
         if history_step < self._step:
             into_period = since_start % self._step
             return replace(history, time=history.time - into_period).select(into_period < history_step)
-        time = dated(self._start + since_start // history_step * self._step)
+        time = datetimes(self._start + since_start // history_step * self._step)
         issued = None if history.issued is None else time - (history.time - history.issued)
         return replace(history, time=time, issued=issued).select(~np.isin(time, self.rows.time))
 

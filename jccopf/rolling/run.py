@@ -18,6 +18,7 @@ from jccopf.case.digests import digest
 from jccopf.case.events import with_surprises
 from jccopf.case.history_file import HistorySource
 from jccopf.case.records import RECORD_FORMAT
+from jccopf.elements.availability import period_seconds
 from jccopf.errors import Fault, InputError, JccopfWarning, NotSolvedError, raise_faults
 from jccopf.files.documents import plain
 from jccopf.files.folders import growing_folder, require_writable_folder
@@ -30,7 +31,7 @@ from jccopf.rolling.folder import RunFolder, require_current_run
 from jccopf.rolling.ledger import run_of, tables_of
 from jccopf.rolling.realised import realised_result
 from jccopf.rolling.stepper import Stepper, WindowRecord
-from jccopf.rolling.timeline import period_seconds, spelt
+from jccopf.rolling.timeline import iso_time
 from jccopf.rolling.tracks import Tracks
 from jccopf.rolling.windows import SeriesWindows
 
@@ -133,7 +134,7 @@ class RollingJob:
         elif changed := list(_changed_settings(stored["settings"], self._settings)):
             yield from (f"it was run with {name} = {then!r}, not {now!r}. {advice}" for name, then, now in changed)
         elif stored["digests"]["series"] != self._series_windows.digest_to(stored["end"]):
-            yield f"it was run on a series that differs from this one before {spelt(stored['end'])}. {advice}"
+            yield f"it was run on a series that differs from this one before {iso_time(stored['end'])}. {advice}"
 
     def _facts(self) -> dict[str, Any]:
         """The part of the summary that the tables do not give."""
@@ -181,7 +182,7 @@ class RollingJob:
             bar.reach(stepper.state.windows)
             if stepper.state.windows == self._windows_asked or time.perf_counter() >= save_at:
                 if not bar.is_shown:
-                    _log.info("Window %d of %d, at %s", stepper.state.windows, self._windows_asked, spelt(start))
+                    _log.info("Window %d of %d, at %s", stepper.state.windows, self._windows_asked, iso_time(start))
                 save_started = time.perf_counter()
                 yield tables_of(self._case, stepper.variables, unsaved)
                 unsaved = []
@@ -214,7 +215,7 @@ def _settings(series_windows: SeriesWindows, stepper: Stepper) -> dict[str, Any]
         fit = (model.variables_, model.n_samples_, model.n_components_, model.effective_samples_)
         settings["error_model"]["fitted"] = digest(*fit)
     settings["foresight"] = series_windows.foresight
-    settings["start"] = spelt(series_windows.first)
+    settings["start"] = iso_time(series_windows.first)
     settings["persistence"] = series_windows.persistence
     settings["steps_per_period"] = stepper.settler.steps
     return plain(settings)

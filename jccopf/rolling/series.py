@@ -14,10 +14,11 @@ from jccopf.case.history import History
 from jccopf.case.history_file import HistorySource, as_history
 from jccopf.case.tables import LARGEST, is_note
 from jccopf.case.uncertain import named_as_in, uncertain_ids, uncertainty_faults
+from jccopf.elements.availability import period_seconds
 from jccopf.errors import Fault, InputError, JccopfWarning, raise_faults, suggest
 from jccopf.files.names import respell
 from jccopf.options import Options
-from jccopf.rolling.timeline import period_seconds, seconds, spelt
+from jccopf.rolling.timeline import iso_time, seconds
 from jccopf.timeseries.clock import may_come_twice
 from jccopf.timeseries.dates import HOUR
 from jccopf.timeseries.format import SeriesFormat
@@ -136,7 +137,7 @@ def _timing_faults(case: Case, series: History) -> Iterator[Fault]:
         cause = f"its rows are {usual:g} minutes apart, and the case's periods last {step / 60:g}. They must agree."
         yield Fault(series.source, None, "time", cause)
     elif len(time):
-        cause = f"this is not a whole number of periods after the first time, {spelt(time[0])}."
+        cause = f"this is not a whole number of periods after the first time, {iso_time(time[0])}."
         yield from _faults(series, (time - time[0]) % step != 0, "time", cause)
 
 

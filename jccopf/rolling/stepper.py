@@ -15,6 +15,7 @@ from jccopf.chance.extremes import Quantiles, UncertaintySet
 from jccopf.chance.request import Errors, extremes_of
 from jccopf.dispatch.relaxed import RelaxedPlan
 from jccopf.dispatch.settling import stock_values
+from jccopf.elements.availability import period_seconds
 from jccopf.elements.element import Schedule
 from jccopf.errors import InputError, NotSolvedError
 from jccopf.limits.refinement import SoftPrices
@@ -30,7 +31,7 @@ from jccopf.rolling.past import Past
 from jccopf.rolling.planned import PeriodRecord
 from jccopf.rolling.settling import Settler, Standing
 from jccopf.rolling.stocks import Stocks
-from jccopf.rolling.timeline import Outlook, dated, period_seconds
+from jccopf.rolling.timeline import Outlook, datetimes
 from jccopf.rolling.tracks import Tracks
 from jccopf.rolling.window_case import WindowCases, WindowConditions, WindowPlan
 
@@ -102,7 +103,7 @@ class Stepper:
 
         row |= {f"{stage}_seconds": result.summary["seconds"].get(stage, 0.0) for stage in STAGES}
         row |= {name: result.summary[name] for name in ("status", "cost", "iterations")}
-        row["held_periods"] = outlook.held
+        row["held_periods"] = outlook.held_periods
         relaxations = None
         if result.status == "solved":
             plan = self._plan(case, conditions, schedule_of(result), point)
@@ -148,7 +149,7 @@ class Stepper:
             "planned": plan.conditions.planned.repeat(self.settler.steps, axis=0),
             "actual": by_step,
         }
-        times = dated(outlook.time[0] + period_seconds(self.settler.cases.base) * np.arange(len(periods)))
+        times = datetimes(outlook.time[0] + period_seconds(self.settler.cases.base) * np.arange(len(periods)))
         for place, (period, start) in enumerate(zip(periods, times, strict=True)):
             state.periods += 1
             period.row.update(period=state.periods, window=state.windows, action=decision.row["action"], time=start)

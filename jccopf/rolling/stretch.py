@@ -14,10 +14,11 @@ import numpy as np
 import pandas as pd
 
 from jccopf.case.case import Case
+from jccopf.elements.availability import period_seconds
 from jccopf.options import Options
 from jccopf.rolling.run import RollingJob
 from jccopf.rolling.stepper import Stepper
-from jccopf.rolling.timeline import period_seconds, spelt
+from jccopf.rolling.timeline import iso_time
 from jccopf.rolling.tracks import Tracks
 from jccopf.rolling.valuation import StockAccount
 from jccopf.rolling.windows import SeriesWindows
@@ -53,8 +54,8 @@ class StretchJob(RollingJob):
         self._stretch = stretch
         self._notes = []  # the whole run has them
         self._end = int(windows[stretch.first, 0])
-        first, last = (spelt(windows[place, 0]) for place in (stretch.first, stretch.end - 1))
-        self._settings["stretch"] = f"{first} to {last}, warmed up from {spelt(windows[stretch.warm_up, 0])}"
+        first, last = (iso_time(windows[place, 0]) for place in (stretch.first, stretch.end - 1))
+        self._settings["stretch"] = f"{first} to {last}, warmed up from {iso_time(windows[stretch.warm_up, 0])}"
 
     def _batches(self) -> Generator[dict[str, pd.DataFrame], None, None]:
         if self._stretch.first and not self._stepper.state.windows:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jccopf.case.case import Case
 from jccopf.case.history import History
-from jccopf.elements.availability import period_seconds as period_seconds
+from jccopf.elements.availability import period_seconds
 from jccopf.errors import InputError
 from jccopf.files.text import file_error
 
@@ -23,17 +23,17 @@ def seconds(times: np.ndarray) -> np.ndarray:
     return np.asarray(times, "datetime64[s]").view(np.int64)
 
 
-def dated(times: Any) -> np.ndarray:
+def datetimes(times: Any) -> np.ndarray:
     """Convert seconds since 1970 to datetimes."""
     return np.asarray(times, np.int64).view("datetime64[s]")
 
 
-def spelt(time: int) -> str:
+def iso_time(time: int) -> str:
     """Write a time in ISO format, without its seconds if they are 0."""
     return str(np.datetime64(int(time), "s")).removesuffix(":00")
 
 
-def moment(name: str, value: Any) -> int:
+def parse_time(name: str, value: Any) -> int:
     """Read the time that the user gave for the option `name`. One with a zone is taken to UTC, as in a history."""
     if type(value) is datetime:  # as a case's start is; every window asks, and pandas is slow
         return int((value if value.tzinfo else value.replace(tzinfo=UTC)).timestamp())
@@ -56,7 +56,7 @@ def repeated_rows(case: Case, length: int, run_start: int, window_start: int) ->
     days, and else at period 1.
     """
     step = period_seconds(case)
-    entry = 0 if case.start is None else run_start - moment("start", case.start)
+    entry = 0 if case.start is None else run_start - parse_time("start", case.start)
     if not 0 <= entry < length * step:
         holds_whole_days = length * step % _SECONDS_PER_DAY == 0
         entry = entry % _SECONDS_PER_DAY if holds_whole_days else 0
@@ -70,7 +70,7 @@ class Outlook(NamedTuple):
     issued: np.ndarray | None
     forecast: np.ndarray  # periods x variables
     columns: dict[str, np.ndarray]  # profiles and commitment
-    held: int  # the number of periods with no forecast of their own, which keep the one before
+    held_periods: int  # how many have no forecast of their own, which keep the one before
     later_columns: dict[str, np.ndarray]  # the same columns over as many periods after the window; NaN where unknown
 
 
@@ -123,20 +123,20 @@ class SeriesTimeline:
         if self._issued is not None:
             rows = rows[self._issued[rows] <= start - self._gate]
         if not len(rows) or self._time[rows[0]] != start:
-            gate = f"its gate, {spelt(start - self._gate)}" if self._gate else "then"
-            raise file_error(self._source, f"it has no forecast for {spelt(start)} that was issued by {gate}.")
+            gate = f"its gate, {iso_time(start - self._gate)}" if self._gate else "then"
+            raise file_error(self._source, f"it has no forecast for {iso_time(start)} that was issued by {gate}.")
         rows = rows[np.searchsorted(self._time[rows], time, side="right") - 1]
 
         columns = {}
         for name, column in self._columns.items():
             values = column[rows]
             if np.isnan(values[0]):
-                raise file_error(self._source, f"it gives no {name} for {spelt(start)}.")
+                raise file_error(self._source, f"it gives no {name} for {iso_time(start)}.")
             last_filled = np.maximum.accumulate(np.arange(len(rows)) * ~np.isnan(values))
             columns[name] = values[last_filled]
         issued = None if self._issued is None else self._issued[rows]
-        held = int(np.sum(self._time[rows] != time))
-        return Outlook(time, issued, self._forecast[rows], columns, held, self._later_columns(start))
+        held_periods = int(np.sum(self._time[rows] != time))
+        return Outlook(time, issued, self._forecast[rows], columns, held_periods, self._later_columns(start))
 
     def _later_columns(self, start: int) -> dict[str, np.ndarray]:
         if not self._columns:

@@ -25,7 +25,7 @@ from jccopf.mixture import Mixture
 from jccopf.options import Options
 from jccopf.processes import end_with_parent
 from jccopf.rolling.past import Past
-from jccopf.rolling.timeline import Outlook, dated, gate_periods, repeated_rows
+from jccopf.rolling.timeline import Outlook, datetimes, gate_periods, repeated_rows
 from jccopf.uncertainty import kind_named
 
 if TYPE_CHECKING:
@@ -185,10 +185,10 @@ class Tracks:
         issued = None if outlook.issued is None or (self.learns and past.history.issued is None) else outlook.issued
         ahead = History(
             tuple(self.model.variables_),
-            dated(outlook.time),
+            datetimes(outlook.time),
             outlook.forecast,
             np.full_like(outlook.forecast, np.nan),
-            None if issued is None else dated(issued),
+            None if issued is None else datetimes(issued),
         )
         if self.learns:
             mixture = self.model.predict_next(ahead)

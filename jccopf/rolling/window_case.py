@@ -13,10 +13,11 @@ import pandas as pd
 
 from jccopf.case import events
 from jccopf.case.case import Case, evolve
+from jccopf.elements.availability import period_seconds
 from jccopf.elements.element import Arrays, Schedule
 from jccopf.mixture import Mixture
 from jccopf.program.program import Point
-from jccopf.rolling.timeline import Outlook, dated, period_seconds, repeated_rows
+from jccopf.rolling.timeline import Outlook, datetimes, repeated_rows
 
 _DEMAND_COLUMNS = {"loads": "p_mw", "gas_loads": "flow_t_per_h"}
 
@@ -169,7 +170,7 @@ def under_conditions(case: Case, conditions: WindowConditions) -> Case:
     return evolve(
         case,
         periods=len(index),
-        start=dated(conditions.time)[0].item(),
+        start=datetimes(conditions.time)[0].item(),
         profiles=frame(conditions.profiles),
         commitment=frame(conditions.commitment),
     )

@@ -14,13 +14,14 @@ from jccopf.case.digests import digest
 from jccopf.case.history import History
 from jccopf.case.history_file import HistorySource
 from jccopf.declarations import whole
+from jccopf.elements.availability import period_seconds
 from jccopf.errors import counted
 from jccopf.files.text import file_error
 from jccopf.options import LEAST_HISTORY, MOST_WINDOWS, Options
 from jccopf.rolling.fine_steps import FineActuals
 from jccopf.rolling.past import ENOUGH_PERIODS, JoinedHistory, LearningRecord, Past
 from jccopf.rolling.series import matched_to_errors, read_series
-from jccopf.rolling.timeline import Outlook, SeriesTimeline, gate_periods, moment, period_seconds, seconds, spelt
+from jccopf.rolling.timeline import Outlook, SeriesTimeline, gate_periods, iso_time, parse_time, seconds
 from jccopf.rolling.tracks import Tracks
 from jccopf.uncertainty.persistence import persistence_forecasts
 
@@ -86,7 +87,7 @@ class SeriesWindows:
         if len(windows) < (count or 1):
             raise file_error(
                 self.series.source,
-                f"it is too short: from {spelt(self.first)} on it holds {len(windows):,} windows of "
+                f"it is too short: from {iso_time(self.first)} on it holds {len(windows):,} windows of "
                 f"{self._case.periods} periods, not {count or 1:,}.",
             )
         return np.array(windows)
@@ -116,7 +117,7 @@ class SeriesWindows:
         gaps = ends[:-1][ends[:-1] != windows[1:, 0]]
         if len(gaps):
             yield (
-                f"{source} has {counted(len(gaps), 'gap')} within the run, the first at {spelt(gaps[0])}. "
+                f"{source} has {counted(len(gaps), 'gap')} within the run, the first at {iso_time(gaps[0])}. "
                 "Windows that reach into one keep their last forecast, and the stocks carry over it."
             )
         if self._fine_actuals is not None:
@@ -127,7 +128,7 @@ class SeriesWindows:
         if len(unmeasured):
             yield (
                 f"{source} lacks an actual in {len(unmeasured):,} of the run's periods, the first at "
-                f"{spelt(unmeasured[0])}. They are taken to go as planned, and count in no rate."
+                f"{iso_time(unmeasured[0])}. They are taken to go as planned, and count in no rate."
             )
 
     def digest_to(self, end: int) -> str:
@@ -146,7 +147,7 @@ class SeriesWindows:
             return JoinedHistory(history, series, gate, self._step, self._options.later_history)
 
         if start is not None:
-            first = self._first_start_from(moment("start", start))
+            first = self._first_start_from(parse_time("start", start))
             return first, joined_at(first)
         first = int(starts[0])
         joined = joined_at(first)
@@ -154,15 +155,15 @@ class SeriesWindows:
             first = int(starts[min(ENOUGH_PERIODS, len(starts) // 2)])
             joined = joined_at(first)
             joined.notes.append(
-                f"The run starts at {spelt(first)}, to learn from the periods of the series before that."
+                f"The run starts at {iso_time(first)}, to learn from the periods of the series before that."
             )
         elif not self.persistence and first > seconds(series.time)[0]:
-            joined.notes.append(f"The run starts at {spelt(first)}: no earlier period has its forecasts in time.")
+            joined.notes.append(f"The run starts at {iso_time(first)}: no earlier period has its forecasts in time.")
         return first, joined
 
     def _first_start_from(self, time: int) -> int:
         starts = self.timeline.starts
         if not seconds(self.series.time)[0] <= time <= starts[-1]:
-            span = f"{spelt(starts[0])} to {spelt(starts[-1])}"
-            raise file_error(self.series.source, f"it runs from {span}, so no window starts at {spelt(time)}.")
+            span = f"{iso_time(starts[0])} to {iso_time(starts[-1])}"
+            raise file_error(self.series.source, f"it runs from {span}, so no window starts at {iso_time(time)}.")
         return int(starts[np.searchsorted(starts, time)])

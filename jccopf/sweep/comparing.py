@@ -25,7 +25,7 @@ from jccopf.rolling.folder import require_current_run
 from jccopf.rolling.policies import DEFAULT_POLICIES, options_of, policy_runs
 from jccopf.rolling.run import roll
 from jccopf.rolling.series import read_series
-from jccopf.rolling.timeline import spelt
+from jccopf.rolling.timeline import iso_time
 from jccopf.rolling.tracks import Tracks
 from jccopf.rolling.windows import SeriesWindows
 from jccopf.sweep.executor import Executor
@@ -160,7 +160,7 @@ def _common_span(
     all_options = [options_of(keywords) for keywords in runs]
     options = next((options for options in all_options if options.uses_errors), all_options[0])
     span = SeriesWindows(case, series, Tracks(case, options), options, start, persistence)
-    return {"start": spelt(span.first), "windows": len(span.windows(windows)), "persistence": persistence}
+    return {"start": iso_time(span.first), "windows": len(span.windows(windows)), "persistence": persistence}
 
 
 def _run_policy(case: Case, series: History, folder: Path, keywords: dict[str, Any]) -> _EndedRun:

@@ -19,7 +19,7 @@ from jccopf.errors import Fault, InputError, raise_faults, require_choice, sugge
 from jccopf.files.documents import FORMAT, read_toml, require_format
 from jccopf.files.text import StrPath, as_path, file_error
 from jccopf.options import CCP_SOLVERS, LEAST_HISTORY, MOST_SCENARIOS, UNCERTAINTIES, Options
-from jccopf.rolling.timeline import moment, spelt
+from jccopf.rolling.timeline import iso_time, parse_time
 from jccopf.uncertainty import KINDS
 
 MOST_RUNS = 100_000
@@ -97,7 +97,7 @@ def _read_samples(value: Any) -> int | None:
 
 
 def _read_day(value: Any) -> str:
-    return spelt(moment("A day", value.isoformat() if isinstance(value, date | datetime) else value))
+    return iso_time(parse_time("A day", value.isoformat() if isinstance(value, date | datetime) else value))
 
 
 def _read_option(name: str, value: Any) -> Any:

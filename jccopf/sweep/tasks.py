@@ -18,6 +18,7 @@ from jccopf.case.scaling import error_factors, scale_case
 from jccopf.chance import learning
 from jccopf.chance.request import errors_of
 from jccopf.elements import chance_kinds, outages
+from jccopf.elements.availability import period_seconds
 from jccopf.elements.chance import SIDES
 from jccopf.errors import InputError, cause_of, recorded_warnings
 from jccopf.mixture import Mixture
@@ -26,7 +27,7 @@ from jccopf.pipeline import case_for
 from jccopf.result.evaluation import evaluate
 from jccopf.result.result import Result
 from jccopf.rolling.series import read_series
-from jccopf.rolling.timeline import SeriesTimeline, dated, moment, period_seconds, seconds, spelt
+from jccopf.rolling.timeline import SeriesTimeline, datetimes, iso_time, parse_time, seconds
 from jccopf.rolling.window_case import WindowCases
 from jccopf.sweep.plan import RunRequest, model_parts
 from jccopf.sweep.variations import Variation, VariationSolver
@@ -78,13 +79,13 @@ def fit_key_of(case: Case, request: RunRequest) -> FitKey:
     """What the request's run learns from. Runs whose horizons all lie after the history share one fit."""
     kind, _ = error_model_of(case, request)
     borrows_later = request.options["later_history"] == "borrow"
-    day = request.day or (None if case.start is None else spelt(int(seconds(learning.period_starts(case))[0])))
+    day = request.day or (None if case.start is None else iso_time(int(seconds(learning.period_starts(case))[0])))
     if case.history is None or day is None:
         is_cut = False
     elif borrows_later:
         is_cut = bool(on_day(case, case.history, day).any())
     else:
-        is_cut = bool((seconds(case.history.time) >= moment("day", day)).any())
+        is_cut = bool((seconds(case.history.time) >= parse_time("day", day)).any())
     error_model = request.error_model or kind
     variables = set() if case.history is None else set(case.history.variables)
     factors = tuple(
@@ -209,7 +210,7 @@ def on_day(case: Case, history: History, day: str | None) -> np.ndarray:
     """Which rows fall within the horizon that starts then."""
     if day is None:
         return np.zeros(len(history), bool)
-    elapsed = seconds(history.time) - moment("day", day)
+    elapsed = seconds(history.time) - parse_time("day", day)
     return (elapsed >= 0) & (elapsed < case.periods * period_seconds(case))
 
 
@@ -217,17 +218,19 @@ def case_on(case: Case, day: str | None) -> tuple[Case, History | None]:
     """The case with that day's forecasts, from its holdout or else its history; and what came of them."""
     if day is None:
         return case, None
-    start = moment("day", day)
+    start = parse_time("day", day)
     for source in filter(None, (case.holdout, case.history)):
         if start not in seconds(source.time):
             continue
         series = read_series(case, source.select(on_day(case, source, day)))
         timeline = SeriesTimeline(case, series)
-        if (outlook := timeline.outlook(start)).held:
-            raise InputError(f"{source.source} lacks the forecasts of {outlook.held} periods of the day {day}.")
+        if (outlook := timeline.outlook(start)).held_periods:
+            raise InputError(f"{source.source} lacks the forecasts of {outlook.held_periods} periods of the day {day}.")
         cases = WindowCases(case, series.variables)
         conditions, _ = cases.conditions(outlook, Mixture.certain(case.periods, series.variables), start, False)
-        errors = History(series.variables, dated(outlook.time), outlook.forecast, timeline.actuals(start, case.periods))
+        errors = History(
+            series.variables, datetimes(outlook.time), outlook.forecast, timeline.actuals(start, case.periods)
+        )
         return evolve(cases.case(conditions), history=case.history, mixture=case.mixture), errors
     raise InputError(f"The day {day} is in neither the holdout nor the history of the case.")
 
@@ -241,7 +244,7 @@ def training_history(case: Case, fit_key: FitKey, by_trajectory: bool = False) -
         raise InputError("The case has no history.csv to learn from.")
     history = replace(case.history, others=None)
     if fit_key.day is not None:
-        today = evolve(case, start=np.datetime64(moment("day", fit_key.day), "s").item())
+        today = evolve(case, start=np.datetime64(parse_time("day", fit_key.day), "s").item())
         history = learning.without_look_ahead(today, history, fit_key.borrows_later)
     samples = fit_key.samples
     if samples is None:

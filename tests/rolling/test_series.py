@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import jccopf
 from jccopf.rolling.past import LearningRecord
 from jccopf.rolling.series import read_series
-from jccopf.rolling.timeline import SeriesTimeline, dated
+from jccopf.rolling.timeline import SeriesTimeline, datetimes
 
 HOUR = 3600
 
@@ -17,7 +17,9 @@ def test_a_window_takes_the_latest_forecasts_issued_by_its_start(ready, pairs):
     pairs = [*pairs, *((hour, 9) for hour in range(20, 40))]
     time, lead = np.array(pairs).T
     numbers = np.tile(np.arange(len(pairs), dtype=float)[:, None], 2)
-    history = jccopf.History(("wind1", "wind2"), dated(time * HOUR), numbers, numbers, dated((time - lead) * HOUR))
+    history = jccopf.History(
+        ("wind1", "wind2"), datetimes(time * HOUR), numbers, numbers, datetimes((time - lead) * HOUR)
+    )
     timeline = SeriesTimeline(ready, read_series(ready, history))
     starts = [start // HOUR for start, _ in timeline.windows(0, 1)]
     assert starts == sorted({hour for hour, ahead in pairs if ahead >= 0 and hour <= 36})
@@ -32,7 +34,7 @@ def test_a_window_takes_the_latest_forecasts_issued_by_its_start(ready, pairs):
 @given(st.lists(st.integers(0, 30), max_size=40), st.integers(0, 31), st.integers(1, 40))
 def test_the_record_gives_the_last_periods_before_a_time(hours, now, kept):
     numbers = np.zeros((len(hours), 1))
-    record = LearningRecord(jccopf.History(("x",), dated(np.array(hours, int) * HOUR), numbers, numbers), kept)
+    record = LearningRecord(jccopf.History(("x",), datetimes(np.array(hours, int) * HOUR), numbers, numbers), kept)
     recent = sorted({hour for hour in hours if hour < now})[-kept:]
     found = record.before(now * HOUR).history.time.astype(int) // HOUR
     assert found.tolist() == sorted(hour for hour in hours if hour in recent)
