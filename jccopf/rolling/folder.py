@@ -21,7 +21,7 @@ from jccopf.program.program import Point
 from jccopf.result.run import STATE, STATE_FORMAT
 from jccopf.result.run_layout import run_tables
 from jccopf.rolling.ledger import with_whole_counts
-from jccopf.rolling.settling import Standing
+from jccopf.rolling.settling import SystemState
 from jccopf.rolling.stepper import RunState, Stepper
 from jccopf.rolling.stocks import Stocks
 from jccopf.rolling.valuation import StockAccount
@@ -55,7 +55,7 @@ class RunFolder:
 
     def restore(self, stepper: Stepper) -> None:
         """Put the stored state into a new stepper."""
-        stepper.state = _state_from(self._stored, stepper.state.standing.stocks)
+        stepper.state = _state_from(self._stored, stepper.state.system.stocks)
         stepper.tracks.restore(self._stored["learning"], str(self.path / STATE))
 
     def open(self, case: Case) -> None:
@@ -94,8 +94,8 @@ class RunFolder:
 
 
 def _stored_state(state: RunState) -> Document:
-    standing = state.standing
-    stored: Document = {"first": state.first_time, **standing._asdict(), "account": standing.account._asdict()}
+    system = state.system
+    stored: Document = {"first": state.first_time, **system._asdict(), "account": system.account._asdict()}
     stored["warm_start"] = None
     if (point := state.warm_start) is not None:
         stored["warm_start"] = {
@@ -108,13 +108,13 @@ def _stored_state(state: RunState) -> Document:
 
 def _state_from(stored: Document, initial: Stocks) -> RunState:
     """A stock that the stored run did not know of starts as in a new one."""
-    standing = Standing(
+    system = SystemState(
         Stocks(initial | stored["stocks"]),
         StockAccount(**stored["account"]),
         Stocks(initial | stored["opening"]),
         stored["stock_values"],
     )
-    state = RunState(standing, stored["first"], stored["facts"]["windows"], stored["facts"]["periods"])
+    state = RunState(system, stored["first"], stored["facts"]["windows"], stored["facts"]["periods"])
     if point := stored["warm_start"]:
         state.warm_start = Point(
             _by_key(point["values"]),

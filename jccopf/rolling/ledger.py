@@ -92,7 +92,7 @@ def run_of(case: Case, facts: dict[str, Any], batches: Sequence[dict[str, pd.Dat
         name: pd.concat([batch[name] for batch in batches if name in batch], ignore_index=True)
         for name in set().union(*batches)
     }
-    opening = stepper.state.standing.opening
+    opening = stepper.state.system.opening
     assert opening is not None
     return Run(case, facts, tables.get, lambda run: realised_result(run, stepper.settler, opening))
 

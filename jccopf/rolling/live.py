@@ -54,7 +54,7 @@ class Roller:
         self._options = Options.given_to("roll", **options)
         self._case = case_for(case, self._options)
         self._tracks = Tracks(self._case, self._options)
-        self._step = period_seconds(self._case)
+        self._period_seconds = period_seconds(self._case)
         # These two are made by the first plan, whose forecasts say what the variables are.
         self._stepper: Stepper | None = None
         self._record: LearningRecord | None = None
@@ -93,7 +93,7 @@ class Roller:
         if outlook.held_periods:
             message = "Some periods of a window have no forecast of their own, and keep the one before."
             warnings.warn(message, JccopfWarning, stacklevel=2)
-        gate = time - gate_periods(self._case, self._options.gate_hours) * self._step
+        gate = time - gate_periods(self._case, self._options.gate_hours) * self._period_seconds
         if self._stepper is None or self._record is None:
             self._record = self._first_record(series, time, gate)
             self._stepper = Stepper(self._case, series.variables, self._tracks, self._options)
@@ -121,7 +121,7 @@ class Roller:
             values = timeline.actuals(start, len(values))
         window = self._stepper.carry_out(self._decision, values)
         self._decision = None
-        self._end = start + len(values) * self._step
+        self._end = start + len(values) * self._period_seconds
         self._remember(outlook, values, variables, self._record)
         self._latest.append(window)
         if len(self._latest) == _WINDOWS_PER_BATCH:
@@ -165,7 +165,7 @@ class Roller:
         series = replace(series, actual=np.where(is_past[:, None], series.actual, np.nan))
         if history is not None and history.issued is not None and series.issued is None and not is_past.any():
             series = replace(series, issued=datetimes(np.full(len(series), gate)))
-        joined = JoinedHistory(history, series, gate, self._step, self._options.later_history)
+        joined = JoinedHistory(history, series, gate, self._period_seconds, self._options.later_history)
         if self._tracks.learns:
             joined.require_past()
         for note in joined.notes:
@@ -191,4 +191,4 @@ class Roller:
         known = History(
             variables, datetimes(times), forecasts, measured, datetimes(issued) if record.has_leads else None
         )
-        record.add(learnable(known, self._step))
+        record.add(learnable(known, self._period_seconds))

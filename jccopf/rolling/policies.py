@@ -11,7 +11,7 @@ from jccopf.options import Options
 
 class Policy(NamedTuple):
     keywords: Mapping[str, Any]  # of `roll`, which the policy sets itself
-    exclusive_options: tuple[str, ...] = ()  # the user's options that only the policies which list them are given
+    exclusive_options: tuple[str, ...] = ()  # the user's options that go only to the policies which list them
     varied_option: str | None = None  # the one of those that may have several values, for a run each
 
 
@@ -24,7 +24,8 @@ POLICIES = {
     "scenario": Policy({"uncertainty": "scenario"}, ("scenarios",)),
     "corrected": Policy({"uncertainty": "deterministic", "correct_forecasts": True}, ("error_model",)),
 }
-# The last is no rival: it only tells how much of what chance constraints gain is due to their better forecast.
+# `corrected` is not compared by default. It shows how much of the gain of chance constraints is due to their
+# better forecast.
 DEFAULT_POLICIES = tuple(name for name in POLICIES if name != "corrected")
 
 
@@ -36,17 +37,17 @@ def policy_runs(policies: str | Iterable[str], options: Mapping[str, Any]) -> di
     for option, value in options.items():
         if any(option in policy.keywords for policy in POLICIES.values()):
             raise InputError(f"Each policy sets {option} itself. Choose among the policies: {', '.join(POLICIES)}.")
-        owners = _policies_given(option)
+        owners = _policies_taking(option)
         if value is not None and not set(owners) & set(chosen):
             raise InputError(f"{option} is for the policy {owners[0]}, which is not among those compared.")
 
     runs: dict[str, dict[str, Any]] = {}
     for name in chosen:
-        runs |= _runs_of(name, {key: value for key, value in options.items() if name in _policies_given(key)})
+        runs |= _runs_of(name, {key: value for key, value in options.items() if name in _policies_taking(key)})
     return runs
 
 
-def _policies_given(option: str) -> list[str]:
+def _policies_taking(option: str) -> list[str]:
     return [name for name, policy in POLICIES.items() if option in policy.exclusive_options] or list(POLICIES)
 
 

@@ -1,7 +1,7 @@
 """Put a run's settled periods together as one result, and check that against the exact model.
 
 Where settling had to break a limit, the result's case says what was really done, and a note says so too: a surplus or
-a shortfall becomes a priced unit or well, and a ramp or a bound that gave way is lifted.
+a shortfall becomes a priced unit or well, and a ramp or a bound that was exceeded is lifted.
 """
 
 from __future__ import annotations

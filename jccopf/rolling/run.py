@@ -121,7 +121,7 @@ class RollingJob:
             for tables in batches:
                 folder.append(tables, self._stepper, self._facts())
         run = stored_run(self._case, self._facts(), folder.path)
-        opening = self._stepper.state.standing.opening
+        opening = self._stepper.state.system.opening
         assert opening is not None
         realised_result(run, self._stepper.settler, opening).write(folder.path / REALISED)
         folder.write_summary(run.summary)
@@ -139,7 +139,7 @@ class RollingJob:
     def _facts(self) -> dict[str, Any]:
         """The part of the summary that the tables do not give."""
         state = self._stepper.state
-        power_price, gas_price = state.standing.account.prices.tolist()
+        power_price, gas_price = state.system.account.prices.tolist()
         return {
             "format": RECORD_FORMAT,
             "kind": KIND,
@@ -153,7 +153,7 @@ class RollingJob:
             "stock_prices": {"power": power_price, "gas": gas_price},
             "settings": self._settings,
             "notes": self._notes,
-            "end_targets": state.standing.stocks.end_targets(),
+            "end_targets": state.system.stocks.end_targets(),
             "end": self._end,
             "digests": {"case": self._case_digest, "series": self._series_windows.digest_to(self._end)},
         }

@@ -31,8 +31,8 @@ from jccopf.rolling.valuation import StockAccount
 from jccopf.rolling.window_case import WindowCases, WindowConditions, WindowPlan
 
 
-class Standing(NamedTuple):
-    """Where the system stands between two periods."""
+class SystemState(NamedTuple):
+    """What one period hands on to the next. A run's folder stores these fields by their names."""
 
     stocks: Stocks
     account: StockAccount = StockAccount()
@@ -71,11 +71,11 @@ class Settler:
         self._plan_cases.begin_at(run_start)
 
     def settle(
-        self, plan: WindowPlan, actuals: np.ndarray, standing: Standing, first_number: int
-    ) -> tuple[list[PeriodRecord], Standing]:
+        self, plan: WindowPlan, actuals: np.ndarray, system: SystemState, first_number: int
+    ) -> tuple[list[PeriodRecord], SystemState]:
         """Settle a plan's first periods, one step for each row of actuals. The first is the run's `first_number`."""
         if plan.schedule is not None:
-            standing = standing._replace(stocks=standing.stocks.closed_by(plan.schedule))
+            system = system._replace(stocks=system.stocks.closed_by(plan.schedule))
         planned_records = self._planned_records(plan, actuals)
         carried_out = len(actuals) // self.steps
         plan_corridor = self._corridor(plan, carried_out)
@@ -89,17 +89,17 @@ class Settler:
         for step, actual in enumerate(actuals):
             conditions = self.cases.happened(by_step.conditions, step, actual)
             if self.options.commit:
-                conditions = self._with_down_times(conditions, units, is_interrupted, standing.stocks)
-            booking_within = partial(self._booking, by_step, step, standing=standing)
-            dispatch = partial(self._dispatch, conditions, standing.stocks, booking_within, first_number + step)
+                conditions = self._with_down_times(conditions, units, is_interrupted, system.stocks)
+            booking_within = partial(self._booking, by_step, step, system=system)
+            dispatch = partial(self._dispatch, conditions, system.stocks, booking_within, first_number + step)
             period, steps_into_period = divmod(step, self.steps)
             if not fast_starts.is_fast.any():
                 states = states._replace(on=units.on[step], corridor=corridor[:, step])
             elif steps_into_period:
-                states = fast_starts.continued(plan, period, standing.stocks, states)
+                states = fast_starts.continued(plan, period, system.stocks, states)
             else:
                 errors = actual - by_step.conditions.planned[step]
-                states = fast_starts.states(plan, period, errors, standing.stocks, plan_corridor, carried_out)
+                states = fast_starts.states(plan, period, errors, system.stocks, plan_corridor, carried_out)
             states = states._replace(corridor=np.where(fast_starts.is_fast, states.corridor, corridor[:, step]))
             states, settled = fast_starts.serving_firm_load(states, dispatch)
             booking = booking_within(states.corridor)
@@ -107,15 +107,15 @@ class Settler:
             is_interrupted = is_off & (is_interrupted | (units.on[step] > 0))
 
             record = next(planned_records, None) or self._unplanned(settled)
-            stocks = standing.stocks.closed_by(settled.schedule)
-            account = standing.account.after(settled.case, settled.schedule, not np.isnan(actual).any())
+            stocks = system.stocks.closed_by(settled.schedule)
+            account = system.account.after(settled.case, settled.schedule, not np.isnan(actual).any())
             enter_dispatch(record, settled, conditions)
             enter_falls(record, units, step, states.on, settled, booking.lowest)
-            enter_costs(record, settled, account.cost - standing.account.cost)
+            enter_costs(record, settled, account.cost - system.account.cost)
             records.append(record)
-            opening = stocks if standing.opening is None else standing.opening
-            standing = Standing(stocks.after(settled.case, settled.schedule), account, opening, booking.values)
-        return records, standing
+            opening = stocks if system.opening is None else system.opening
+            system = SystemState(stocks.after(settled.case, settled.schedule), account, opening, booking.values)
+        return records, system
 
     def _planned_records(self, plan: WindowPlan, actuals: np.ndarray) -> Iterator[PeriodRecord]:
         """One for each step, unless there is no plan. Margins are held for a period's mean error, and judged by it."""
@@ -162,12 +162,12 @@ class Settler:
         binds = is_fixed | (np.arange(units.periods)[:, None] < carried_out)
         return corridor_of(units, binds, np.where(is_fixed, _most_before_later_stop(units, plan.conditions), np.inf))
 
-    def _booking(self, plan: WindowPlan, period: int, corridor: np.ndarray, standing: Standing) -> Booking:
+    def _booking(self, plan: WindowPlan, period: int, corridor: np.ndarray, system: SystemState) -> Booking:
         """What the plan hands to one of its periods: the range of each unit, and the values of the stocks."""
         units = Generators.of(plan.case)
         lowest, highest = corridor
         if plan.values is None:
-            values = dict(standing.stock_values or {})
+            values = dict(system.stock_values or {})
             values.pop(units.table, None)
         else:
             values = plan.values_after(period)

@@ -24,12 +24,12 @@ from jccopf.options import Options
 from jccopf.pipeline import Planner
 from jccopf.program.program import Point
 from jccopf.result.result import Result, schedule_of
-from jccopf.result.run_layout import GIVEN_UP, STAGES, summed_columns
+from jccopf.result.run_layout import GIVEN_UP, RESERVES, STAGES, summed_columns
 from jccopf.rolling.fine_steps import actuals_in_steps
 from jccopf.rolling.lost_costs import with_lost_costs
 from jccopf.rolling.past import Past
 from jccopf.rolling.planned import PeriodRecord
-from jccopf.rolling.settling import Settler, Standing
+from jccopf.rolling.settling import Settler, SystemState
 from jccopf.rolling.stocks import Stocks
 from jccopf.rolling.timeline import Outlook, datetimes
 from jccopf.rolling.tracks import Tracks
@@ -46,7 +46,7 @@ NO_PLAN = "no plan"
 class RunState:
     """With the error model, all that a run needs to go on."""
 
-    standing: Standing
+    system: SystemState
     first_time: int | None = None  # the start of the first window
     windows: int = 0
     periods: int = 0
@@ -56,11 +56,11 @@ class RunState:
 class Decision(NamedTuple):
     """A window that is planned and not yet carried out."""
 
-    result: Result  # of its own dispatch, solved or not
+    result: Result  # of its dispatch before any relaxation, solved or not
     outlook: Outlook
     plan: WindowPlan
     row: dict[str, Any]  # of windows.csv
-    relaxations: pd.DataFrame | None  # what it lacked, and what its plan gave up
+    relaxations: pd.DataFrame | None  # if it is not solved: why, and by how much its plan relaxed the margins
 
 
 class WindowRecord(NamedTuple):
@@ -83,7 +83,7 @@ class Stepper:
         self.variables = variables
         self.tracks = tracks
         self.options = options
-        self.state = RunState(Standing(Stocks.of(case)))
+        self.state = RunState(SystemState(Stocks.of(case)))
         self._cases = WindowCases(case, variables)
         self._planner = Planner(self._cases.base, variables, options)
         self.settler = Settler(case, variables, options, self._planner.dispatcher.exposure, steps)
@@ -94,7 +94,7 @@ class Stepper:
         conditions, case, errors, row = self._errors(outlook, past)
         errors = replace(errors, seconds={"learning": time.perf_counter() - started})
 
-        case = self.state.standing.stocks.put_in(case)
+        case = self.state.system.stocks.put_in(case)
         held = _held_off(case, outlook)
         result, point = self._planner.plan(case, errors, self.state.warm_start, held)
         if self.options.commit:
@@ -104,21 +104,13 @@ class Stepper:
         row |= {f"{stage}_seconds": result.summary["seconds"].get(stage, 0.0) for stage in STAGES}
         row |= {name: result.summary[name] for name in ("status", "cost", "iterations")}
         row["held_periods"] = outlook.held_periods
-        relaxations = None
         if result.status == "solved":
             plan = self._plan(case, conditions, schedule_of(result), point)
+            relaxations = None
             row |= {"action": OWN_PLAN, "cause": ""} | dict.fromkeys(GIVEN_UP, 0.0)
         else:
-            row["cause"] = "; ".join(" ".join(result.summary["notes"]).split("\n  ")).replace(":;", ":")
-            row["action"], case, relaxed = self._relaxed(case, errors.extremes)
-            if relaxed is None:
-                plan = WindowPlan(case, conditions)
-                relaxations = result.relaxations
-                row["given_up_share"] = 1.0
-            else:
-                plan = self._plan(case, conditions, relaxed.schedule, relaxed.point)
-                relaxations = pd.concat([result.relaxations, relaxed.amounts], ignore_index=True)
-                row |= relaxed.totals
+            plan, relaxations, facts = self._fallback(result, case, conditions, errors.extremes)
+            row |= facts
         row["seconds"] = time.perf_counter() - started
         return Decision(result, outlook, plan._replace(held=held), row, relaxations)
 
@@ -138,16 +130,26 @@ class Stepper:
         first_time = self._first_time(outlook)
         self.settler.begin_at(first_time)
         by_step = actuals if fine_actuals is None else actuals_in_steps(plan.conditions.planned, actuals, fine_actuals)
-        periods, state.standing = self.settler.settle(plan, by_step, state.standing, state.periods + 1)
+        periods, state.system = self.settler.settle(plan, by_step, state.system, state.periods + 1)
         state.first_time = first_time
         state.windows += 1
         if (point := plan.point or state.warm_start) is not None:
             state.warm_start = point.shifted(len(outlook.time), len(actuals))
 
+        self._enter_series(periods, decision, by_step)
+        row = decision.row | _from_periods(periods)
+        row["carrying_seconds"] = time.perf_counter() - started
+        row["seconds"] += row["carrying_seconds"]
+        return WindowRecord(row, periods, decision.relaxations)
+
+    def _enter_series(self, periods: list[PeriodRecord], decision: Decision, actuals: np.ndarray) -> None:
+        """Number and date the settled periods, and enter the forecast, planned and actual value of each variable."""
+        state = self.state
+        outlook = decision.outlook
         variables = {
             "forecast": outlook.forecast.repeat(self.settler.steps, axis=0),
-            "planned": plan.conditions.planned.repeat(self.settler.steps, axis=0),
-            "actual": by_step,
+            "planned": decision.plan.conditions.planned.repeat(self.settler.steps, axis=0),
+            "actual": actuals,
         }
         times = datetimes(outlook.time[0] + period_seconds(self.settler.cases.base) * np.arange(len(periods)))
         for place, (period, start) in enumerate(zip(periods, times, strict=True)):
@@ -155,16 +157,6 @@ class Stepper:
             period.row.update(period=state.periods, window=state.windows, action=decision.row["action"], time=start)
             if self.variables:
                 period.tables["variables"] = {name: values[place] for name, values in variables.items()}
-
-        row = decision.row | {
-            name: periods[0].row[name] for name in ("window", "time", "reserve_up_mw", "reserve_down_mw")
-        }
-        for name in summed_columns():
-            amounts = [period.row[name] for period in periods if name in period.row]
-            row[name] = sum(amounts) if amounts else None
-        row["carrying_seconds"] = time.perf_counter() - started
-        row["seconds"] += row["carrying_seconds"]
-        return WindowRecord(row, periods, decision.relaxations)
 
     def _first_time(self, outlook: Outlook) -> int:
         return int(outlook.time[0]) if self.state.first_time is None else self.state.first_time
@@ -174,8 +166,8 @@ class Stepper:
         options = self.options
         window = self.state.windows + 1
         run_start = self._first_time(outlook)
-        is_rival = options.uncertainty != "chance" and bool(self.variables)
-        takes_history = is_rival and self.tracks.learns and not options.correct_forecasts
+        is_other_policy = options.uncertainty != "chance" and bool(self.variables)
+        takes_history = is_other_policy and self.tracks.learns and not options.correct_forecasts
         facts: dict[str, Any] = {}
         if takes_history or not options.uses_errors:
             mixture = Mixture.certain(len(outlook.time), self.variables)
@@ -196,14 +188,25 @@ class Stepper:
         )
         return conditions, case, Errors(extremes, mixture if isinstance(extremes, Quantiles) else None), facts
 
+    def _fallback(
+        self, failed: Result, case: Case, conditions: WindowConditions, extremes: UncertaintySet
+    ) -> tuple[WindowPlan, pd.DataFrame, dict[str, Any]]:
+        """For a window that is not solved: a plan to guide its settling, its relaxations, and facts for its row."""
+        action, case, relaxed = self._relaxed(case, extremes)
+        facts = {"action": action, "cause": _on_one_line(failed.summary["notes"])}
+        if relaxed is None:
+            return WindowPlan(case, conditions), failed.relaxations, facts | {"given_up_share": 1.0}
+        plan = self._plan(case, conditions, relaxed.schedule, relaxed.point)
+        return plan, pd.concat([failed.relaxations, relaxed.amounts], ignore_index=True), facts | relaxed.totals
+
     def _relaxed(self, case: Case, extremes: UncertaintySet) -> tuple[str, Case, RelaxedPlan | None]:
-        """For a window that is not solved: the action, and the case and the relaxed plan that guide its settling."""
+        """Relax the margins, and if that fails the limits too. Gives the action, the case and the relaxed plan."""
         if self.options.on_failure == "stop":
             return NO_PLAN, case, None
         lost = self.settler.lost
         solve_relaxed = partial(self._planner.dispatcher.solve_relaxed, start=self.state.warm_start)
         # Else a storage that the errors have drained would make every later window infeasible too.
-        case = self.state.standing.stocks.within_reach(case).put_in(case)
+        case = self.state.system.stocks.within_reach(case).put_in(case)
         if relaxed := solve_relaxed(case, extremes, SoftPrices(*lost)):
             return FEWER_MARGINS, case, relaxed
         # Settling holds the limits, so it needs a plan only to value the stocks by.
@@ -215,6 +218,20 @@ class Stepper:
     def _plan(self, case: Case, conditions: WindowConditions, schedule: Schedule, point: Point | None) -> WindowPlan:
         values = None if point is None else stock_values(case, schedule, point, self.settler.lost)
         return WindowPlan(case, conditions, schedule, values, point)
+
+
+def _on_one_line(notes: list[str]) -> str:
+    """Join a result's notes, whose indented lines are the items of a list."""
+    return " ".join(notes).replace("\n  ", "; ").replace(":;", ":")
+
+
+def _from_periods(periods: list[PeriodRecord]) -> dict[str, Any]:
+    """What a window's row takes from its periods: the first one's time and reserves, and the sums over all."""
+    row = {name: periods[0].row[name] for name in ("window", "time", *RESERVES)}
+    for name in summed_columns():
+        amounts = [period.row[name] for period in periods if name in period.row]
+        row[name] = sum(amounts) if amounts else None
+    return row
 
 
 def _held_off(case: Case, outlook: Outlook) -> np.ndarray:

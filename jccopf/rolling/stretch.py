@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,8 +22,6 @@ from jccopf.rolling.timeline import iso_time
 from jccopf.rolling.tracks import Tracks
 from jccopf.rolling.valuation import StockAccount
 from jccopf.rolling.windows import SeriesWindows
-
-_WINDOW_NUMBERS = ("refit_window", "submitted")  # in the state of the tracks
 
 
 class Stretch(NamedTuple):
@@ -70,7 +68,7 @@ class StretchJob(RollingJob):
         stepper.options = replace(options, on_failure=Options.on_failure)
         # The case's profiles and events count from the run's start, and its first window closes the open end targets.
         stepper.state.first_time = int(self._all_windows[0, 0])
-        if stretch.warm_up and stepper.state.standing.stocks.is_cyclic:
+        if stretch.warm_up and stepper.state.system.stocks.is_cyclic:
             self._throw_away(0)
             stepper.tracks.offline.close()
             stepper.tracks = Tracks(self._case, options)
@@ -80,9 +78,8 @@ class StretchJob(RollingJob):
             self._throw_away(place)
 
         state = stepper.state
-        refits: dict[str, Any] = stepper.tracks.state() | {"model": None}
-        stepper.tracks.restore(refits | {name: refits[name] - state.windows for name in _WINDOW_NUMBERS}, "")
-        state.standing = state.standing._replace(account=StockAccount(), opening=None)
+        stepper.tracks.renumber(state.windows)
+        state.system = state.system._replace(account=StockAccount(), opening=None)
         state.windows = 0
         state.periods = 0
         stepper.options = options

@@ -82,7 +82,7 @@ class SeriesTimeline:
     """
 
     def __init__(self, case: Case, series: History, gate_hours: float = 0.0) -> None:
-        self._step = period_seconds(case)
+        self._period_seconds = period_seconds(case)
         self._gate = round(3600 * gate_hours)
         self._periods = case.periods
         self._source = series.source
@@ -109,16 +109,16 @@ class SeriesTimeline:
         The last window still ends within the series.
         """
         place = int(np.searchsorted(self.starts, first))
-        latest_start = self._time[-1] - (self._periods - 1) * self._step if len(self._time) else 0
+        latest_start = self._time[-1] - (self._periods - 1) * self._period_seconds if len(self._time) else 0
         while place < len(self.starts) and self.starts[place] <= latest_start:
             ahead = self.starts[place : place + step]
-            count = int(np.sum(ahead == ahead[0] + self._step * np.arange(len(ahead))))
+            count = int(np.sum(ahead == ahead[0] + self._period_seconds * np.arange(len(ahead))))
             yield int(ahead[0]), count
             place += count
 
     def outlook(self, start: int) -> Outlook:
         """For each period of a window, the latest forecast that was issued by its gate."""
-        time = start + self._step * np.arange(self._periods)
+        time = start + self._period_seconds * np.arange(self._periods)
         rows = np.arange(*np.searchsorted(self._time, [start, time[-1] + 1]))
         if self._issued is not None:
             rows = rows[self._issued[rows] <= start - self._gate]
@@ -141,17 +141,19 @@ class SeriesTimeline:
     def _later_columns(self, start: int) -> dict[str, np.ndarray]:
         if not self._columns:
             return {}
-        first = start + self._step * self._periods
-        rows = np.arange(*np.searchsorted(self._time, [first, first + self._step * self._periods]))
+        first = start + self._period_seconds * self._periods
+        rows = np.arange(*np.searchsorted(self._time, [first, first + self._period_seconds * self._periods]))
         if self._issued is not None:
             rows = rows[self._issued[rows] <= start - self._gate]
         values = np.full((len(self._columns), self._periods), np.nan)
-        values[:, (self._time[rows] - first) // self._step] = [column[rows] for column in self._columns.values()]
+        values[:, (self._time[rows] - first) // self._period_seconds] = [
+            column[rows] for column in self._columns.values()
+        ]
         return dict(zip(self._columns, values, strict=True))
 
     def actuals(self, start: int, count: int) -> np.ndarray:
         """The actuals of `count` periods (periods x variables); NaN where one is not known."""
-        time = start + self._step * np.arange(count)
+        time = start + self._period_seconds * np.arange(count)
         past_last_row = np.searchsorted(self._actual_time, time, side="right")
         has_row = past_last_row > np.searchsorted(self._actual_time, time)
         actual = np.full((count, self._actual.shape[1]), np.nan)

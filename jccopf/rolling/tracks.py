@@ -41,7 +41,7 @@ Refit = Callable[[], int]  # fits the Dirichlet process, and gives its number of
 
 class ComponentCount(NamedTuple):
     components: int
-    window: int  # whose history it was found in
+    window: int  # whose history the process was fitted to
 
 
 class InLine:
@@ -88,7 +88,7 @@ class Background:
             self._executor = self._executor or loky.ProcessPoolExecutor(
                 1,
                 timeout=_IDLE_SECONDS,
-                initializer=_stand_back,
+                initializer=_start_at_low_priority,
                 initargs=(os.getpid(),),
                 env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},
             )
@@ -115,7 +115,7 @@ class Background:
         self._running = None
 
 
-def _stand_back(parent_pid: int) -> None:
+def _start_at_low_priority(parent_pid: int) -> None:
     """Leave the processor to the windows, and end when the run does."""
     end_with_parent(parent_pid)
     if hasattr(os, "nice"):
@@ -173,6 +173,11 @@ class Tracks:
             from jccopf.uncertainty.model import model_of_document
 
             self.model = model_of_document(state["model"], label)
+
+    def renumber(self, windows_dropped: int) -> None:
+        """Count the windows as if the first so many had come before the run."""
+        self._refit_window -= windows_dropped
+        self._submitted_window -= windows_dropped
 
     def mixture(self, window: int, run_start: int, outlook: Outlook, past: Past) -> tuple[Mixture, dict[str, Any]]:
         """The errors of the outlook, and facts for the window's row."""

@@ -4,8 +4,8 @@
 
 Each price is the median, over the run's periods, of the merit-order price: the marginal cost of the last block of
 supply that the period's actual demand needs, with no network and no commitment. Where all supply is not enough, it is
-that of the dearest block. So it is never a scarcity price. It follows from the case and the actuals alone, so every
-policy that is run on the same series gets the same prices.
+that of the most expensive block. So it is never a scarcity price. It follows from the case and the actuals alone,
+so every policy that is run on the same series gets the same prices.
 """
 
 from __future__ import annotations

@@ -107,14 +107,15 @@ class WindowCases:
             self.base = evolve(self.base, events=events.dated(self.base, run_start))
 
     def conditions(
-        self, outlook: Outlook, mixture: Mixture, run_start: int, corrects: bool
+        self, outlook: Outlook, mixture: Mixture, run_start: int, adds_expected_error: bool
     ) -> tuple[WindowConditions, Mixture]:
         """A window's conditions, and the mixture of the errors about the values that it is planned for.
 
-        With `corrects`, the expected error goes into the schedule, so that reserves cover only the surprise.
+        With `adds_expected_error`, that goes into the schedule, so that reserves cover only the surprise.
         """
         self.begin_at(run_start)
-        planned = outlook.forecast + (np.einsum("tk,tkd->td", mixture.weights, mixture.means) if corrects else 0)
+        expected_error = np.einsum("tk,tkd->td", mixture.weights, mixture.means) if adds_expected_error else 0
+        planned = outlook.forecast + expected_error
         planned = np.where(np.isnan(self._capacity), planned, np.clip(planned, 0, self._capacity))
         # A line keeps its one limit, so that the forecast of its rating is part of the error.
         planned = np.where(np.isfinite(self._rating), self._rating, planned)

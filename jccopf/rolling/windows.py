@@ -29,13 +29,13 @@ _log = logging.getLogger(__name__)
 
 
 class SeriesWindows:
-    """The arguments are those of `roll`.
+    """The windows of one run. The arguments are those of `roll`.
 
     series: as it was read.
     persistence: whether each window is forecast by its last actual.
     first: the start of the first window.
     record: what the windows learn from.
-    steps: how many of them each period is settled in.
+    steps: the number of steps that each period is settled in.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class SeriesWindows:
     ) -> None:
         self._case = case
         self._options = options
-        self._step = period_seconds(case)
+        self._period_seconds = period_seconds(case)
         self._gate_periods = gate_periods(case, options.gate_hours)
         self.foresight = bool(foresight)
         self.series = series = matched_to_errors(case, read_series(case, source), tracks.variables, options)
@@ -102,7 +102,7 @@ class SeriesWindows:
 
     def past(self, start: int) -> Past:
         """What the window that starts then may learn from."""
-        return self.record.before(start - self._gate_periods * self._step)
+        return self.record.before(start - self._gate_periods * self._period_seconds)
 
     def actuals(self, start: int, count: int) -> tuple[np.ndarray, np.ndarray | None]:
         """Those of `count` periods, and those of their steps if there are several to a period."""
@@ -113,7 +113,7 @@ class SeriesWindows:
         """Sentences on all that the user might not expect of these windows."""
         yield from self._notes
         source = self.series.source
-        ends = windows[:, 0] + windows[:, 1] * self._step
+        ends = windows[:, 0] + windows[:, 1] * self._period_seconds
         gaps = ends[:-1][ends[:-1] != windows[1:, 0]]
         if len(gaps):
             yield (
@@ -121,7 +121,7 @@ class SeriesWindows:
                 "Windows that reach into one keep their last forecast, and the stocks carry over it."
             )
         if self._fine_actuals is not None:
-            actuals = self.timeline.actuals(windows[0, 0], (ends[-1] - windows[0, 0]) // self._step)
+            actuals = self.timeline.actuals(windows[0, 0], (ends[-1] - windows[0, 0]) // self._period_seconds)
             yield from self._fine_actuals.notes_on(windows[0, 0], actuals)
         times = self.timeline.starts
         unmeasured = np.setdiff1d(times[(times >= self.first) & (times < ends[-1])], self.timeline.measured)
@@ -143,8 +143,8 @@ class SeriesWindows:
         starts = self.timeline.starts
 
         def joined_at(first: int) -> JoinedHistory:
-            gate = first - self._gate_periods * self._step
-            return JoinedHistory(history, series, gate, self._step, self._options.later_history)
+            gate = first - self._gate_periods * self._period_seconds
+            return JoinedHistory(history, series, gate, self._period_seconds, self._options.later_history)
 
         if start is not None:
             first = self._first_start_from(parse_time("start", start))

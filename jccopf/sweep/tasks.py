@@ -227,7 +227,8 @@ def case_on(case: Case, day: str | None) -> tuple[Case, History | None]:
         if (outlook := timeline.outlook(start)).held_periods:
             raise InputError(f"{source.source} lacks the forecasts of {outlook.held_periods} periods of the day {day}.")
         cases = WindowCases(case, series.variables)
-        conditions, _ = cases.conditions(outlook, Mixture.certain(case.periods, series.variables), start, False)
+        no_errors = Mixture.certain(case.periods, series.variables)
+        conditions, _ = cases.conditions(outlook, no_errors, start, adds_expected_error=False)
         errors = History(
             series.variables, datetimes(outlook.time), outlook.forecast, timeline.actuals(start, case.periods)
         )
