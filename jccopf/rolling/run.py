@@ -8,7 +8,7 @@ import time
 import warnings
 from collections.abc import Generator, Iterator
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -50,7 +50,7 @@ def roll(case: Case | StrPath, series: HistorySource, out: StrPath | None = None
         require_current_run(as_path(out))
         if (as_path(out) / STRETCHES).is_dir():
             raise file_error(str(out), "it holds a run in stretches. Give as many to go on, or use a new folder.")
-    job = RollingJob(*prepared(case, series, **keywords))
+    job = RollingJob(set_up(case, series, **keywords))
     with job.running():
         if out is None:
             return job.run_in_memory()
@@ -58,7 +58,16 @@ def roll(case: Case | StrPath, series: HistorySource, out: StrPath | None = None
             return job.run_into(RunFolder(path))
 
 
-def prepared(
+class RunSetup(NamedTuple):
+    """A run's arguments, checked and read."""
+
+    case: Case
+    series_windows: SeriesWindows
+    stepper: Stepper
+    windows: np.ndarray  # a row for each: its start, and how many periods it carries out
+
+
+def set_up(
     case: Case | StrPath,
     series: HistorySource,
     windows: int | None = None,
@@ -67,8 +76,8 @@ def prepared(
     foresight: bool = False,
     actuals: HistorySource | None = None,
     **options: Any,
-) -> tuple[Case, SeriesWindows, Stepper, np.ndarray]:
-    """Check the arguments of a run, and give those of its `RollingJob`."""
+) -> RunSetup:
+    """Check the arguments of a run, which are those of `jccopf.roll`, and read its case and its series."""
     checked = Options.given_to("roll", **options)
     if foresight and checked.uncertainty != "deterministic":
         raise InputError("With foresight there are no errors to plan for: set uncertainty to deterministic.")
@@ -78,13 +87,14 @@ def prepared(
     tracks = Tracks(case, checked)
     series_windows = SeriesWindows(case, series, tracks, checked, start, persistence, foresight, actuals)
     stepper = Stepper(case, series_windows.series.variables, tracks, checked, series_windows.steps)
-    return case, series_windows, stepper, series_windows.windows(windows)
+    return RunSetup(case, series_windows, stepper, series_windows.windows(windows))
 
 
 class RollingJob:
     """Takes a stepper through the windows of a series, and gathers what it records."""
 
-    def __init__(self, case: Case, series_windows: SeriesWindows, stepper: Stepper, windows: np.ndarray) -> None:
+    def __init__(self, setup: RunSetup) -> None:
+        case, series_windows, stepper, windows = setup
         self._case = case
         self._series_windows = series_windows
         self._stepper = stepper
@@ -196,7 +206,7 @@ class RollingJob:
         return self._stepper.carry_out(decision, *series_windows.actuals(start, count))
 
     def _carry_out(self, start: int, count: int) -> WindowRecord:
-        """Step through a window that counts."""
+        """Step through a window that belongs to the run, and not to a warm-up."""
         window = self._step_through(start, count)
         self._end = start + count * period_seconds(self._case)
         if window.row["status"] != "solved":

@@ -16,12 +16,10 @@ import pandas as pd
 from jccopf.case.case import Case
 from jccopf.elements.availability import period_seconds
 from jccopf.options import Options
-from jccopf.rolling.run import RollingJob
-from jccopf.rolling.stepper import Stepper
+from jccopf.rolling.run import RollingJob, RunSetup
 from jccopf.rolling.timeline import iso_time
 from jccopf.rolling.tracks import Tracks
 from jccopf.rolling.valuation import StockAccount
-from jccopf.rolling.windows import SeriesWindows
 
 
 class Stretch(NamedTuple):
@@ -42,12 +40,11 @@ def cut(windows: np.ndarray, count: int, warm_up_hours: float, case: Case) -> li
 
 
 class StretchJob(RollingJob):
-    """`windows` are those of the whole run. The stretch counts its own windows and periods from 1."""
+    """Runs one stretch, from the `setup` of the whole run. The stretch counts its windows and periods from 1."""
 
-    def __init__(
-        self, case: Case, series_windows: SeriesWindows, stepper: Stepper, windows: np.ndarray, stretch: Stretch
-    ) -> None:
-        super().__init__(case, series_windows, stepper, windows[stretch.first : stretch.end])
+    def __init__(self, setup: RunSetup, stretch: Stretch) -> None:
+        windows = setup.windows
+        super().__init__(setup._replace(windows=windows[stretch.first : stretch.end]))
         self._all_windows = windows
         self._stretch = stretch
         self._notes = []  # the whole run has them

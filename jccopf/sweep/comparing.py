@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import tempfile
 import warnings
 from collections.abc import Generator, Iterable
 from contextlib import ExitStack, closing
@@ -14,8 +13,8 @@ from jccopf.case.case import Case
 from jccopf.case.history import History
 from jccopf.case.history_file import HistorySource
 from jccopf.case.read import as_case
-from jccopf.errors import InputError, JccopfWarning, NotSolvedError, recorded_warnings
-from jccopf.files.folders import growing_folder, require_writable_folder
+from jccopf.errors import JccopfWarning, NotSolvedError, recorded_warnings
+from jccopf.files.folders import growing_folder
 from jccopf.files.text import StrPath, as_path, file_error
 from jccopf.options import Options
 from jccopf.result.comparison import KIND, Comparison, PolicyOutcome, compared, outcome_of, write_comparison
@@ -30,7 +29,8 @@ from jccopf.rolling.tracks import Tracks
 from jccopf.rolling.windows import SeriesWindows
 from jccopf.sweep.executor import Executor
 from jccopf.sweep.jobs import Job, WorkerLostError
-from jccopf.sweep.stretches import WARM_UP_HOURS, CutRun, require_cuts, watching
+from jccopf.sweep.run_folders import output_folder, require_output, running_with_progress
+from jccopf.sweep.stretches import WARM_UP_HOURS, CutRun, require_cuts
 
 _log = logging.getLogger(__name__)
 
@@ -77,10 +77,8 @@ def compare(
     shared = {"settle": options.pop("settle", Options.settle), "reproducible": options.pop("reproducible", True)}
     runs = policy_runs(policies, options | shared)
     executor = Executor.of(scheduler, workers)
-    if scheduler is not None and out is None:
-        raise InputError("With a scheduler, give `out`: a folder that its workers see too.")
+    require_output(out, KIND, executor)
     if out is not None:
-        require_writable_folder(out, KIND)
         for run_folder in sorted(as_path(out).glob("*/")):
             require_current_run(run_folder)
     case = as_case(case)
@@ -91,41 +89,46 @@ def compare(
         common["actuals"] = read_fine_actuals(case, actuals, series.variables)
         hours /= FineActuals(case, common["actuals"], series).count
     facts = {"case": case.name, "period_hours": hours, "start": common["start"], "settle": shared["settle"]}
-    outcomes: dict[str, PolicyOutcome] = {}
-    warned: set[str] = set()
-    with ExitStack() as stack:
-        target = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
-        folder = stack.enter_context(growing_folder(target, KIND)).resolve()
-        runs = {name: keywords | common for name, keywords in runs.items()}
+    runs = {name: keywords | common for name, keywords in runs.items()}
+    with output_folder(out, KIND) as folder:
         if stretches == 1:
             ended_runs = _whole_runs(case, series, runs, folder, executor)
         else:
             cut_runs = {name: CutRun(case, series, each, stretches, warm_up_hours) for name, each in runs.items()}
             ended_runs = _runs_in_stretches(cut_runs, folder, executor)
-        for name, ended in stack.enter_context(closing(ended_runs)):
-            outcomes[name] = ended.outcome
-            _log.info("%s has ended: %d of %d runs", name, len(outcomes), len(runs))
-            for message in ended.warnings:
-                if message not in warned:
-                    warned.add(message)
-                    warnings.warn(f"{name}: {message}", JccopfWarning, stacklevel=2)
+        with closing(ended_runs):
+            outcomes = _gathered(ended_runs, len(runs))
         comparison = compared({name: outcomes[name] for name in runs}, facts, options.get("seed", Options.seed))
         write_comparison(comparison, folder)
     return comparison
+
+
+def _gathered(ended_runs: Iterable[tuple[str, _EndedRun]], count: int) -> dict[str, PolicyOutcome]:
+    """Each run's outcome by its name. A warning that several runs share is shown once."""
+    outcomes: dict[str, PolicyOutcome] = {}
+    warned: set[str] = set()
+    for name, ended in ended_runs:
+        outcomes[name] = ended.outcome
+        _log.info("%s has ended: %d of %d runs", name, len(outcomes), count)
+        for message in ended.warnings:
+            if message not in warned:
+                warned.add(message)
+                warnings.warn(f"{name}: {message}", JccopfWarning, stacklevel=3)
+    return outcomes
 
 
 def _whole_runs(
     case: Case, series: History, runs: dict[str, dict[str, Any]], folder: Path, executor: Executor
 ) -> Generator[tuple[str, _EndedRun], None, None]:
     """Each policy's run as one job."""
-    jobs = {name: Job(_run_policy, case, series, folder / name, keywords) for name, keywords in runs.items()}
+    jobs = {folder / name: Job(_run_policy, case, series, folder / name, keywords) for name, keywords in runs.items()}
     _log.info("%d runs. Each one's windows.csv shows how far it is", len(jobs))
     windows = sum(keywords["windows"] for keywords in runs.values())
-    with watching([folder / name for name in runs], windows), executor.running(jobs, shared_folder=folder) as ended:
-        for name, outcome in ended:
+    with running_with_progress(executor, jobs, folder, windows) as ended:
+        for run_folder, outcome in ended:
             if isinstance(outcome, WorkerLostError):
-                raise WorkerLostError(f"{name}: {outcome}")
-            yield name, outcome
+                raise WorkerLostError(f"{run_folder.name}: {outcome}")
+            yield run_folder.name, outcome
 
 
 def _runs_in_stretches(
@@ -138,7 +141,7 @@ def _runs_in_stretches(
             jobs |= run.jobs(stack.enter_context(growing_folder(folder / name, RUN)))
         _log.info("%d runs, in %d stretches in all", len(runs), len(jobs))
         windows = sum(run.windows for run in runs.values())
-        with watching(jobs, windows), executor.running(jobs, shared_folder=folder) as ended:
+        with running_with_progress(executor, jobs, folder, windows) as ended:
             outcomes = dict(ended)
         for name, run in runs.items():
             try:
@@ -169,6 +172,8 @@ def _run_policy(case: Case, series: History, folder: Path, keywords: dict[str, A
             run = roll(case, series, out=folder, **keywords)
         except NotSolvedError as error:
             return _never_begun(error)
-    if (held := run.summary["windows"]) > keywords["windows"]:
-        raise file_error(str(folder), f"it holds {held:,} windows already. Ask for as many, or use a new folder.")
+    if (windows_done := run.summary["windows"]) > keywords["windows"]:
+        raise file_error(
+            str(folder), f"it holds {windows_done:,} windows already. Ask for as many, or use a new folder."
+        )
     return _EndedRun(outcome_of(run), messages)

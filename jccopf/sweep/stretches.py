@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
-import tempfile
-import threading
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,10 +13,8 @@ from jccopf.case.history_file import HistorySource
 from jccopf.case.read import as_case
 from jccopf.declarations import between, whole
 from jccopf.errors import InputError, JccopfWarning, NotSolvedError, recorded_warnings
-from jccopf.files.documents import read_json
-from jccopf.files.folders import growing_folder, require_writable_folder
+from jccopf.files.folders import growing_folder
 from jccopf.files.text import StrPath, file_error
-from jccopf.progress import Progress, progress
 from jccopf.result.run import KIND, STATE, STRETCHES, Run
 from jccopf.result.run_layout import run_tables
 from jccopf.rolling import run as rolling
@@ -30,11 +25,11 @@ from jccopf.rolling.series import read_series
 from jccopf.rolling.stretch import Stretch, StretchJob, cut
 from jccopf.sweep.executor import MOST_WORKERS, Executor
 from jccopf.sweep.jobs import Job, WorkerLostError
+from jccopf.sweep.run_folders import output_folder, require_output, running_with_progress
 
 # A longer warm-up brings a stretch nearer to the uncut run, and is work that is thrown away.
 WARM_UP_HOURS = 24.0
 _MOST_WARM_UP_HOURS = 100_000
-_POLL_SECONDS = 0.5  # A run saves its count of windows every few seconds, so that looking more often shows no more.
 
 
 def roll(
@@ -81,10 +76,7 @@ def roll(
             raise InputError("A run's windows follow one another. To use workers or a scheduler, give stretches too.")
         return rolling.roll(case, series, out=out, actuals=actuals, **keywords)
     executor = Executor.of(scheduler, workers)
-    if out is not None:
-        require_writable_folder(out, KIND)
-    elif scheduler is not None:
-        raise InputError("With a scheduler, give `out`: a folder that its workers see too.")
+    require_output(out, KIND, executor)
     case = as_case(case)
     series = read_series(case, series)
     if actuals is not None:
@@ -92,22 +84,20 @@ def roll(
     cut_run = CutRun(case, series, {"reproducible": True} | keywords, stretches, warm_up_hours)
     for note in cut_run.notes:
         warnings.warn(note, JccopfWarning, stacklevel=2)
-    with contextlib.ExitStack() as stack:
-        target = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
-        folder = stack.enter_context(growing_folder(target, KIND)).resolve()
-        jobs = cut_run.jobs(folder)
-        with watching(jobs, cut_run.windows), executor.running(jobs, shared_folder=folder) as ended:
+    with output_folder(out, KIND) as folder:
+        with running_with_progress(executor, cut_run.jobs(folder), folder, cut_run.windows) as ended:
             outcomes = dict(ended)
         run, messages = cut_run.joined(folder, outcomes)
         for message in messages:
             warnings.warn(message, JccopfWarning, stacklevel=2)
         if out is None:
             for name in (*run_tables(), "realised_stretches"):
-                getattr(run, name)  # while the folder is there
+                getattr(run, name)  # Read it before the temporary folder goes.
     return run
 
 
 def require_cuts(stretches: int, warm_up_hours: float) -> None:
+    """Refuse a bad value of either argument."""
     whole(1, MOST_WORKERS).require("stretches", stretches)
     between(0, _MOST_WARM_UP_HOURS).require("warm_up_hours", warm_up_hours)
 
@@ -124,10 +114,11 @@ class CutRun:
     def __init__(self, case: Case, series: History, keywords: dict[str, Any], count: int, warm_up_hours: float) -> None:
         self._arguments = (case, series, keywords)
         self._warm_up_hours = warm_up_hours
-        self._case, series_windows, _, windows = rolling.prepared(case, series, **keywords)
-        self._stretches = cut(windows, count, warm_up_hours, self._case)
-        self.windows = len(windows)
-        self.notes = list(series_windows.notes_on(windows))
+        setup = rolling.set_up(case, series, **keywords)
+        self._case = setup.case
+        self._stretches = cut(setup.windows, count, warm_up_hours, setup.case)
+        self.windows = len(setup.windows)
+        self.notes = list(setup.series_windows.notes_on(setup.windows))
 
     def jobs(self, folder: Path) -> dict[Path, Job]:
         """Each stretch's job, by its folder within the run's."""
@@ -149,7 +140,8 @@ class CutRun:
         for number, part in enumerate(self._parts(folder), start=1):
             if isinstance(ended := outcomes[part], WorkerLostError):
                 raise WorkerLostError(f"Stretch {number}: {ended}")
-            parts += [part] * ended.has_windows
+            if ended.has_windows:
+                parts.append(part)
             messages += [f"Stretch {number}: {message}" for message in ended.warnings]
             if ended.stopped is not None:
                 stopped = f"Stretch {number}: {ended.stopped}"
@@ -171,39 +163,10 @@ def _run_stretch(
     case: Case, series: History, keywords: dict[str, Any], stretch: Stretch, folder: Path
 ) -> _EndedStretch:
     with warnings.catch_warnings(action="ignore", category=JccopfWarning):  # the parent has shown those of reading
-        job = StretchJob(*rolling.prepared(case, series, **keywords), stretch)
+        job = StretchJob(rolling.set_up(case, series, **keywords), stretch)
     with recorded_warnings() as messages, job.running(), growing_folder(folder, KIND) as path:
         try:
             stopped = job.run_into(RunFolder(path)).summary["stopped"]
         except NotSolvedError as error:
             return _EndedStretch(str(error), False, [])
     return _EndedStretch(stopped, True, messages)
-
-
-@contextlib.contextmanager
-def watching(folders: Iterable[Path], windows: int) -> Iterator[Progress]:
-    """Show one bar for the runs in these folders, which have so many windows in all, wherever they are done."""
-    counts = dict.fromkeys(folders, 0)
-
-    def windows_done() -> int:
-        for folder in counts:
-            with contextlib.suppress(InputError, OSError, KeyError):  # It has saved no window yet.
-                counts[folder] = read_json(folder / "summary.json", versioned=False)["windows"]
-        return min(sum(counts.values()), windows)
-
-    def watch() -> None:
-        while not has_ended.wait(_POLL_SECONDS):
-            bar.reach(windows_done())
-
-    has_ended = threading.Event()
-    with progress(windows, "window", windows_done()) as bar:
-        watcher = threading.Thread(target=watch, daemon=True)
-        if bar.is_shown:
-            watcher.start()
-        try:
-            yield bar
-        finally:
-            has_ended.set()
-            if bar.is_shown:
-                watcher.join()
-                bar.reach(windows_done())
