@@ -9,14 +9,15 @@ from jccopf.cli import roll
 from jccopf.cli.flags import add_flags, add_series_flags
 from jccopf.cli.output import DONE, NOT_SOLVED, show
 from jccopf.options import Options
-
-_POLICIES = "chance, rule, deterministic, perfect, robust, scenario"
+from jccopf.rolling.policies import DEFAULT_POLICIES, POLICIES
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     roll.add_inputs(parser, "the folder for the tables, the report and the runs; runs in it are resumed")
     add_list = functools.partial(parser.add_argument, nargs="+", action="extend", default=argparse.SUPPRESS)
-    add_list("--policies", type=_parts, metavar="NAME,...", help=f"of {_POLICIES} (the default), and corrected")
+    further = ", ".join(name for name in POLICIES if name not in DEFAULT_POLICIES)
+    choices = f"of {', '.join(DEFAULT_POLICIES)} (the default), and {further}"
+    add_list("--policies", type=_parts, metavar="NAME,...", help=choices)
     for name, parts in (("epsilon", _numbers), ("reserve_rule", _parts)):
         declared = Options.declarations()[name]
         text = f"{declared.help}; a run for each (default: {declared.default})".replace("%", "%%")

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import argparse
+from typing import TYPE_CHECKING, Any
 
 from jccopf.cli.flags import add_series_flags, series_format
 from jccopf.cli.output import DONE, show
 from jccopf.errors import InputError
 from jccopf.options import Options
 from jccopf.uncertainty import DEFAULT_KIND, KINDS
+
+if TYPE_CHECKING:
+    from jccopf.case.history import History
+    from jccopf.uncertainty.model import ErrorModel
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -70,7 +75,11 @@ def run(arguments: argparse.Namespace) -> int:
     model.fit(history, capacity=capacity, injection=injection)
     model.warn_if_short(arguments.epsilon)
     model.save(arguments.out)
+    show(arguments, _summary(model, history, arguments.out), _description(model, history, arguments.out))
+    return DONE
 
+
+def _description(model: ErrorModel, history: History, out: str) -> str:
     lines = [
         f"Read {history.source} as {history.reading}.",
         f"Learned the {model.kind} model of {', '.join(model.variables_)} from {model.n_samples_:,} rows, "
@@ -82,9 +91,13 @@ def run(arguments: argparse.Namespace) -> int:
             f"Components: {model.dirichlet_components_} by the Dirichlet process, {model.n_components_} by AIC."
         )
     stages = ", ".join(f"{name} {seconds:.2f} s" for name, seconds in model.seconds_.items())
-    lines += [f"Time on {model.device_}: {stages}.", f"Saved in {arguments.out}"]
-    summary = {
-        "model": arguments.out,
+    lines += [f"Time on {model.device_}: {stages}.", f"Saved in {out}"]
+    return "\n".join(lines)
+
+
+def _summary(model: ErrorModel, history: History, out: str) -> dict[str, Any]:
+    return {
+        "model": out,
         "reading": history.reading,
         "kind": model.kind,
         "variables": model.variables_,
@@ -98,8 +111,6 @@ def run(arguments: argparse.Namespace) -> int:
         "device": model.device_,
         "seconds": model.seconds_,
     }
-    show(arguments, summary, "\n".join(lines))
-    return DONE
 
 
 def _by_id(flag: str, pairs: list[str]) -> dict[str, float]:

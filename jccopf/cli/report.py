@@ -1,4 +1,4 @@
-"""jccopf report: write one HTML page about a result or a rolling run."""
+"""jccopf report: write one HTML page about a result, a rolling run or a comparison."""
 
 from __future__ import annotations
 

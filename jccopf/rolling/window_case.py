@@ -111,7 +111,7 @@ class WindowCases:
     ) -> tuple[WindowConditions, Mixture]:
         """A window's conditions, and the mixture of the errors about the values that it is planned for.
 
-        With `adds_expected_error`, that goes into the schedule, so that reserves cover only the surprise.
+        With `adds_expected_error`, the schedule takes the mean error, so that reserves cover only the surprise.
         """
         self.begin_at(run_start)
         expected_error = np.einsum("tk,tkd->td", mixture.weights, mixture.means) if adds_expected_error else 0

@@ -158,23 +158,23 @@ class _SharedFits:
 def _solved(
     variations: Mapping[int, Variation], order: list[int], executor: Executor
 ) -> Iterator[tuple[int, Result | Exception]]:
-    """Each variation's place and outcome, as it ends. Each job is a stretch of the order."""
+    """Each variation's place and outcome, as it ends. Each job solves a chunk of the order."""
     if executor.scheduler is None and executor.workers <= 1:
         yield from zip(order, _in_turn(variations[place] for place in order), strict=True)
         return
     size = int(np.clip(math.ceil(len(order) / executor.workers), 1, _MOST_PER_JOB))
-    stretches = [tuple(order[first : first + size]) for first in range(0, len(order), size)]
-    while stretches:
-        jobs = {places: Job(_solve_stretch, [_to_send(variations[place]) for place in places]) for places in stretches}
-        stretches = []
+    chunks = [tuple(order[first : first + size]) for first in range(0, len(order), size)]
+    while chunks:
+        jobs = {places: Job(_solve_chunk, [_to_send(variations[place]) for place in places]) for places in chunks}
+        chunks = []
         with executor.running(jobs) as ended:
             for places, outcomes in ended:
                 if not isinstance(outcomes, WorkerLostError):
                     yield from zip(places, outcomes, strict=True)
                 elif len(places) == 1:
                     yield places[0], outcomes
-                else:  # One of them kills its worker, and the others deserve their answers.
-                    stretches += [(place,) for place in places]
+                else:  # One of them kills its worker, so each is tried alone.
+                    chunks += [(place,) for place in places]
 
 
 def _to_send(variation: Variation) -> Variation:
@@ -182,7 +182,7 @@ def _to_send(variation: Variation) -> Variation:
     return replace(variation, case=evolve(variation.case, history=None, holdout=None))
 
 
-def _solve_stretch(variations: list[Variation]) -> list[Result | Exception]:
+def _solve_chunk(variations: list[Variation]) -> list[Result | Exception]:
     return list(_in_turn(variations))
 
 

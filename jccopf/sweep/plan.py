@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from datetime import date, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,9 +23,11 @@ from jccopf.rolling.timeline import iso_time, parse_time
 from jccopf.uncertainty import KINDS
 
 MOST_RUNS = 100_000
-ERROR_MODELS = (*KINDS, "mixture", *UNCERTAINTIES[1:])
-_MOST_COUNTS = dict.fromkeys(KINDS[:3], 100) | {"scenario": MOST_SCENARIOS}
+ERROR_MODELS = (*KINDS, "mixture", *(name for name in UNCERTAINTIES if name != "chance"))
+# The error models that take a number after a colon, and the largest that each takes.
+_MOST_COUNTS = {kind: 100 for kind in KINDS if kind != "gaussian"} | {"scenario": MOST_SCENARIOS}
 OPTIONS = Options.declarations("sweep")
+# The axes that the key of every stored run is made of, in this order.
 FORMAT_1_AXES = (
     *("case", "error_model", "samples", "seed", "day"),
     *("epsilon", "participation", "method", "solver", "time_limit"),
@@ -138,14 +140,17 @@ def read_plan(path: StrPath) -> SweepPlan:
     raise_faults(faults, path.name)
     if (count := math.prod(map(len, axes.values()))) > MOST_RUNS:
         raise file_error(path.name, f"it makes {count:,} runs, and the most is {MOST_RUNS:,}. Split it.")
+    return SweepPlan(cases, list(_crossed(axes)))
+
+
+def _crossed(axes: dict[str, list[Any]]) -> Iterator[RunRequest]:
+    """A run for each combination of values. An axis that the plan leaves out has its default alone."""
     defaults = {name: [declared.default] for name, declared in OPTIONS.items()} | {name: [1.0] for name in SCALES}
-    requests = []
     for values in itertools.product(*((defaults | axes).get(name, [None]) for name in AXES)):
-        run = dict(zip(AXES, values, strict=True))
-        factors = {name: run.pop(f"{name}_scale") for name in SCALED_COLUMNS}
-        settings = [run.pop(name) for name in ("case", "error_model", "samples", "day")]
-        requests.append(RunRequest._make([*settings, run, factors]))
-    return SweepPlan(cases, requests)
+        run: dict[str, Any] = dict(zip(AXES, values, strict=True))
+        options = {name: value for name, value in run.items() if name in OPTIONS}
+        factors = {name: run[f"{name}_scale"] for name in SCALED_COLUMNS}
+        yield RunRequest(run["case"], run["error_model"], run["samples"], run["day"], options, factors)
 
 
 def _read_axes(data: dict[str, Any], file: str) -> tuple[dict[str, list[Any]], list[Fault]]:

@@ -37,13 +37,11 @@ if TYPE_CHECKING:
     from jccopf.uncertainty.model import ErrorModel
 
 
-_FROM_SUMMARY = (
-    *("status", "cost", "mean_reserve_up_mw", "mean_reserve_down_mw", "shed_mwh", "shed_gas_t", "spill_mwh"),
-    *("iterations", "solve_seconds"),
-)
+_TOTALS = ("cost", "mean_reserve_up_mw", "mean_reserve_down_mw", "shed_mwh", "shed_gas_t", "spill_mwh")
+_FROM_SUMMARY = ("status", *_TOTALS, "iterations", "solve_seconds")
 _RATES = tuple(f"{kind}_{side}_rate" for kind in (*chance_kinds(), outages.KIND) for side in SIDES)
 OUTCOMES = (
-    *_FROM_SUMMARY[:-1],
+    *("status", *_TOTALS, "iterations"),
     *("dirichlet_components", "components", "evaluated_on"),
     *_RATES,
     *("fit_seconds", "solve_seconds", "seconds", "worker", "message"),
@@ -72,7 +70,7 @@ def error_model_of(case: Case, request: RunRequest) -> tuple[str, int | None]:
     """The kind of the run's errors, and its number of components or scenarios."""
     if request.error_model is not None:
         return model_parts(request.error_model)
-    return "mixture" if case.history is None else DEFAULT_KIND, None
+    return ("mixture" if case.history is None else DEFAULT_KIND), None
 
 
 def fit_key_of(case: Case, request: RunRequest) -> FitKey:
@@ -215,7 +213,7 @@ def on_day(case: Case, history: History, day: str | None) -> np.ndarray:
 
 
 def case_on(case: Case, day: str | None) -> tuple[Case, History | None]:
-    """The case with that day's forecasts, from its holdout or else its history; and what came of them."""
+    """The case with that day's forecasts, from its holdout or else its history; and the day's errors."""
     if day is None:
         return case, None
     start = parse_time("day", day)
@@ -259,6 +257,6 @@ def training_history(case: Case, fit_key: FitKey, by_trajectory: bool = False) -
         sample_keys = seconds(history.issued)
     distinct, sample_of_row = np.unique(sample_keys, return_inverse=True)
     if samples > len(distinct):
-        held = f"{len(distinct):,} {'trajectories' if by_trajectory else 'periods'}"
-        raise InputError(f"{samples:,} samples are asked for, and {history.source} has {held}.")
+        available = f"{len(distinct):,} {'trajectories' if by_trajectory else 'periods'}"
+        raise InputError(f"{samples:,} samples are asked for, and {history.source} has {available}.")
     return history.select(np.random.default_rng(fit_key.seed).permutation(len(distinct))[sample_of_row] < samples)

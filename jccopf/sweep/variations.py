@@ -24,7 +24,7 @@ from jccopf.program.structure import Structure
 from jccopf.result.result import Result
 
 _MOST_NEIGHBOURS = 32  # optima that are kept to start from; more take memory, and are seldom nearer
-_SMALLEST_SIZE = 1e-6
+_SMALLEST_SIZE = 1e-6  # stands for a size of 0, which has no logarithm
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Variation:
         return np.log(np.maximum(np.concatenate(sizes), _SMALLEST_SIZE))
 
     def _spread(self) -> float:
-        """About how far the errors are taken to go; 0 for a rival of the chance constraints."""
+        """About how far the errors are taken to go; 0 for a policy with no chance constraints."""
         if not isinstance(extremes := self.errors.extremes, Quantiles):
             return 0.0
         variance = np.einsum("tk,tkdd->", extremes.mixture.weights, extremes.mixture.covariances)
