@@ -28,8 +28,8 @@ from jccopf.result.comparison import KIND, PolicyOutcome, against_cheapest, comp
 MONTHS = (7, 4, 10, 12, 3, 9, 6, 11, 5, 8)
 FIRST_DAY = 15
 GATE_HOURS = 12
-# The usual rule was made for errors within the hour. The second is sized for those of the day ahead.
-RULES = ["3%load+5%wind", "3%load+50%wind"]
+# The usual rule was made for errors within the hour. The second holds about as much reserve as chance constraints do.
+RULES = ["3%load+5%wind", "3%load+20%wind"]
 POLICIES = "chance,rule,deterministic,corrected,perfect"
 ALL_WEEKS = "all-weeks"
 _MEANS = ("mean_reserve_up_mw", "mean_reserve_down_mw")
@@ -63,6 +63,7 @@ def week(month: int, arguments: argparse.Namespace) -> jccopf.Comparison:
         workers=arguments.workers,
         step=case.periods,
         commit=True,
+        participation="optimal",  # so that a policy holds its reserve where that is cheapest, as a market would
         gate_hours=GATE_HOURS,
         reserve_rule=RULES,
     )

@@ -46,13 +46,18 @@ class Margins:
         self._buses = Buses.of(case)
         self._lines = Lines.of(case)
         self._cache: dict[tuple, np.ndarray] = {}
-        self.curtails = WindFarms.of(case).curtails_in_proportion and self._do_farms_have_errors()
+        self.curtails = WindFarms.of(case).curtails_in_proportion and self._have_errors(self.exposure.farms, "line")
         self.of_lines = np.full(self._lines.limits.shape, np.nan) if self.curtails else self._line_margins()
 
     @property
     def are_shares_whole(self) -> bool:
         """Whether the given shares answer all of every uncertain island's error."""
         return np.allclose(self.shares_at_buses @ self.exposure.members(self._buses), 1)
+
+    @property
+    def are_all_zero(self) -> bool:
+        """Whether the errors take nothing from any limit, as in a deterministic dispatch."""
+        return not any(self._have_errors(slice(None), kind) for kind in ("reserve", "line"))
 
     def extreme(self, sums: np.ndarray, kind: str, side: str, among: np.ndarray | None = None) -> np.ndarray:
         """How high sums of the errors (periods x n x variables) are taken to go, for one side of a kind of limit."""
@@ -126,7 +131,8 @@ class Margins:
             margin[:, lines] = self.extreme(sums, "line", side, lines)
         return margins
 
-    def _do_farms_have_errors(self) -> bool:
-        each_farm = np.eye(len(self.exposure.variables))[self.exposure.farms]
-        sums = np.broadcast_to(each_farm, (len(self.shares_at_buses), *each_farm.shape))
-        return bool((self.extremes.reach(sums, np.min(self.extremes.risk("line", "up"))) > 0).any())
+    def _have_errors(self, variables: np.ndarray | slice, kind: str) -> bool:
+        """Whether any of these variables reaches beyond its forecast, at the risk of a kind of limit."""
+        each = np.eye(len(self.exposure.variables))[variables]
+        sums = np.broadcast_to(each, (len(self.shares_at_buses), *each.shape))
+        return bool(each.size and (self.extremes.reach(sums, np.min(self.extremes.risk(kind, "up"))) > 0).any())

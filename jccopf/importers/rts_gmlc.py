@@ -131,6 +131,8 @@ def _add_unit(draft: Draft, row: SourceRow) -> DraftRow:
     carrier = _CARRIER_OF_TYPE.get(row.text("Unit Type")) or _CARRIER_OF_FUEL.get(fuel, fuel.lower())
     bus = _bus(draft, row, "Bus ID")
     unit = draft.add("generators", row.origin, name, bus=bus, p_max_mw=row.number("PMax MW"), carrier=carrier)
+    if not row.number(_FUEL_PRICE, 0):
+        unit["start_time_h"] = 0.0  # so a solar plant that a plan has left off still helps when the wind falls short
     if row.text("Unit Type") == "CSP":
         draft.notes.left_out(
             "The heat storage, minimum and costs of concentrating solar plants, which give their inflow as it comes",

@@ -43,6 +43,7 @@ def run_tables() -> dict[str, tuple[str, ...]]:
     history_rows: the number of rows that the errors were learned from.
     held_periods: the number of periods that reach into a gap of the series, and keep the last forecast.
     iterations: the rounds of the method.
+    commitment_gap: in a run that commits, how far the window's cost is above its lower bound, as a part of the cost.
     cause: why the window is not solved.
     note: anything else that the reader should know.
     given_up_mwh, given_up_gas_t: by how much the window's plan relaxed its margins; blank if it has no plan.
@@ -86,7 +87,8 @@ def run_tables() -> dict[str, tuple[str, ...]]:
     return {
         "windows": (
             *("window", "time", "status", "cost", "seconds", "action", "dirichlet_components", "components"),
-            *("refit_window", "history_rows", "held_periods", "iterations", *RESERVES, *summed_columns(), *GIVEN_UP),
+            *("refit_window", "history_rows", "held_periods", "iterations", "commitment_gap"),
+            *(*RESERVES, *summed_columns(), *GIVEN_UP),
             *(f"{stage}_seconds" for stage in STAGES),
             *("cause", "note"),
         ),

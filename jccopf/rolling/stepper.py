@@ -104,6 +104,7 @@ class Stepper:
         row |= {f"{stage}_seconds": result.summary["seconds"].get(stage, 0.0) for stage in STAGES}
         row |= {name: result.summary[name] for name in ("status", "cost", "iterations")}
         row["held_periods"] = outlook.held_periods
+        row["commitment_gap"] = result.summary.get("commitment_gap")
         if result.status == "solved":
             plan = self._plan(case, conditions, schedule_of(result), point)
             relaxations = None

@@ -13,10 +13,10 @@ from rts_gmlc import rts_day
 
 import jccopf
 from jccopf.chance.extremes import Quantiles
-from jccopf.dispatch.commitment import approximation, search
+from jccopf.dispatch.commitment import approximation, lp, search
 from jccopf.dispatch.commitment.fleet import Fleet
 from jccopf.dispatch.commitment.lazy_cuts import TangentCutter
-from jccopf.dispatch.commitment.milp import Milp, _solve_lp
+from jccopf.dispatch.commitment.milp import Milp
 from jccopf.elements.generators import Generators
 from jccopf.options import Options
 
@@ -310,7 +310,7 @@ def test_a_long_horizon_has_the_relaxation_that_highs_finds(monkeypatch):
     by_piqp, pairs = Milp._relaxation_by_piqp, []
 
     def by_both(milp, clock):
-        pairs.append((answer := by_piqp(milp, clock), _solve_lp(milp._model, clock)))
+        pairs.append((answer := by_piqp(milp, clock), lp.solve(milp._model, clock)))
         return answer
 
     monkeypatch.setattr(Milp, "_relaxation_by_piqp", by_both)

@@ -125,6 +125,19 @@ def test_identical_units_cost_the_same_in_groups_as_apart(seed, tmp_path, monkey
     assert grouped.cost == pytest.approx(jccopf.commit(case, gap=1e-6).cost, abs=0.05)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_branching_by_sizes_proves_the_optimum_that_highs_finds(seed, tmp_path, monkeypatch, capsys):
+    random = np.random.default_rng(seed)
+    units = [random_unit(random)] * 2 + [random_unit(random) for _ in range(5)]
+    case = imported(instance(random, units, periods=8), tmp_path)
+    least = jccopf.commit(case, gap=1e-7).cost
+    monkeypatch.setattr(search, "_FEW_BINARIES", 0)
+    monkeypatch.delattr(search.Search, "_branch_and_cut")
+    commitment = jccopf.commit(case, gap=1e-5)
+    assert judged_cost(commitment, tmp_path, monkeypatch, capsys) == pytest.approx(least, rel=1e-5)
+    assert least * (1 - 1.2e-5) <= commitment.summary["milp_bound"] <= least + 0.01
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

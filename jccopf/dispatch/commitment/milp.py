@@ -1,12 +1,11 @@
-"""A linear program with binaries and cuts, solved in three ways: relaxed, by a dive, or by branch and cut.
+"""A linear program with binaries and cuts, and the ways to solve it.
 
-The dive is the usual fractional diving heuristic. It fixes the binaries that are nearest to 0 or 1, solves the LP again
-by the dual simplex method, and repeats until none is fractional.
+It is solved relaxed, by a `dive`, by the branch and bound of `tree`, or by the branch and cut of HiGHS.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,11 +17,15 @@ from jccopf.backends import highs, scaling
 from jccopf.backends.piqp import Piqp
 from jccopf.backends.problem import ConvexProblem, Rows, Stopping
 from jccopf.clock import Clock
+from jccopf.dispatch.commitment import lp
+from jccopf.dispatch.commitment.dive import dive
+from jccopf.dispatch.commitment.lp import INTEGRAL, MilpAnswer
 from jccopf.dispatch.commitment.symmetry import Groups, LinearProgram, Quotient
+from jccopf.dispatch.commitment.tree import Goal, Integers, Tree, with_counts
 from jccopf.elements.linear import Role
 from jccopf.methods.presolve import Presolve
 from jccopf.program.affine import Affine, Ranges
-from jccopf.program.program import Program, Status
+from jccopf.program.program import Program
 
 # PIQP factors either unit by unit or period by period, so one of the two must be few. On a small LP, HiGHS is quicker.
 _WIDEST_FACTOR = 48
@@ -31,17 +34,6 @@ _PERIODS_IN_A_BLOCK = 12  # of a long horizon, between two of PIQP's separators
 _PIQP = Piqp(most_iterations=150, relative_tolerance=1e-7, obeys_clock=True)
 _PIQP_RESIDUAL = 1e-6
 
-_MOST_PIVOTS = 3000  # further from the last basis, the interior-point method is the quicker
-_MOST_INTERIOR_ITERATIONS = 150
-_DEVEX = 1  # steepest edge would spend longer on its first weights than a warm solve takes
-_INTEGRAL = 1e-6
-# A step of a dive fixes the binaries that are within this of the least fractional. Less is slower, and seldom cheaper.
-_DIVING_STEP = 0.08
-
-# A limit on nodes would not bound the root node, where a large search spends minutes. But HiGHS reaches a checkpoint
-# at each node and at each round of cuts, and the time between two grows about as (rows + _OVERHEAD_ROWS)². That square
-# is the unit of work, and 4e8 of them take about a second.
-_OVERHEAD_ROWS = 500
 _FEWEST_CHECKPOINTS = 8  # a search that is allowed fewer would hardly get past its first LP
 
 
@@ -55,16 +47,11 @@ class Cut:
     is_equality: bool = False
 
 
-class MilpAnswer(NamedTuple):
-    status: Status
-    x: np.ndarray | None = None  # a search that was cut short gives the best that it had
-    cost: float = np.inf
-    bound: float = -np.inf
-    work: float = 0.0  # what branch and cut used of its allowance
-
-
 class Allowance(NamedTuple):
-    """The work that branch and cut may do in all, and how much of it after it has its first answer."""
+    """The work that branch and cut may do in all, and how much of it after it has its first answer.
+
+    The units are those of `highs.WorkLimit`.
+    """
 
     work: float
     after_first_answer: float = np.inf
@@ -82,14 +69,20 @@ class Milp:
     ) -> None:
         self._program = program
         self._binaries = binaries.ravel().astype(np.int32)
+        self._shape = binaries.shape
         self._suits_piqp = min(binaries.shape) <= _WIDEST_FACTOR and program.width > _FEW_COLUMNS
         self._lower, self._upper, is_live = _presolved(program, binaries, pinned, steps)
         self._rows = Rows.hard(program.rows[np.flatnonzero(is_live)], program.layout.is_equality[is_live])
         self._rows_of_cuts: dict[Cut, range] = {}
-        self._model = _new_model()
+        self._model = lp.new_model()
         highs.add_columns(self._model, program.linear_cost, self._lower, self._upper)
         highs.add_rows(self._model, self._rows.slopes, -self._rows.value, self._rows.is_equality)
         self._model.changeObjectiveOffset(program.fixed_cost)
+
+    @property
+    def work_from_cold(self) -> float:
+        """About the work of solving the relaxation by the simplex method, which takes a pivot for each row."""
+        return lp.WORK_OF_A_PIVOT * self._model.getNumRow() ** 2
 
     def set_cuts(self, cuts: Sequence[Cut]) -> None:
         """Replace the cuts. Those that stay keep their rows, so that the simplex method keeps its basis."""
@@ -133,7 +126,7 @@ class Milp:
             if answer.x is not None:
                 return answer
             self._suits_piqp = False
-        return _solve_lp(self._model, clock)
+        return lp.solve(self._model, clock)
 
     def _relaxation_by_piqp(self, clock: Clock) -> MilpAnswer:
         """Its time grows with the periods as its factors do, where that of HiGHS's conjugate gradients grows faster."""
@@ -180,13 +173,35 @@ class Milp:
         return [np.flatnonzero((period < first) & (reach >= first)) for first in block_starts]
 
     def dive(self, clock: Clock, expensive_step: float, by_simplex: bool = False) -> MilpAnswer:
-        """Dive on the model as HiGHS presolves it. A step that adds `expensive_step` of the cost is tried upwards too.
+        """A step that adds `expensive_step` of the cost is tried upwards too."""
 
-        Each step takes a few pivots, and the end is mostly as cheap as what a search finds in ten times as long.
-        The first LP is solved `by_simplex`, or else by the interior-point method.
-        """
+        def search(model: highspy.Highs, binaries: Integers) -> MilpAnswer:
+            root = lp.solve(model, clock, by_simplex)
+            return dive(model, root, binaries.columns, binaries.bounds, clock, expensive_step)
+
+        return self._search_presolved(search, clock, np.ones(self._shape[1]))._replace(bound=-np.inf)
+
+    def branch_and_bound(
+        self, clock: Clock, work: float, goal: Goal, size_mw: np.ndarray, by_simplex: bool = False
+    ) -> MilpAnswer:
+        """Search until the goal is reached or the work is done. `size_mw` is that of each generator."""
+
+        def search(model: highspy.Highs, binaries: Integers) -> MilpAnswer:
+            integers = with_counts(model, binaries)
+            root = lp.solve(model, clock, by_simplex)
+            return root if root.x is None else Tree(model, integers, goal, clock).search(root, work)
+
+        return self._search_presolved(search, clock, size_mw)
+
+    def _search_presolved(
+        self, search: Callable[[highspy.Highs, Integers], MilpAnswer], clock: Clock, size_mw: np.ndarray
+    ) -> MilpAnswer:
+        """Run a search on the relaxation of the model as HiGHS presolves it."""
         model = self._model
         self._require_integrality()
+        # A column's name is all that tells, after the presolve, which binary it is.
+        for place, column in self._named_binaries():
+            model.passColName(column, f"on{place}")
         highs.set_time_limit(model, clock)
         highs.interruptibly(model, model.presolve)
         status = model.getModelPresolveStatus().name
@@ -194,20 +209,24 @@ class Milp:
             return MilpAnswer("time_limit")
         if status not in ("kReduced", "kNotReduced"):
             return self.branch_and_cut(clock, Allowance(np.inf), gap=0)  # nothing is left to choose
-        lp = model.getPresolvedLp()
-        binaries = np.flatnonzero([kind == highspy.HighsVarType.kInteger for kind in lp.integrality_])
-        lp.integrality_ = []
-        presolved = _new_model()
-        presolved.passModel(lp)
-        if by_simplex:
-            presolved.setOptionValue("simplex_iteration_limit", _MOST_PIVOTS + 2 * presolved.getNumRow())
-            highs.run(presolved, clock)
-        bounds = np.array([lp.col_lower_, lp.col_upper_])[:, binaries]
-        answer = _dive(presolved, binaries.astype(np.int32), bounds, clock, expensive_step)
+
+        reduced = model.getPresolvedLp()
+        columns = np.flatnonzero([kind == highspy.HighsVarType.kInteger for kind in reduced.integrality_])
+        names = reduced.col_names_
+        places = np.array([_place_named(names[column]) for column in columns], int)
+        period, unit = np.unravel_index(places, self._shape)
+        bounds = np.array([reduced.col_lower_, reduced.col_upper_])[:, columns]
+        reduced.integrality_ = []
+        relaxation = lp.new_model()
+        relaxation.passModel(reduced)
+        answer = search(relaxation, Integers(columns.astype(np.int32), bounds, size_mw[unit], unit, period))
         if answer.x is None:
             return answer
-        highs.interruptibly(model, lambda: model.postsolve(presolved.getSolution()))
-        return self._in_program(MilpAnswer("solved", np.array(model.getSolution().col_value), answer.cost))
+        solution = highspy.HighsSolution()
+        solution.col_value = answer.x[: reduced.num_col_]
+        solution.value_valid = True
+        highs.interruptibly(model, lambda: model.postsolve(solution))
+        return self._in_program(answer._replace(x=np.array(model.getSolution().col_value)))
 
     def branch_and_cut(
         self,
@@ -224,8 +243,8 @@ class Milp:
         `start` holds values of the binaries. With the allowance used up, the status is not_converged.
         """
         model = self._model
-        work_per_checkpoint = float(model.getNumRow() + _OVERHEAD_ROWS) ** 2
-        if allowance.work < _FEWEST_CHECKPOINTS * work_per_checkpoint:
+        limit = highs.WorkLimit(model, *allowance)
+        if allowance.work < _FEWEST_CHECKPOINTS * limit.per_checkpoint:
             return MilpAnswer("not_converged")
         self._require_integrality()
         model.setOptionValue("mip_rel_gap", float(gap))
@@ -235,19 +254,11 @@ class Milp:
         model.setOptionValue("mip_allow_restart", not by_simplex)
         if start is not None:
             model.setSolution(len(self._binaries), self._binaries, self._integers_of(start))
-        work_done = 0.0
-        most_work = allowance.work
+        return self._in_program(lp.run(model, clock))._replace(bound=model.getInfo().mip_dual_bound, work=limit.done)
 
-        def at_checkpoint(event: highspy.HighsCallbackEvent) -> None:
-            nonlocal work_done, most_work
-            work_done += work_per_checkpoint
-            if np.isfinite(event.data_out.mip_primal_bound):
-                most_work = min(most_work, work_done + allowance.after_first_answer)
-            if work_done > most_work:
-                event.interrupt()
-
-        model.cbMipInterrupt.subscribe(at_checkpoint)
-        return self._in_program(_run(model, clock))._replace(bound=model.getInfo().mip_dual_bound, work=work_done)
+    def _named_binaries(self) -> Iterable[tuple[int, int]]:
+        """For each integer column of HiGHS's model, the place of a binary that it stands for, and the column."""
+        return enumerate(self._binaries.tolist())
 
     def _integers_of(self, on: np.ndarray) -> np.ndarray:
         """A commitment as HiGHS's model has it."""
@@ -277,11 +288,16 @@ class GroupedMilp(Milp):
         self._quotient = Quotient(by_unit, groups.labels(binaries, len(by_unit.cost)))
         counts, self._count_of_binary = np.unique(self._quotient.class_of[self._binaries], return_inverse=True)
         self._binaries = counts.astype(np.int32)
-        lp = self._quotient.lp
-        self._model = _new_model()
-        highs.add_columns(self._model, lp.cost, lp.lower, lp.upper)
-        highs.add_rows(self._model, lp.matrix, lp.row_upper, np.isfinite(lp.row_lower))
+        by_group = self._quotient.lp
+        self._model = lp.new_model()
+        highs.add_columns(self._model, by_group.cost, by_group.lower, by_group.upper)
+        highs.add_rows(self._model, by_group.matrix, by_group.row_upper, np.isfinite(by_group.row_lower))
         self._model.changeObjectiveOffset(program.fixed_cost)
+
+    def _named_binaries(self) -> Iterable[tuple[int, int]]:
+        return zip(
+            np.unique(self._count_of_binary, return_index=True)[1].tolist(), self._binaries.tolist(), strict=True
+        )
 
     def _integers_of(self, on: np.ndarray) -> np.ndarray:
         return np.bincount(self._count_of_binary, on.ravel())
@@ -311,71 +327,11 @@ def _presolved(
     else:  # the solver is left to say so
         lower, upper = np.where(np.isnan(pins), [[-np.inf], [np.inf]], pins)
         is_live = np.isfinite(program.rows.offset)
-    lower[binaries] = np.ceil(np.clip(lower[binaries], 0, 1) * steps - _INTEGRAL) / steps
-    upper[binaries] = np.floor(np.clip(upper[binaries], 0, 1) * steps + _INTEGRAL) / steps
+    lower[binaries] = np.ceil(np.clip(lower[binaries], 0, 1) * steps - INTEGRAL) / steps
+    upper[binaries] = np.floor(np.clip(upper[binaries], 0, 1) * steps + INTEGRAL) / steps
     return lower, upper, is_live
 
 
-def _new_model() -> highspy.Highs:
-    model = highs.new_model()
-    model.setOptionValue("ipm_iteration_limit", _MOST_INTERIOR_ITERATIONS)
-    model.setOptionValue("simplex_dual_edge_weight_strategy", _DEVEX)
-    return model
-
-
-def _run(model: highspy.Highs, clock: Clock) -> MilpAnswer:
-    ending = highs.run(model, clock)
-    if ending == "infeasible":
-        return MilpAnswer("infeasible")
-    unfinished: Status = "time_limit" if clock.left <= 0 else "not_converged"
-    if not highs.has_point(model):
-        return MilpAnswer(unfinished)
-    x = np.array(model.getSolution().col_value)
-    return MilpAnswer("solved" if ending == "solved" else unfinished, x, model.getInfo().objective_function_value)
-
-
-def _solve_lp(model: highspy.Highs, clock: Clock) -> MilpAnswer:
-    """By the dual simplex method from the last basis, or else by the interior-point method."""
-    if clock.left <= 0:
-        return MilpAnswer("time_limit")
-    answer = MilpAnswer("not_converged")
-    if model.getBasis().valid:
-        model.setOptionValue("solver", "simplex")
-        model.setOptionValue("simplex_iteration_limit", _MOST_PIVOTS)
-        answer = _run(model, clock)
-    if answer.status == "not_converged":
-        model.clearSolver()
-        model.setOptionValue("solver", "ipm")
-        model.setOptionValue("simplex_iteration_limit", _MOST_PIVOTS + 2 * model.getNumRow())  # after the crossover
-        answer = _run(model, clock)
-    return answer._replace(bound=answer.cost) if answer.status == "solved" else MilpAnswer(answer.status)
-
-
-def _dive(
-    model: highspy.Highs, binaries: np.ndarray, bounds: np.ndarray, clock: Clock, expensive_step: float
-) -> MilpAnswer:
-    """Each step fixes at least one binary, with at most four LPs. `bounds` are the binaries' lower and upper ones."""
-
-    def with_fixed(is_chosen: np.ndarray, values: np.ndarray) -> tuple[MilpAnswer, np.ndarray]:
-        narrowed = np.where(is_chosen, values, bounds)
-        model.changeColsBounds(len(binaries), binaries, *narrowed)
-        return _solve_lp(model, clock), narrowed
-
-    answer = _solve_lp(model, clock)
-    while answer.x is not None:
-        on = answer.x[binaries]
-        nearest = np.rint(on)
-        is_fractional = abs(on - nearest) > _INTEGRAL
-        if not is_fractional.any():
-            return with_fixed(~is_fractional, nearest)[0]
-        distance = np.where(is_fractional, abs(on - nearest), np.inf)
-        is_chosen = distance <= distance.min() + _DIVING_STEP
-        steps = [with_fixed(is_chosen, nearest)]
-        is_expensive = not steps[0][0].cost <= answer.cost + expensive_step * abs(answer.cost)
-        if is_expensive and (nearest < on)[is_chosen].any():
-            steps.append(with_fixed(is_chosen, np.ceil(on)))
-        if all(step.x is None for step, _ in steps):
-            is_least_fractional = np.arange(len(on)) == distance.argmin()
-            steps += [with_fixed(is_least_fractional, rounded(on)) for rounded in (np.floor, np.ceil)]
-        answer, bounds = min(steps, key=lambda step: step[0].cost)
-    return answer
+def _place_named(name: str) -> int:
+    """The place of the binary with this name. An integer that the presolve has added gets the first place."""
+    return int(name[2:]) if name.startswith("on") else 0

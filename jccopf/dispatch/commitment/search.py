@@ -4,15 +4,16 @@ Each round solves the MILP's relaxation, whose cost is the lower bound, and gets
 these that is still untried or worth repeating:
 
 1. A dive, which rounds the fractional binaries a few at a time. If that meets a dead end, a dive over all the binaries.
-2. Branch and cut over the binaries that the relaxation leaves fractional, and their neighbours.
-3. Branch and cut over all the binaries.
+2. On a large fleet, branch and bound by classes of size (see `tree`). It goes over the binaries that the relaxation
+   leaves fractional and their neighbours, and then, in a thorough search, over all the binaries.
+3. Branch and cut by HiGHS, over the same two sets of binaries.
 
 A thorough search takes identical units as one group, of which a whole number runs: see `symmetry`.
 
 The commitment is then dispatched under the exact model. Where the two disagree the MILP gains cuts, and a commitment
 with no dispatch is excluded. The search ends once the cheapest dispatch is within the gap of the bound.
 
-Rounds, iterations and the work of branch and cut are all counted, so the search ends, and on any machine at the same
+Rounds, iterations and the work of branching are all counted, so the search ends, and on any machine at the same
 place. Only a time limit that the user sets brings in the clock.
 """
 
@@ -33,8 +34,10 @@ from jccopf.dispatch.commitment.approximation import OuterApproximation
 from jccopf.dispatch.commitment.builder import CommitmentBuilder
 from jccopf.dispatch.commitment.fleet import Fleet
 from jccopf.dispatch.commitment.gas_cuts import cuts_from_gas_prices, with_emergency_wells
-from jccopf.dispatch.commitment.milp import Allowance, Milp, MilpAnswer
+from jccopf.dispatch.commitment.lp import MilpAnswer
+from jccopf.dispatch.commitment.milp import Allowance, Milp
 from jccopf.dispatch.commitment.symmetry import Groups
+from jccopf.dispatch.commitment.tree import Goal
 from jccopf.dispatch.dispatcher import Dispatched, Dispatcher
 from jccopf.elements.availability import period_seconds, periods_covering
 from jccopf.elements.loads import Loads
@@ -50,8 +53,9 @@ _SECONDS_PER_DAY = 86_400
 _MOST_CUTTING_ROUNDS = 8
 # The first LP finds the lines that bind, and the second has them. Later ones add little to a dive.
 _LPS_BEFORE_A_DIVE = 2
-_MOST_DIVES = 3  # of a window that only dives
-# The work of branch and cut, in the units of `milp`. More of it narrows the gap of a hard case, slowly.
+_MOST_DIVES = 3  # of a large window, which does without branch and cut once it has a dispatch
+# The work of a search, in the units of `highs.WorkLimit`. More of it narrows the gap of a hard case, slowly.
+_WORK_OF_A_NARROW_TREE = 2e9  # about five seconds
 _WORK_OF_A_WINDOW = 1e10  # about half a minute
 _WORK_OF_POLISHING = 2.5e10  # about a minute, once `commit` has a dispatch
 _WORK_OF_FINDING = 2.5e11  # about ten minutes, until it has one
@@ -137,7 +141,8 @@ class Search:
         self._options = options
         self._is_thorough = is_thorough
         self._guess = guess
-        self._only_dives = not is_thorough and fleet.available.size > _FEW_BINARIES
+        self._is_large = fleet.available.size > _FEW_BINARIES
+        self._is_quick = self._is_large and not is_thorough
         self._dispatcher = Dispatcher(fleet.case, extremes.variables, options, may_commit=False)
         self._trials: dict[bytes, Trial] = {}
         self._learned_from: set[bytes] = set()
@@ -202,12 +207,15 @@ class Search:
         fleet = self._fleet
         extremes = with_usual_risks(self._extremes, self._options)
         margins = Margins(fleet.committed(fleet.available), extremes, self._dispatcher.exposure)
-        has_share = margins.shares[fleet.units.table].any(axis=0) & margins.exposure.members(fleet.units).any(axis=1)
-        # Shares tie all the units of a period together, and the simplex method is then slow from cold.
+        # With no errors to share, any shares will do. The MILP is then spared the rows that tie them to the binaries.
+        has_fixed_shares = not (self._options.chooses_shares or margins.are_all_zero)
+        is_member = margins.exposure.members(fleet.units).any(axis=1)
+        has_share = has_fixed_shares & margins.shares[fleet.units.table].any(axis=0) & is_member
+        # Fixed shares tie all the units of a period together, and the simplex method is then slow from cold.
         self._by_simplex = self._is_thorough and not has_share.any()
-        # The rows for fixed shares are exact only for a unit that is wholly on or off.
-        self._may_group &= self._options.chooses_shares | ~has_share
-        program = limits.formulate(CommitmentBuilder(fleet, margins, self._options.chooses_shares))
+        # Their rows are exact only for a unit that is wholly on or off.
+        self._may_group &= ~has_share
+        program = limits.formulate(CommitmentBuilder(fleet, margins, chooses_shares=not has_fixed_shares))
         return OuterApproximation(fleet, program.without_tie_breaks(), accuracy=self._options.gap / 10)
 
     @property
@@ -229,10 +237,10 @@ class Search:
         """Go through the rounds. The status says why they ended; the trials hold what they found."""
         _log.info("Solving the relaxation")
         relaxation = self._approximation.milp()
-        dives_left = _MOST_DIVES if self._only_dives else 1
+        dives_left = _MOST_DIVES if self._is_quick else 1
         is_narrow = True
         while self._rounds < MOST_ROUNDS:
-            root = self._tighten(relaxation, _LPS_BEFORE_A_DIVE if self._only_dives else _MOST_CUTTING_ROUNDS)
+            root = self._tighten(relaxation, _LPS_BEFORE_A_DIVE if self._is_quick else _MOST_CUTTING_ROUNDS)
             if root.x is None:
                 return root.status
             self._rounds += 1
@@ -241,13 +249,12 @@ class Search:
             part_on = self._approximation.on.of(root.x)
 
             if dives_left:
-                dive = self._dive(part_on)
-                dives_left = 0 if dive.x is None else dives_left - 1
-                trial = self._try(self._fleet.rounded_up(part_on)) if dive.x is None else self._try_answer(dive)
-                if self._only_dives and self._best is not None and (not dives_left or self._has_reached(dive.cost)):
+                answer, trial = self._first_answer(part_on)
+                dives_left = 0 if answer.x is None else dives_left - 1
+                if self._is_quick and self._best is not None and (not dives_left or self._has_reached(answer.cost)):
                     return "solved"
-                if self._only_dives and dive.x is not None and trial is not None:
-                    self._learn(trial, dive.x)
+                if self._is_quick and answer.x is not None and trial is not None:
+                    self._learn(trial, answer.x)
                     continue
             if self._has_reached(self._bound):
                 return "solved"
@@ -307,6 +314,39 @@ class Search:
                 answer = milp.dive(self._milp_clock(), self._options.gap / 5, self._by_simplex)
                 if answer.x is not None or answer.status == "time_limit" or self._best is not None:
                     break
+        return answer
+
+    def _first_answer(self, part_on: np.ndarray) -> tuple[MilpAnswer, Trial | None]:
+        """The dive's, or a cheaper one that branch and bound finds while the gap is still open."""
+        answer = self._dive(part_on)
+        if answer.x is None:
+            return answer, self._try(self._fleet.rounded_up(part_on))
+        trial = self._try_answer(answer)
+        if self._is_large:
+            whole = [None] if self._by_simplex else []
+            for pinned in (self._pinned(part_on, is_wide=True), *whole):
+                if self._is_within_gap(answer.cost, self._bound):
+                    break
+                if (cheaper := self._branch_and_bound(pinned, answer.cost)).x is not None:
+                    answer = cheaper
+                    trial = self._try_answer(answer)
+        return answer, trial
+
+    def _branch_and_bound(self, pinned: np.ndarray | None, cost_to_beat: float) -> MilpAnswer:
+        """A narrow search looks for a cheaper commitment. A whole one also raises the bound, to prove the gap."""
+        is_narrow = pinned is not None
+        _log.info("Branching on %s", "the fractional units" if is_narrow else "all the units")
+        gap = self._part_of_gap * self._options.gap
+        goal = Goal(cost_to_beat, gap / 10 if is_narrow else gap, enough=self._bound + gap * abs(self._bound))
+        work = _WORK_OF_A_NARROW_TREE if is_narrow else _WORK_OF_POLISHING
+        with self.clock.stage("milp"):
+            milp = self._approximation.milp(pinned, self._groups)
+            if not is_narrow and milp.work_from_cold > work:
+                return MilpAnswer("not_converged")
+            size_mw = self._fleet.most.max(axis=0)
+            answer = milp.branch_and_bound(self._milp_clock(), work, goal, size_mw, self._by_simplex)
+        if not is_narrow:
+            self._bound = max(self._bound, min(answer.bound, cost_to_beat))
         return answer
 
     def _branch_and_cut(self, pinned: np.ndarray | None) -> MilpAnswer:
