@@ -27,20 +27,31 @@ def as_in_plexos(case: jccopf.Case) -> jccopf.Case:
     return case.replace(generators=units, start_costs=None, batteries=None)
 
 
-VARIANTS = {"as-imported": lambda case: case, "as-in-plexos": as_in_plexos}
+def imported(hours: int = 24) -> jccopf.Case:
+    folder = Path(os.environ["JCCOPF_DATA"]) / "data/rts-gmlc/SourceData"
+    return jccopf.import_case(folder, start="2020-07-05", periods=hours)
+
+
+VARIANTS = {
+    "as-imported": imported,
+    "as-in-plexos": lambda: as_in_plexos(imported()),
+    "with-a-day-of-look-ahead": lambda: as_in_plexos(imported(hours=48)),
+}
 
 
 def main(out: Path, variants: list[str]) -> None:
     warnings.simplefilter("ignore", jccopf.JccopfWarning)
-    case = jccopf.import_case(Path(os.environ["JCCOPF_DATA"]) / "data/rts-gmlc/SourceData", start="2020-07-05")
-    series = dataclasses.replace(case.holdout, actual=case.holdout.forecast)
     print(f"PLEXOS: ${PUBLISHED:,}")
     for name in variants:
-        variant = VARIANTS[name](case)
-        run = jccopf.roll(variant, series, DAYS, out / name, step=24, commit=True, uncertainty="deterministic")
+        case = VARIANTS[name]()
+        series = dataclasses.replace(case.holdout, actual=case.holdout.forecast)
+        run = jccopf.roll(case, series, DAYS, out / name, step=24, commit=True, uncertainty="deterministic")
         starts = run.summary["start_cost"]
         cost = run.summary["cost"] + starts
-        print(f"{name}: ${cost:,.0f} ({cost / PUBLISHED - 1:+.2%}), of which ${starts:,.0f} for starts and stops")
+        print(
+            f"{name}: ${cost:,.0f} ({cost / PUBLISHED - 1:+.2%}), of which ${starts:,.0f} for starts and stops; "
+            f"the commitments' mean gap is {run.windows['commitment_gap'].mean():.2%}"
+        )
 
 
 if __name__ == "__main__":

@@ -50,9 +50,9 @@ class Margins:
         self.of_lines = np.full(self._lines.limits.shape, np.nan) if self.curtails else self._line_margins()
 
     @property
-    def are_shares_whole(self) -> bool:
-        """Whether the given shares answer all of every uncertain island's error."""
-        return np.allclose(self.shares_at_buses @ self.exposure.members(self._buses), 1)
+    def unanswered_periods(self) -> np.ndarray:
+        """The periods, counted from 1, in which no given share answers some uncertain island's error."""
+        return 1 + np.flatnonzero((self.shares_at_buses @ self.exposure.members(self._buses) < 0.5).any(axis=1))
 
     @property
     def are_all_zero(self) -> bool:

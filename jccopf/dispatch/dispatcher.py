@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 from jccopf import limits
 from jccopf.backends import qp_backend
 from jccopf.case.case import Case
+from jccopf.case.uncertain import spans
 from jccopf.chance.exposure import Exposure
 from jccopf.chance.extremes import UncertaintySet
 from jccopf.chance.margins import Margins
@@ -105,7 +106,7 @@ class Dispatcher:
             if dispatch.is_solved and (self.options.certify or self.options.method == "ccp"):
                 dispatch = solves.with_lower_bound(request, dispatch)
             if dispatch.is_solved and verifies_prices:
-                with context.clock.stage("check"):
+                with context.clock.stage("prices"):
                     dispatch = with_marginal_prices(dispatch, self.exposure, self.backend, context.clock)
             return Dispatched(solves.result(dispatch), dispatch.point if dispatch.is_solved else None)
 
@@ -144,6 +145,10 @@ class _WindowSolves:
 
     def _solve(self, request: Request) -> Dispatch:
         window, program, extension = self._formulate(request)
+        unanswered = np.zeros(0, int) if request.chooses_shares else window.margins.unanswered_periods
+        if len(unanswered) and request.soft is None:
+            cause = f"In {spans(unanswered)}, every unit that has a share of an island's errors is off or out."
+            return Dispatch(request, "infeasible", rounds=self._rounds).noting(cause)
         soft = None if request.soft is None else relaxed.softened(program, window, request.soft)
         with self._clock.stage("solver"):
             outcome = self._method_for(request)(soft or program, request.start, self._clock)
@@ -152,7 +157,7 @@ class _WindowSolves:
         dispatch = Dispatch(request, outcome.status, rounds=self._rounds, notes=outcome.notes, facts=outcome.facts)
         if not outcome.is_solved or outcome.point is None:
             return self._explained(dispatch, window, program, outcome)
-        uses_slack = soft is not None and relaxed.uses_slack(soft, outcome.point)
+        uses_slack = soft is not None and (len(unanswered) > 0 or relaxed.uses_slack(soft, outcome.point))
         dispatch = replace(dispatch, program=program, point=outcome.point.without_slacks(), objective=outcome.cost)
         with self._clock.stage("check"):
             dispatch = self._checked(replace(dispatch, uses_slack=uses_slack), window, extension)
@@ -256,7 +261,7 @@ class _WindowSolves:
             "method": options.method,
             "solver": self._dispatcher.backend.name,
             "iterations": len(dispatch.rounds),
-            "solve_seconds": clock.elapsed - clock.stages.get("check", 0),
+            "solve_seconds": clock.elapsed - clock.stages.get("check", 0) - clock.stages.get("prices", 0),
             "seconds": clock.stages,
             "notes": list(dispatch.notes),
             **dispatch.facts,

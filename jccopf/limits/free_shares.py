@@ -39,7 +39,7 @@ class FreeShares(Refinement):
         self._request = request
         self._at_stated_shares: Dispatch | None = None
         self._margins = Margins(request.case, request.extremes, self._exposure)
-        if self._have_won or not self._margins.are_shares_whole:
+        if self._have_won or len(self._margins.unanswered_periods):
             return self._free(request)
         self._stage = _Stage.STATED_SHARES
         return replace(request, has_fallback=True)

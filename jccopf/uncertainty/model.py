@@ -43,6 +43,7 @@ LEAST_EXCEEDANCES = 5  # Independent ones beyond a quantile. With fewer, its rat
 _MOST_SPREAD = 10
 _MOST_HORIZON = 10_000
 _TRAJECTORY_PERIODS = 24
+_POINT_MASS = 1e-12  # of a variable's usual variance; a smaller one has no density worth the name
 _PARAMETERS = ("kind", "components", "spread", "random_state", "horizon")
 
 
@@ -164,16 +165,20 @@ class ErrorModel:
         return predictor.predict_after(predictor.fit.recent, predictor.fit.last_error, self._forecasts(forecasts))
 
     def score(self, history: Any, actuals: Any = None, sample_weight: Any = None) -> float:
-        """The mean log density of a period's errors. Variables with a constant error are left out."""
+        """The mean log density of a period's errors.
+
+        A variable is left out where the model takes its error to be certain, as that of PV at night.
+        """
         predictor = predictor_of(self)
         samples, _, timing = predictor.usable_rows(history, actuals, sample_weight)
         if not predictor.varying_names:
             return 0.0
         log_densities = np.zeros(len(samples))
+        usual_variances = _largest_variances(predictor.marginal_mixture().marginal(predictor.varying_names)).max(axis=0)
         for rows, mixture in predictor.in_chunks(predictor.past_situations(samples, timing)[0]):
             varying = mixture.marginal(predictor.varying_names)
-            errors = samples.errors[rows][:, None, predictor.fit.varies]
-            log_densities[rows] = joint_logpdf(errors, varying.weights, varying.means, varying.covariances)[:, 0]
+            is_certain = _largest_variances(varying) < _POINT_MASS * usual_variances
+            log_densities[rows] = _log_densities(samples.errors[rows][:, predictor.fit.varies], varying, is_certain)
         return float(np.average(log_densities, weights=samples.weights))
 
     def sample(self, n_samples: int = 1, forecasts: Any = None, random_state: int | None = None) -> np.ndarray:
@@ -351,3 +356,16 @@ def _seed(random_state: Any) -> int:
     if random_state is None:
         return int(np.random.default_rng().integers(2**32))
     return whole_number("random_state", random_state, 0, 2**63 - 1)
+
+
+def _largest_variances(mixture: Mixture) -> np.ndarray:
+    """Over the components, as periods x variables."""
+    return np.einsum("tkdd->tkd", mixture.covariances).max(axis=1)
+
+
+def _log_densities(errors: np.ndarray, mixture: Mixture, is_left_out: np.ndarray) -> np.ndarray:
+    """Of each period's errors. A variable that is left out gets an error of 0, and a density of 1 there."""
+    is_kept = ~is_left_out[:, None]
+    unit_density = is_left_out[:, None, None] * np.eye(errors.shape[1]) / (2 * np.pi)
+    covariances = mixture.covariances * is_kept[..., None] * is_kept[:, :, None] + unit_density
+    return joint_logpdf(errors[:, None] * is_kept, mixture.weights, mixture.means * is_kept, covariances)[:, 0]

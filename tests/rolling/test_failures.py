@@ -61,3 +61,11 @@ def test_stop_ends_the_run_at_the_failure(firm, spike):
         assert roller.plan(spike, spike["time"][5]).status == "infeasible"
         with pytest.raises(jccopf.NotSolvedError):
             roller.carry_out(spike)
+
+
+def test_a_period_with_no_unit_to_answer_the_errors_is_named_and_still_planned(ready, series):
+    events = [{"id": unit, "first_period": 5, "last_period": 5} for unit in ready.generators.index]
+    run = jccopf.roll(ready.replace(events=events), series, 6)
+    assert run.windows["status"].tolist() == ["solved"] + ["infeasible"] * 4 + ["solved"]
+    assert run.windows["action"].tolist() == ["own plan"] + ["fewer margins"] * 4 + ["own plan"]
+    assert run.windows["cause"][1].startswith("In period 4, every unit that has a share")

@@ -1,10 +1,12 @@
 """The clock, the neighbouring forecasts, bounds and growth, each on a law that is known."""
 
+import dataclasses
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from error_checks import assert_same_mixture, passed, total_moments
+from jccopf_kernels import joint_logpdf
 from scipy.signal import lfilter
 
 from jccopf import ErrorModel, History, JccopfWarning, backtest, persistence_forecasts, read_history, read_model
@@ -66,6 +68,11 @@ def test_a_night_is_certain_and_no_shortfall_passes_the_forecast(wind):
     assert breaks.reshape(2, -1, 24).mean(1).max() < 0.1
     # No output at all is never inside the 1% limit by more than the tolerance.
     assert passed(mixture, -later.forecast - 0.002, [1, 1], 0.01)[0].all()
+    # The nights add nothing to the score, even where a meter shows something.
+    glimmering = dataclasses.replace(later, actual=later.actual + 0.01 * (np.arange(6000) == 0)[:, None])
+    assert model.score(glimmering) == model.score(later)
+    by_day = joint_logpdf(later.errors[:, None], mixture.weights, mixture.means, mixture.covariances)[day]
+    assert model.score(later) == pytest.approx(by_day.sum() / 6000)
 
 
 @pytest.mark.parametrize("has_capacity", [False, True])
