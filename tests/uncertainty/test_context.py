@@ -71,8 +71,13 @@ def test_a_night_is_certain_and_no_shortfall_passes_the_forecast(wind):
     # The nights add nothing to the score, even where a meter shows something.
     glimmering = dataclasses.replace(later, actual=later.actual + 0.01 * (np.arange(6000) == 0)[:, None])
     assert model.score(glimmering) == model.score(later)
-    by_day = joint_logpdf(later.errors[:, None], mixture.weights, mixture.means, mixture.covariances)[day]
-    assert model.score(later) == pytest.approx(by_day.sum() / 6000)
+    varies = np.einsum("tkdd->td", mixture.covariances) > 1e-10
+    total = 0.0
+    for kept in ([True, True], [True, False], [False, True]):
+        part = mixture.marginal(list(np.array(mixture.variables)[kept]))
+        densities = joint_logpdf(later.errors[:, None, kept], part.weights, part.means, part.covariances)
+        total += densities[(varies == kept).all(axis=1)].sum()
+    assert model.score(later) == pytest.approx(total / 6000)
 
 
 @pytest.mark.parametrize("has_capacity", [False, True])
