@@ -17,6 +17,14 @@ def with_surprises(case: Case) -> Case:
     return evolve(case, events=case.events.assign(surprise=0.0)) if case.events["surprise"].any() else case
 
 
+def with_begun_surprises(case: Case, is_surprise: np.ndarray) -> Case:
+    """The case as an operator sees it in its first period: of these surprises, those that have begun are known."""
+    if not len(case.events):
+        return case
+    is_to_come = spans(case, arrays_of(case, "events"))[0] >= 1
+    return evolve(case, events=case.events.assign(surprise=is_surprise * is_to_come))
+
+
 def dated(case: Case, first: int) -> pd.DataFrame:
     """The events by time alone, where period 1 starts at `first` (seconds). They then suit every window of a run."""
     events = case.events

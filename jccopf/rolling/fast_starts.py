@@ -13,11 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jccopf.case.case import Case, evolve
+from jccopf.case.events import with_begun_surprises
 from jccopf.chance.exposure import Exposure
 from jccopf.dispatch.commitment.fleet import Fleet
-from jccopf.dispatch.settling import LostCosts, Settled
-from jccopf.elements.availability import periods_covering, spans
-from jccopf.elements.element import arrays_of, filled
+from jccopf.dispatch.period_model import LostCosts
+from jccopf.dispatch.settling import Settled
+from jccopf.elements.availability import periods_covering
+from jccopf.elements.element import filled
 from jccopf.elements.generators import Generators
 from jccopf.elements.loads import Loads
 from jccopf.options import Options
@@ -144,10 +146,7 @@ class FastStarts:
             {unit: on[rows] for unit, on in planned.commitment.items()},
         )
         case = stocks.opening(self._cases.case(conditions))
-        if not len(case.events):
-            return case
-        is_to_come = spans(case, arrays_of(case, "events"))[0] >= 1
-        return evolve(case, events=case.events.assign(surprise=self._surprises * is_to_come))
+        return with_begun_surprises(case, self._surprises)
 
     def _held(self, plan: WindowPlan, rows: slice, case: Case, carried_out: int) -> np.ndarray:
         """1 where a fast unit must be on, 0 where the series holds it off, and NaN where it is free."""

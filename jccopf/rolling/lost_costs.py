@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jccopf.case.case import Case, evolve
-from jccopf.dispatch.settling import LostCosts
+from jccopf.dispatch.period_model import LostCosts
 from jccopf.elements import elements_of
 from jccopf.elements.element import filled
 from jccopf.elements.generators import Generators

@@ -11,7 +11,7 @@ import numpy as np
 from jccopf.case.case import Case
 from jccopf.chance.exposure import Exposure, chance_constraints, outage_constraints
 from jccopf.chance.sampling import sampled_limits
-from jccopf.dispatch.settling import Breach
+from jccopf.dispatch.period_model import Breach
 from jccopf.elements import chance_kinds, elements_of
 from jccopf.elements.chance import SIDES
 from jccopf.elements.element import Arrays, Schedule

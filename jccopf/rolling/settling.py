@@ -1,7 +1,7 @@
 """Settle the periods of a plan under their actuals.
 
 Each step takes the stocks that the one before left, chooses the states of the fast units, and is dispatched within what
-the plan booked for it. `dispatch/settling.py` holds that one period's problem.
+the plan booked for it. `dispatch/settling.py` solves that one period's problem.
 """
 
 from __future__ import annotations
@@ -14,7 +14,8 @@ import numpy as np
 
 from jccopf.case.case import Case, evolve
 from jccopf.chance.exposure import Exposure
-from jccopf.dispatch.settling import Booking, PeriodDispatcher, Settled, abrupt_stops, period_of
+from jccopf.dispatch.period_model import Booking, abrupt_stops
+from jccopf.dispatch.settling import PeriodDispatcher, Settled, period_of
 from jccopf.elements.element import Schedule, filled
 from jccopf.elements.generators import Generators
 from jccopf.elements.reserve_products import ReserveProviders, released

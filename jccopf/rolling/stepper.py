@@ -13,8 +13,8 @@ import pandas as pd
 from jccopf.case.case import Case
 from jccopf.chance.extremes import Quantiles, UncertaintySet
 from jccopf.chance.request import Errors, extremes_of
+from jccopf.dispatch.period_model import stock_values
 from jccopf.dispatch.relaxed import RelaxedPlan
-from jccopf.dispatch.settling import stock_values
 from jccopf.elements.availability import period_seconds
 from jccopf.elements.element import Schedule
 from jccopf.errors import InputError, NotSolvedError

@@ -256,9 +256,32 @@ def test_a_period_that_follows_its_plan_pays_nothing_for_its_stocks(demo, monkey
     assert costs == pytest.approx(run.periods.realised_dispatch_cost.tolist(), rel=1e-2)
 
 
+def test_a_valve_stays_as_planned_where_switching_it_would_shed_gas(monkeypatch):
+    """A search that is misled by the prices of line pack is stood in for by one that always shuts the valve."""
+    from jccopf.dispatch.settling import PeriodDispatcher
+
+    optimum, shed = PeriodDispatcher._optimum, []
+
+    def with_the_valve_shut(self, program, *arguments):
+        point = optimum(self, program.with_pins(np.where(program.layout.is_switch, 1, np.nan)), *arguments)
+        shed.append(point.values["gas_loads", "shed_t_per_h"].sum())
+        return point
+
+    monkeypatch.setattr(PeriodDispatcher, "_optimum", with_the_valve_shut)
+    case = one_bus().replace(
+        gas_nodes=[{"id": node, "pressure_min_bar": 40, "pressure_max_bar": 70} for node in "mn"],
+        valves=[{"id": "valve", "from_node": "m", "to_node": "n", "switchable": 1}],
+        wells=[{"id": "well", "node": "m", "flow_max_t_per_h": 50, "cost": 1}],
+        gas_loads=[{"id": "town", "node": "n", "flow_t_per_h": 40, "shed_cost": 500}],
+    )
+    run = rolled(case, blowing(50), "ramps")
+    assert shed == pytest.approx([40], abs=1e-3)
+    assert run.summary["shed_gas_t"] == pytest.approx(0, abs=1e-3)
+
+
 def test_prices_that_are_only_the_solver_s_noise_do_not_stop_the_settling(monkeypatch):
     """Most units are free, so that such noise is the typical cost."""
-    from jccopf.dispatch.settling import stock_values
+    from jccopf.dispatch.period_model import stock_values
 
     def with_noise(*arguments):
         values = stock_values(*arguments)
