@@ -18,6 +18,7 @@ from jccopf.clock import Clock
 from jccopf.dispatch.readout import gas_prices, power_prices
 from jccopf.elements.grid import grid_of
 from jccopf.elements.linear import Role
+from jccopf.limits.lines import line_multipliers
 from jccopf.limits.refinement import Dispatch
 from jccopf.methods.sqp import Sqp
 from jccopf.methods.switches import SwitchSearch, decided_switches
@@ -52,13 +53,9 @@ def with_marginal_prices(solved: Dispatch, exposure: Exposure, backend: Backend,
 
     island_sizes = np.bincount(grid_of(case).island_of_bus)
     probe = _with_more_demand(program.with_pins(decided_switches(program, x)), island_sizes).softened(price_of)
-    # The start has no multipliers, so that the last QP is solved tightly.
-    priced = (
-        SwitchSearch(Sqp(backend), most_proposals=0, flipping_work=0)(
-            probe, Point(point.values, {}, point.curve_multipliers), clock
-        ).point
-        or point
-    )
+    # Of the multipliers, the start keeps only those that tell which lines bind. The last QP is then solved tightly.
+    start = Point(point.values, line_multipliers(point), point.curve_multipliers)
+    priced = SwitchSearch(Sqp(backend), most_proposals=0, flipping_work=0)(probe, start, clock).point or point
     schedule = dict(solved.schedule)
     for table, key, prices in (
         ("buses", POWER_BALANCE, power_prices(case, exposure.of(case), priced)),

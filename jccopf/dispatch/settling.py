@@ -39,7 +39,7 @@ from jccopf.errors import NotSolvedError
 from jccopf.limits import formulate
 from jccopf.limits.ac import AcFlows
 from jccopf.limits.fine_gas import SettledFineGas
-from jccopf.limits.lines import LIMIT_KEYS
+from jccopf.limits.lines import line_multipliers
 from jccopf.limits.refinement import Dispatch, Refinement, Request
 from jccopf.methods.dense import dense_newton
 from jccopf.methods.sqp import Sqp
@@ -224,7 +224,6 @@ def _horizons(case: Case, booking: Booking) -> Iterator[Case]:
 def period_of(point: Point, place: int, count: int = 1) -> Point:
     """One period of a plan's point, `count` times over, for settling to start from."""
     periods = max(len(values) for values in point.values.values() if values.ndim == 2)
-    of_lines = {key: point.multipliers[key] for key in LIMIT_KEYS if key in point.multipliers}
-    return Point(point.values, of_lines, point.curve_multipliers).mapped(
+    return Point(point.values, line_multipliers(point), point.curve_multipliers).mapped(
         lambda array: array[np.full(count, place)], periods
     )

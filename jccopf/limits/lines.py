@@ -402,6 +402,11 @@ class LineRows:
         return vector.reshape((self._case.periods, -1), order="F")
 
 
+def line_multipliers(point: Point) -> dict[Key, np.ndarray]:
+    """The multipliers of the lines' limits. A start that has them begins with the limits that bound before."""
+    return {key: point.multipliers[key] for key in LIMIT_KEYS if key in point.multipliers}
+
+
 def binding_pairs(outages: Outages, point: Point) -> tuple[Pairs, np.ndarray]:
     """The pairs that bind at a point, and their multipliers (2 x periods x pairs)."""
     by_name = {name: prices for (table, name), prices in point.multipliers.items() if table == KIND}

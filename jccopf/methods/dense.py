@@ -66,8 +66,9 @@ class _DenseRows:
 
 
 def dense_newton(program: Program, start: Point | None, clock: Clock) -> Outcome:
-    """A `Method` for a program of one period."""
-    if start is None or program.width > MOST_UNKNOWNS or (rows := _DenseRows.of(program)) is None:
+    """A `Method` for a program of one period, with no pins."""
+    is_plain = program.width <= MOST_UNKNOWNS and program.pinned is None
+    if start is None or not is_plain or (rows := _DenseRows.of(program)) is None:
         return _NOT_CONVERGED
     curves = program.curve_stack
     scale = program.scale
