@@ -264,6 +264,7 @@ def test_a_valve_stays_as_planned_where_switching_it_would_shed_gas(monkeypatch)
 
     def with_the_valve_shut(self, program, *arguments):
         point = optimum(self, program.with_pins(np.where(program.layout.is_switch, 0, np.nan)), *arguments)
+        point.values["valves", "open"][:] = 0  # with equal pressures and no flow, it could be read as either
         shed.append(point.values["gas_loads", "shed_t_per_h"].sum())
         return point
 
