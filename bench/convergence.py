@@ -26,6 +26,7 @@ def main(count: int) -> bool:
     outcomes, dearer, rounds, misses = Counter(), [], [], []
     for seed in range(count):
         case, twists = variation(seed, large if seed % 40 == 0 else small if seed % 4 == 0 else None)
+        case = case.replace(curtailment="fixed")  # as the baseline models it
         try:
             result = solve_ready(case)
         except jccopf.InputError:

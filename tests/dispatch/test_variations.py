@@ -10,7 +10,7 @@ import jccopf
 @pytest.mark.parametrize("seed", [*range(16), 175, 343, 611, 1086])
 @pytest.mark.slow
 def test_where_ipopt_finds_a_dispatch_so_do_we(seed):
-    case, _ = variation(seed)
+    case = variation(seed)[0].replace(curtailment="fixed")  # as the baseline models it
     result, baseline = solve_ready(case), ipopt(case)
     if baseline["passes"]:
         assert_holds(result)
