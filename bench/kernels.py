@@ -58,7 +58,8 @@ def accuracy() -> None:
     print_table(["with JAX arrays", "dtype", "worst"], lines, f"Accuracy ({machine()})")
 
 
-PARTS = {"accuracy": accuracy, "quantiles": quantiles.main, "probabilities": probabilities.main, "fits": fits.main}
+PARTS = {"accuracy": accuracy, "quantiles": quantiles.main, "small-call": quantiles.small_call}
+PARTS |= {"probabilities": probabilities.main, "fits": fits.main}
 SLOW_PARTS = {"dirichlet": dirichlet.speed, "recovery": dirichlet.recovery, "scaling": kernel_scaling.main}
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ from jccopf.result.comparison import KIND, PolicyOutcome, against_cheapest, comp
 MONTHS = (7, 4, 10, 12, 3, 9, 6, 11, 5, 8)
 FIRST_DAY = 15
 GATE_HOURS = 12
-# The usual rule was made for errors within the hour. The second holds about as much reserve as chance constraints do.
+# The usual rule was made for errors within the hour. The second holds more, for those of the day ahead.
 RULES = ["3%load+5%wind", "3%load+20%wind"]
 POLICIES = "chance,rule,deterministic,corrected,perfect"
 ALL_WEEKS = "all-weeks"
