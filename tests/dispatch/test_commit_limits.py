@@ -64,3 +64,18 @@ def test_ctrl_c_stops_branch_and_cut(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         jccopf.commit(nearly_fixed_units(), gap=0)
     assert len(searches) == 1
+
+
+def test_twins_part_where_only_their_pooled_ramps_serve_the_load(monkeypatch):
+    """Together the twins could rise to 45 MW. But one must stop next, from 10 MW, and the other reaches only 25."""
+    monkeypatch.setattr(search, "_FEW_BINARIES", 0)
+    monkeypatch.delattr(search.Search, "_branch_and_cut")  # which a very large fleet cannot afford
+    twin = {"bus": "a", "p_min_mw": 10, "p_max_mw": 100, "cost_1": 10, "ramp_up_mw_per_h": 15, "stop_max_mw": 10}
+    peaker = {"id": "peaker", "bus": "a", "p_min_mw": 5, "p_max_mw": 50, "cost_0": 500, "cost_1": 50, "p_start_mw": 0}
+    case = jccopf.make_case(
+        periods=2,
+        generators=[*(twin | {"id": name, "p_start_mw": 10} for name in "xy"), peaker],
+        loads=[{"id": "town", "bus": "a", "p_mw": 1, "profile": "day"}],
+        profiles={"day": [45, 15]},
+    )
+    assert jccopf.commit(case).cost == pytest.approx(35 * 10 + 500 + 10 * 50 + 15 * 10, abs=0.01)

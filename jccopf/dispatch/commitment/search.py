@@ -322,6 +322,11 @@ class Search:
         if answer.x is None:
             return answer, self._try(self._fleet.rounded_up(part_on))
         trial = self._try_answer(answer)
+        if self._is_large and self._best is None and (self._groups.sizes > 1).any():
+            # A group's ramps are pooled, so its units may be unable to do what it did. They then part.
+            self._may_group[:] = False
+            self._groups = Groups(np.arange(len(self._may_group)))
+            return self._first_answer(part_on)
         if self._is_large:
             whole = [None] if self._by_simplex else []
             for pinned in (self._pinned(part_on, is_wide=True), *whole):
