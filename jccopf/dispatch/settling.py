@@ -172,6 +172,7 @@ class PeriodDispatcher:
         is_gas_switch = np.zeros(program.width, bool)
         for block in layout.variables:
             is_gas_switch[block.span] = block.role is Role.SWITCH and ELEMENTS[block.table].is_gas
+        is_gas_switch &= layout.period_of_column == 0  # those of the look-ahead stay free
         if not is_gas_switch.any() or _shedding_cost(case, point) <= _shedding_cost(case, plan) + _LEAST_SHEDDING:
             return point
         pins = np.where(is_gas_switch, np.rint(planned.vector(program)), np.nan)
