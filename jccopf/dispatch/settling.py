@@ -168,13 +168,13 @@ class PeriodDispatcher:
         to pack pipes from which the gas is of no use.
         """
         layout = program.layout
+        if not layout.is_switch.any() or _shedding_cost(case, point) <= _shedding_cost(case, plan) + _LEAST_SHEDDING:
+            return point
         planned = period_of(plan, 0, layout.periods)
         is_gas_switch = np.zeros(program.width, bool)
         for block in layout.variables:
             is_gas_switch[block.span] = block.role is Role.SWITCH and ELEMENTS[block.table].is_gas
         is_gas_switch &= layout.period_of_column == 0  # those of the look-ahead stay free
-        if not is_gas_switch.any() or _shedding_cost(case, point) <= _shedding_cost(case, plan) + _LEAST_SHEDDING:
-            return point
         pins = np.where(is_gas_switch, np.rint(planned.vector(program)), np.nan)
         if np.array_equal(np.rint(point.vector(program))[is_gas_switch], pins[is_gas_switch]):
             return point
@@ -186,7 +186,7 @@ class PeriodDispatcher:
 
 
 def _shedding_cost(case: Case, point: Point) -> float:
-    """Of the load and the gas load that the first period sheds, in $ an hour."""
+    """The cost, in $ an hour, of the load and the gas load that the first period sheds."""
     total = 0.0
     for loads, column in ((Loads.of(case), "shed_mw"), (GasLoads.of(case), "shed_t_per_h")):
         if len(loads):

@@ -359,12 +359,12 @@ def _seed(random_state: Any) -> int:
 
 
 def _largest_variances(mixture: Mixture) -> np.ndarray:
-    """Over the components, as periods x variables."""
+    """Each variable's largest variance among the components (periods x variables)."""
     return np.einsum("tkdd->tkd", mixture.covariances).max(axis=1)
 
 
 def _log_densities(errors: np.ndarray, mixture: Mixture, is_left_out: np.ndarray) -> np.ndarray:
-    """Of each period's errors. A variable that is left out gets an error of 0, and a density of 1 there."""
+    """The log density of each period's errors. A variable that is left out gets an error of 0, with a density of 1."""
     is_kept = ~is_left_out[:, None]
     unit_density = is_left_out[:, None, None] * np.eye(errors.shape[1]) / (2 * np.pi)
     covariances = mixture.covariances * is_kept[..., None] * is_kept[:, :, None] + unit_density

@@ -63,7 +63,7 @@ class OuterApproximation:
 
     def milp(self, pinned: np.ndarray | None = None, groups: Groups | None = None) -> Milp:
         """The MILP with all cuts so far. `pinned` (periods x generators) holds NaN, or a value to fix a binary at."""
-        if groups is not None and (groups.sizes > 1).any():
+        if groups is not None and groups.is_any_grouped:
             return GroupedMilp(self.program, self.on.places, pinned, self.cuts, groups)
         milp = Milp(self.program, self.on.places, pinned)
         milp.set_cuts(self.cuts)

@@ -142,7 +142,7 @@ class Search:
         self._is_thorough = is_thorough
         self._guess = guess
         self._is_large = fleet.available.size > _FEW_BINARIES
-        self._is_quick = self._is_large and not is_thorough
+        self._is_large_window = self._is_large and not is_thorough
         self._dispatcher = Dispatcher(fleet.case, extremes.variables, options, may_commit=False)
         self._trials: dict[bytes, Trial] = {}
         self._learned_from: set[bytes] = set()
@@ -154,7 +154,7 @@ class Search:
         self._part_of_gap = _PART_OF_GAP
         self._by_simplex = False
         self._may_group = np.full(len(fleet.units), is_thorough)
-        self._groups = Groups(np.arange(len(fleet.units)))
+        self._groups = Groups.ungrouped(len(fleet.units))
 
     def run(self) -> SearchOutcome:
         fleet = self._fleet
@@ -237,10 +237,10 @@ class Search:
         """Go through the rounds. The status says why they ended; the trials hold what they found."""
         _log.info("Solving the relaxation")
         relaxation = self._approximation.milp()
-        dives_left = _MOST_DIVES if self._is_quick else 1
+        dives_left = _MOST_DIVES if self._is_large_window else 1
         is_narrow = True
         while self._rounds < MOST_ROUNDS:
-            root = self._tighten(relaxation, _LPS_BEFORE_A_DIVE if self._is_quick else _MOST_CUTTING_ROUNDS)
+            root = self._tighten(relaxation, _LPS_BEFORE_A_DIVE if self._is_large_window else _MOST_CUTTING_ROUNDS)
             if root.x is None:
                 return root.status
             self._rounds += 1
@@ -251,9 +251,13 @@ class Search:
             if dives_left:
                 answer, trial = self._first_answer(part_on)
                 dives_left = 0 if answer.x is None else dives_left - 1
-                if self._is_quick and self._best is not None and (not dives_left or self._has_reached(answer.cost)):
+                if (
+                    self._is_large_window
+                    and self._best is not None
+                    and (not dives_left or self._has_reached(answer.cost))
+                ):
                     return "solved"
-                if self._is_quick and answer.x is not None and trial is not None:
+                if self._is_large_window and answer.x is not None and trial is not None:
                     self._learn(trial, answer.x)
                     continue
             if self._has_reached(self._bound):
@@ -269,7 +273,7 @@ class Search:
             self._log_round(trial)
             is_new = trial.on.tobytes() not in self._learned_from
             # A group's ramps are pooled, so its units may be unable to do what it did. They then part.
-            parts = not is_narrow and (self._groups.sizes > 1).any() and not _agree(trial.cost, answer.cost)
+            parts = not is_narrow and self._groups.is_any_grouped and not _agree(trial.cost, answer.cost)
             self._may_group &= not parts
             is_exhausted = not is_narrow and (answer.status != "solved" or not (is_new or parts))
             if self._has_reached(self._bound) or (np.isfinite(trial.cost) and (is_exhausted or not self._is_thorough)):
@@ -283,7 +287,7 @@ class Search:
         if self._may_group.any():
             self._groups = Groups.of(relaxation.linear_program(), self._approximation.on.places, self._may_group)
         else:
-            self._groups = Groups(np.arange(len(self._may_group)))
+            self._groups = Groups.ungrouped(len(self._may_group))
 
     def _try_answer(self, answer: MilpAnswer) -> Trial | None:
         if answer.x is None:
@@ -317,24 +321,25 @@ class Search:
         return answer
 
     def _first_answer(self, part_on: np.ndarray) -> tuple[MilpAnswer, Trial | None]:
-        """The dive's, or a cheaper one that branch and bound finds while the gap is still open."""
+        """The dive's answer and its dispatch. On a large fleet, branch and bound improves it while the gap is open."""
         answer = self._dive(part_on)
         if answer.x is None:
             return answer, self._try(self._fleet.rounded_up(part_on))
         trial = self._try_answer(answer)
-        if self._is_large and self._best is None and (self._groups.sizes > 1).any():
-            # A group's ramps are pooled, so its units may be unable to do what it did. They then part.
+        if not self._is_large:
+            return answer, trial
+        if self._best is None and self._groups.is_any_grouped:
+            # A group's pooled ramps may allow what its units cannot do one by one, so dive again without groups.
             self._may_group[:] = False
-            self._groups = Groups(np.arange(len(self._may_group)))
+            self._groups = Groups.ungrouped(len(self._may_group))
             return self._first_answer(part_on)
-        if self._is_large:
-            whole = [None] if self._by_simplex else []
-            for pinned in (self._pinned(part_on, is_wide=True), *whole):
-                if self._is_within_gap(answer.cost, self._bound):
-                    break
-                if (cheaper := self._branch_and_bound(pinned, answer.cost)).x is not None:
-                    answer = cheaper
-                    trial = self._try_answer(answer)
+        narrow = self._pinned(part_on, is_wide=True)
+        for pinned in (narrow, None) if self._by_simplex else (narrow,):
+            if self._is_within_gap(answer.cost, self._bound):
+                break
+            if (cheaper := self._branch_and_bound(pinned, answer.cost)).x is not None:
+                answer = cheaper
+                trial = self._try_answer(answer)
         return answer, trial
 
     def _branch_and_bound(self, pinned: np.ndarray | None, cost_to_beat: float) -> MilpAnswer:
@@ -390,7 +395,7 @@ class Search:
     def _closest(self) -> Trial | None:
         """The commitment that violates the limits least. A window has to run on it, so there the costs count too."""
         approximation = self._approximation
-        self._groups = Groups(np.arange(len(self._may_group)))
+        self._groups = Groups.ungrouped(len(self._may_group))
         price_per_mw = None if self._is_thorough else LOST_LOAD_COST * self._fleet.case.period_hours
         with self.clock.stage("diagnosis"):
             for _ in range(_LPS_BEFORE_A_DIVE):

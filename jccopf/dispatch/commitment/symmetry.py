@@ -101,11 +101,20 @@ class Groups:
         self.sizes = np.bincount(self.group_of)[self.group_of]  # of each generator's group
 
     @classmethod
+    def ungrouped(cls, count: int) -> Groups:
+        """Each of so many generators by itself."""
+        return cls(np.arange(count))
+
+    @classmethod
     def of(cls, lp: LinearProgram, binaries: np.ndarray, may_group: np.ndarray) -> Groups:
         """The generators whose binaries are in one class in every period, among those that may be grouped."""
         candidates = cls(np.where(may_group, -1, np.arange(len(may_group))))
         classes = equitable_classes(lp, candidates.labels(binaries, len(lp.cost)))[0]
         return cls(np.unique(classes[binaries].T, axis=0, return_inverse=True)[1].ravel())
+
+    @property
+    def is_any_grouped(self) -> bool:
+        return bool((self.sizes > 1).any())
 
     def labels(self, binaries: np.ndarray, width: int) -> np.ndarray:
         """A label for each column that keeps the groups and the periods apart."""
